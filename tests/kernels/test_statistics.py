@@ -1,0 +1,48 @@
+import pytest
+import torch
+
+from torch_trpca.kernels._runtime import tiles
+from torch_trpca.kernels._statistics import noise_bound, noise_width, quantile
+from torch_trpca.kernels._weights import LOW_QUANTILE, best_width, biweight
+
+
+def residuals(outlier_rate, spread):
+    rng = torch.Generator().manual_seed(0)
+    outliers = (2 * torch.rand(1, 6000, generator=rng) - 1) * spread
+    hit = torch.rand(1, 6000, generator=rng) < outlier_rate
+    return (torch.randn(1, 6000, generator=rng) + hit * outliers).abs()
+
+
+def test_quantile_skips_invalid_entries():
+    values = torch.tensor([[5.0, 1, 4, 2, 3]] * 2)
+    assert quantile(values, 0.5).tolist() == [3, 3]
+    valid = torch.tensor([[True, False, True, False, True], [False] * 5])
+    assert quantile(values, 0.5, valid).tolist() == [4, torch.inf]
+
+
+@pytest.mark.parametrize("outlier_rate", [0.0, 0.2, 0.6])
+def test_noise_width_ignores_outliers(outlier_rate):
+    magnitudes = residuals(outlier_rate, 30)
+    assert noise_width(magnitudes, None, noise_bound(magnitudes, None)) == pytest.approx(1, rel=0.1)
+
+
+def test_biweight_matches_its_definition():
+    scaled = torch.tensor([0.0, 0.5, -0.5, 2.0, torch.inf])
+    weights, pulls = biweight(scaled, torch.tensor([1.0, 1, 0, 1, 1]))
+    assert weights.tolist() == [1, 0.5625, 0, 0, 0]
+    assert pulls.tolist() == [0, 0.28125, 0, 0, 0]
+
+
+def test_width_narrows_as_outliers_crowd_the_noise():
+    samples = [residuals(rate, 15) for rate in (0.0, 0.2, 0.6)]
+    clean, some, many = (best_width(s / quantile(s, LOW_QUANTILE), 1.25, 6) for s in samples)
+    assert clean > 1.5 * some > 2 * many
+
+
+@pytest.mark.parametrize("shape", [(3, 700, 900), (5, 4), (600_000, 2), (2, 600_000)])
+def test_tiles_cover_each_entry_once(shape):
+    visits = torch.zeros(shape)
+    for index in tiles(shape, visits.device):
+        visits[index] += 1
+        assert visits[index].numel() <= 300_000
+    assert (visits == 1).all()

@@ -1,0 +1,15 @@
+"""Batched tensor functions that run on any device and never branch on a tensor's value."""
+
+from ._linalg import truncated_pinv
+from ._products import fold, mode_product, multi_mode_product, unfold
+from ._threshold import hard_threshold, soft_threshold
+
+__all__ = [
+    "fold",
+    "hard_threshold",
+    "mode_product",
+    "multi_mode_product",
+    "soft_threshold",
+    "truncated_pinv",
+    "unfold",
+]

@@ -1,0 +1,105 @@
+"""Reading fibers and subtensors, of a dense tensor in place or of a Tucker tensor unexpanded."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._products import contract_leading
+from ._runtime import is_plain
+
+Dense = TypeVar("Dense", Tensor, np.ndarray)
+
+_INDEX_ONLY = (torch.uint16, torch.uint32, torch.uint64)  # torch.gather has no kernel for these
+
+
+class Fibers(NamedTuple):
+    """A choice of fibers along one mode, by their positions in each other mode.
+
+    On a grid, every combination of the positions is a fiber, in row-major order. Otherwise
+    the position lists have one length, and name one fiber each.
+    """
+
+    mode: int
+    positions: tuple[Tensor, ...]
+    grid: bool = False
+
+    @property
+    def size(self) -> int:
+        lengths = [len(p) for p in self.positions]
+        return math.prod(lengths) if self.grid else lengths[0]
+
+
+def _as_grid(positions: Sequence[Tensor]) -> list[Tensor]:
+    return [p.view(-1, *[1] * (len(positions) - 1 - k)) for k, p in enumerate(positions)]
+
+
+def _offsets(positions: Sequence[Tensor], strides: Sequence[int]) -> Tensor:
+    total = positions[0] * strides[0]
+    for position, stride in zip(positions[1:], strides[1:]):
+        total = torch.add(total, position, alpha=stride)
+    return total.view(-1)
+
+
+def _merged(x: Tensor, kept: int) -> Tensor:
+    """View all axes after the first `kept` as one run of memory, to be indexed by offsets."""
+    extent = 1 + sum((d - 1) * s for d, s in zip(x.shape[kept:], x.stride()[kept:]))
+    return x.as_strided((*x.shape[:kept], extent), (*x.stride()[:kept], 1))
+
+
+def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
+    """Index the axes after the first `kept`, and flatten the points into the last axis."""
+    leading = x.shape[:kept]
+    if isinstance(x, np.ndarray) or not is_plain(x) or x.dtype in _INDEX_ONLY:
+        index: Any = (..., *(p if isinstance(x, Tensor) else p.cpu().numpy() for p in positions))
+        return x[index].reshape(*leading, -1)
+    # One precomputed offset per point is two to ten times faster than general indexing.
+    offsets = _offsets(positions, x.stride()[kept:])
+    memory = _merged(x, kept)
+    if kept and x.stride(kept - 1) == 1 and math.prod(leading) == leading[-1] > 8:
+        runs = memory.reshape(leading[-1], -1).mT.index_select(0, offsets)
+        return runs.mT.view(*leading, -1)
+    return memory.gather(-1, offsets.expand(*leading, -1))
+
+
+def gather_subtensor(x: Dense, rows: Sequence[Tensor]) -> Dense:
+    """Read `x[…, I_0 × … × I_n]`: `(*batch, d_0, …, d_n)` → `(*batch, |I_0|, …, |I_n|)`."""
+    batch_dims = x.ndim - len(rows)
+    return _gather(x, batch_dims, _as_grid(rows)).reshape(*x.shape[:batch_dims], *map(len, rows))
+
+
+def gather_fibers(x: Dense, fibers: Fibers) -> Dense:
+    """Read fibers as columns, `(*batch, d_mode, fibers.size)`, touching no other entry."""
+    batch_dims = x.ndim - len(fibers.positions) - 1
+    move: Any = np.moveaxis if isinstance(x, np.ndarray) else torch.movedim
+    positions = _as_grid(fibers.positions) if fibers.grid else fibers.positions
+    return _gather(move(x, batch_dims + fibers.mode, batch_dims), batch_dims + 1, positions)
+
+
+def contract_rows(core: Tensor, rows: Sequence[Tensor]) -> Tensor:
+    """Contract a core's trailing modes with one factor row each, for many points at once.
+
+    core is `(b, …, r_1, …, r_k)` and `rows[i]` is `(b, r_i, points)`. Returns `(b, kept, points)`,
+    where the untouched leading modes are flattened into `kept`.
+    """
+    batch, last, points = rows[-1].shape
+    partial = torch.bmm(core.reshape(batch, -1, last), rows[-1])
+    for row in reversed(rows[:-1]):
+        partial = (partial.view(batch, -1, row.shape[1], points) * row.unsqueeze(1)).sum(2)
+    return partial
+
+
+def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) -> Tensor:
+    """Return Bᵀ, `(b, r_mode, fibers.size)`, such that the fibers are `bases[mode].mT @ Bᵀ`.
+
+    `bases[i]` is factor i transposed, `(b, r_i, d_i)`, so that products run along the long axis.
+    """
+    others = (*bases[: fibers.mode], *bases[fibers.mode + 1 :])
+    rows = [basis.index_select(2, p) for basis, p in zip(others, fibers.positions)]
+    if not fibers.grid:
+        return contract_rows(core.movedim(1 + fibers.mode, 1), rows)
+    expanded = contract_leading(core.movedim(1 + fibers.mode, -1), rows)
+    return expanded.view(len(core), -1, fibers.size)

@@ -1,0 +1,89 @@
+"""Small factorisations."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._runtime import spans
+
+_TINY = 1e-60
+_ELIMINATION_LIMIT = 12
+
+
+def truncated_pinv(matrix: Tensor, rank: int | None = None, *, rtol: float | None = None) -> Tensor:
+    """Pseudo-invert the best approximation of a given rank: `(*batch, m, n)` → `(*batch, n, m)`.
+
+    Singular values under `rtol` times the largest count as zero. The default is the dtype's
+    epsilon times √max(m, n), the size of rounding noise.
+    """
+    if rank is not None and rank < 1:
+        raise ValueError(f"rank must be at least 1, or None for no truncation; got {rank}")
+    left, inverse, right = pinv_factors(matrix, rank, rtol)
+    return (right * inverse.unsqueeze(-2)) @ left.mH
+
+
+def pinv_factors(
+    matrix: Tensor, rank: int | None, rtol: float | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return W, 1/Σ and V of the truncated SVD W Σ Vᵀ, with 0 for each negligible 1/Σ."""
+    if rtol is None:
+        rtol = torch.finfo(matrix.dtype).eps * max(matrix.shape[-2:]) ** 0.5
+    wide = matrix.shape[-2] < matrix.shape[-1]  # LAPACK is much faster on tall matrices
+    left, values, right = torch.linalg.svd(matrix.mH if wide else matrix, full_matrices=False)
+    left, right = (right.mH, left) if wide else (left, right.mH)
+    values = values[..., :rank]
+    kept = values > rtol * values[..., :1]
+    return left[..., :rank], kept / torch.where(kept, values, 1), right[..., :rank]
+
+
+def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) -> Tensor:
+    """Return the `(b, r, r)` matrix that makes float64 rows, `(b, r, m)`, orthonormal.
+
+    This is Cholesky-QR, which is differentiable at any rank and does not synchronise a GPU.
+    Directions at the level of `data_dtype`'s rounding fade to zero instead of being blown up.
+    """
+    gram = torch.bmm(rows, rows.mT)
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    ridge = ridge or (1e-12 if data_dtype == torch.float32 else 1e-15)
+    diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
+
+
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """Return an orthonormal basis of the rows of `(b, r, m)`; see `whitener`."""
+    precise = rows.double()
+    return torch.bmm(whitener(precise, rows.dtype), precise).to(rows.dtype)
+
+
+def leading_vectors(matrix: Tensor, rank: int) -> Tensor:
+    """Return the leading left singular vectors: `(*batch, m, n)` → `(*batch, m, rank)`."""
+    rows, columns = matrix.shape[-2:]
+    if rank > columns:  # zero columns make QR complete the basis
+        return torch.linalg.qr(pad(leading_vectors(matrix, columns), (0, rank - columns))).Q
+    if rows > columns:
+        return torch.linalg.qr(matrix @ leading_vectors(matrix.mT, rank)).Q
+    if matrix.dtype == torch.float64:  # no wider type is left to absorb a Gram matrix's squaring
+        triangle = torch.linalg.qr(matrix.mT, mode="reduced" if matrix.requires_grad else "r").R
+        return torch.linalg.svd(triangle.mT).U[..., :rank]
+    gram = matrix.new_zeros((*matrix.shape[:-1], rows), dtype=torch.float64)
+    for span in spans(columns, matrix.numel() // columns, matrix.device):
+        block = matrix[..., span].double()
+        gram = gram + block @ block.mT
+    return torch.linalg.eigh(gram).eigenvectors[..., -rank:].flip(-1).to(matrix.dtype)
+
+
+def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:
+    """Solve n small positive definite systems: `(b, r, r, n)`, `(b, r, k, n)` → `(b, r, k, n)`."""
+    size = targets.shape[1]
+    if size > _ELIMINATION_LIMIT:
+        lower = torch.linalg.cholesky_ex(matrices.movedim(3, 1)).L
+        return torch.cholesky_solve(targets.movedim(3, 1), lower).movedim(1, 3)
+    # Gauss-Jordan along the long axis, since LAPACK's cost per system dwarfs the arithmetic.
+    system = torch.cat([matrices, targets], 2)
+    for k in range(size):
+        column, rest = system[:, :, :1], system[:, :, 1:]
+        pivot_row = rest[:, k : k + 1] / column[:, k : k + 1]
+        system = torch.addcmul(rest, column, pivot_row, value=-1)
+        system[:, k : k + 1] = pivot_row
+    return system

@@ -1,0 +1,105 @@
+"""Unfoldings and mode products."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._runtime import empty, is_plain
+
+_LARGE_OUTPUT = 1 << 20
+
+
+def _checked_mode(mode: int, order: int) -> int:
+    if not -order <= mode < order:
+        raise ValueError(f"mode {mode} does not exist at order {order}; use 0 to {order - 1}")
+    return mode % order
+
+
+def unfold(x: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
+    """Return the mode's fibers as columns: `(*batch, d_0, …, d_n)` → `(*batch, d_mode, rest)`.
+
+    Columns follow the row-major order of the other modes, as in TensorLy.
+    """
+    axis = batch_dims + _checked_mode(mode, x.ndim - batch_dims)
+    return x.movedim(axis, batch_dims).reshape(*x.shape[:batch_dims], x.shape[axis], -1)
+
+
+def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
+    """Undo `unfold`: `(*batch, shape[mode], rest)` → `(*batch, *shape)`."""
+    mode = _checked_mode(mode, len(shape))
+    others = (*shape[:mode], *shape[mode + 1 :])
+    if matrix.shape[-2:] != (shape[mode], math.prod(others)):
+        raise ValueError(
+            f"a matrix of shape {tuple(matrix.shape)} is not the mode-{mode} unfolding of "
+            f"{tuple(shape)}; give the shape without its batch axes"
+        )
+    batch_dims = matrix.ndim - 2
+    return matrix.reshape(*matrix.shape[:-1], *others).movedim(batch_dims, batch_dims + mode)
+
+
+def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
+    """Multiply every fiber of one mode by a matrix, without unfolding x.
+
+    x is `(*batch, d_0, …, d_n)` and matrix is `(m, d_mode)` or `(*batch, m, d_mode)`. The result
+    has m in place of `d_mode`.
+    """
+    axis = batch_dims + _checked_mode(mode, x.ndim - batch_dims)
+    shape = x.shape
+    batch, size = shape[:batch_dims], shape[axis]
+    if not 2 <= matrix.ndim <= batch_dims + 2 or matrix.shape[-1] != size:
+        raise ValueError(
+            f"mode {mode} has size {size}, so the matrix must have shape (m, {size}), after at "
+            f"most batch_dims={batch_dims} batch axes; got {tuple(matrix.shape)}"
+        )
+    before, after = math.prod(shape[batch_dims:axis]), math.prod(shape[axis + 1 :])
+    if after == 1:
+        left, right = x.reshape(*batch, before, size), matrix.mT
+    elif before == 1:
+        left, right = matrix, x.reshape(*batch, size, after)
+    else:
+        left, right = matrix.unsqueeze(-3), x.reshape(*batch, before, size, after)
+    rows = matrix.shape[-2]
+    if x.numel() * rows >= _LARGE_OUTPUT * size and is_plain(x, matrix):
+        stacked = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        out = empty((*stacked, left.shape[-2], right.shape[-1]), x.dtype, x.device)
+        product = torch.matmul(left, right, out=out)
+    else:
+        product = left @ right
+    return product.reshape(
+        *product.shape[:batch_dims], *shape[batch_dims:axis], rows, *shape[axis + 1 :]
+    )
+
+
+def multi_mode_product(
+    x: Tensor, matrices: Sequence[Tensor | None], *, transpose: bool = False, batch_dims: int = 0
+) -> Tensor:
+    """Apply one matrix per mode, in the order that keeps intermediate results smallest.
+
+    x is `(*batch, d_0, …, d_n)`. `matrices[i]` is `(m_i, d_i)` or `(*batch, m_i, d_i)`, its
+    transpose if `transpose` is set, or None to leave mode i alone. Returns `(*batch, m_0, …, m_n)`.
+    """
+    if len(matrices) != x.ndim - batch_dims:
+        raise ValueError(
+            f"got {len(matrices)} matrices for {x.ndim - batch_dims} modes; give one per mode, "
+            "and None for a mode to skip"
+        )
+    pending = [(mode, m.mT if transpose else m) for mode, m in enumerate(matrices) if m is not None]
+    # Exchanging two neighbours shows that this key minimises the multiplications.
+    pending.sort(key=lambda item: 1 / max(item[1].shape[-1], 1) - 1 / max(item[1].shape[-2], 1))
+    for mode, matrix in pending:
+        x = mode_product(x, matrix, mode, batch_dims=batch_dims)
+    return x
+
+
+def contract_leading(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Contract x's leading modes in turn, each new mode going last: one plain product apiece.
+
+    x is `(b, d_0, …, d_n)` and `matrices[i]` is `(b, d_i, m_i)`. With k matrices the result is
+    `(b, d_k, …, d_n, m_0, …, m_{k-1})`. This is `multi_mode_product` for inner loops.
+    """
+    batch, untouched = len(x), x.shape[1 + len(matrices) :]
+    for matrix in matrices:
+        x = torch.bmm(x.reshape(batch, matrix.shape[1], -1).mT, matrix)
+    return x.view(batch, *untouched, *[matrix.shape[2] for matrix in matrices])

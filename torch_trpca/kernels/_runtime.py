@@ -1,0 +1,77 @@
+"""What the device and the execution mode allow: block sizes, buffers and precision."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_HUGE_PAGE_BYTES = 1 << 22
+_CACHE_LINE_BYTES = 64
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Whether the host may read x's values: false while tracing and on fake devices."""
+    return not (torch.compiler.is_compiling() or x.is_meta or type(x).__name__ == "FakeTensor")
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether nothing records operations on these tensors, so `out=` buffers are safe."""
+    return all(
+        is_concrete(x)
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        for x in tensors
+    )
+
+
+def block_entries(device: torch.device) -> int:
+    """Entries per block: cache-sized on a CPU, large enough to hide launches elsewhere."""
+    if torch.compiler.is_compiling():
+        return 1 << 62  # the compiler fuses the passes, and a loop would only be unrolled
+    return 1 << 18 if device.type == "cpu" else 1 << 26
+
+
+def spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
+    """Cut `length` items of `entries_each` entries into even, block-sized runs."""
+    count = max(1, min(length, -(-length * entries_each // block_entries(device))))
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def tiles(shape: Sequence[int], device: torch.device) -> Iterator[tuple[slice, ...]]:
+    """Cover an array with block-sized tiles that are contiguous in row-major order."""
+    axis = 0
+    while math.prod(shape[axis + 1 :]) > block_entries(device):
+        axis += 1
+    runs = spans(shape[axis], math.prod(shape[axis + 1 :]), device)
+    for leading in itertools.product(*map(range, shape[:axis])):
+        for run in runs:
+            yield (*(slice(k, k + 1) for k in leading), run)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Allocate an output. NumPy asks the system for huge pages, which fill far faster."""
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < _HUGE_PAGE_BYTES:
+        return torch.empty(tuple(shape), dtype=dtype, device=device)
+    raw = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return torch.from_numpy(raw[start : start + size]).view(dtype).view(tuple(shape)).detach()
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast and TF32, which would leave matrix products three digits at most."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if not torch.compiler.is_compiling():
+            backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+            matmul = backend.matmul
+            if matmul.fp32_precision in ("tf32", "bf16"):
+                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+                matmul.fp32_precision = "ieee"
+        yield

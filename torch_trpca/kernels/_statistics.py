@@ -1,0 +1,80 @@
+"""Robust scales, from bounded subsamples and without a branch on the data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_GAUSSIAN_DECILE = 0.1257  # a tenth of |N(0, 1)| lies below this
+_WINDOW = 5.0
+_EM_STEPS = 12
+
+
+def thin(values: Tensor, limit: int) -> Tensor:
+    """Take at most `limit` evenly spread entries of each member: `(b, …)` → `(b, ≤ limit)`."""
+    count = math.prod(values.shape[1:])
+    stride = -(-count // limit)
+    while math.gcd(stride, count) > 1:  # a shared factor would revisit the same few columns
+        stride += 1
+    return values.reshape(len(values), count)[:, ::stride]
+
+
+def lowest(values: Tensor, k: int) -> Tensor:
+    """Return the k-th smallest along the last axis. Unlike `kthvalue`, deterministic on CUDA."""
+    return values.topk(k, largest=False, sorted=False).values.amax(-1)
+
+
+def quantile(values: Tensor, share: float, valid: Tensor | None = None) -> Tensor:
+    """Return a quantile of the valid entries along the last axis, or infinity if there are none."""
+    if valid is None:
+        return lowest(values, 1 + int(share * (values.shape[-1] - 1)))
+    ordered = torch.where(valid, values, math.inf).sort().values
+    position = (share * (valid.sum(-1, keepdim=True) - 1)).long().clamp_min(0)
+    return ordered.gather(-1, position).squeeze(-1)
+
+
+def peak(values: Tensor) -> Tensor:
+    """Return each member's largest magnitude, or NaN if it holds one: `(b, …)` → `(b,)`."""
+    axes = tuple(range(1, values.ndim))
+    return torch.maximum(values.amax(axes), -values.amin(axes))
+
+
+def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return a typical magnitude (1 for all zeros) and the largest one, each `(b,)`.
+
+    The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.
+    """
+    blocks = [block.detach() for block in blocks]
+    largest = torch.stack([peak(block) for block in blocks]).amax(0)
+    sizes = torch.cat([thin(block, 1024) for block in blocks], 1).abs()
+    typical = torch.minimum(quantile(sizes, 0.2, sizes > 0), largest)
+    return torch.where(typical > 0, typical, 1), largest
+
+
+def noise_bound(magnitudes: Tensor, valid: Tensor | None) -> Tensor:
+    """The deviation that the lowest tenth of |residual| implies: too high if there are outliers."""
+    return quantile(magnitudes, 0.1, valid).nan_to_num(posinf=0) / _GAUSSIAN_DECILE
+
+
+def noise_width(magnitudes: Tensor, valid: Tensor | None, bound: Tensor) -> Tensor:
+    """Estimate the deviation of the peak of residuals around zero: `(b, n)` → `(b,)`.
+
+    Near zero, outliers look like a flat background under a Gaussian peak. Fitting that mixture
+    by EM keeps the estimate unbiased when outliers are the majority, where a median fails.
+    """
+    start = bound.unsqueeze(1).clamp_min(torch.finfo(bound.dtype).tiny)
+    squares = (magnitudes / start).clamp_max(1e6).square()
+    if valid is not None:
+        squares = torch.where(valid, squares, 1e12)
+    variance = torch.full_like(start, 0.25)
+    share = torch.full_like(start, 0.7)
+    for _ in range(_EM_STEPS):
+        z = squares / variance
+        inside = (z < _WINDOW**2).to(z.dtype)
+        density = z.clamp_max(_WINDOW**2).mul_(-0.5).exp_().mul_(inside)
+        background = (1 - share) / share * (math.sqrt(math.pi / 2) / _WINDOW)
+        weight = density / (density + background)
+        total = weight.sum(1, keepdim=True).clamp_min(1e-6)
+        variance = ((weight * squares).sum(1, keepdim=True) / total).clamp_min(1e-4)
+        share = (total / inside.sum(1, keepdim=True).clamp_min(1)).clamp(0.05, 0.99)
+    return bound * variance.sqrt().squeeze(1)

@@ -1,0 +1,32 @@
+"""Thresholding."""
+
+import torch
+from torch import Tensor
+
+
+def _observed(x: Tensor, mask: Tensor | None) -> Tensor:
+    return x if mask is None else torch.where(mask.bool(), x, 0)
+
+
+def hard_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """Keep the entries larger in magnitude than the threshold, and zero the rest.
+
+    threshold and mask broadcast to x's shape. The result is 0 wherever mask is false.
+    """
+    x = _observed(x, mask)
+    # Comparing in place keeps x's dtype, which is several times faster than going through bool.
+    return x * x.detach().abs().gt_(threshold)
+
+
+def soft_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """Move every entry toward zero by the threshold, stopping at zero.
+
+    threshold and mask broadcast to x's shape. The result is 0 wherever mask is false.
+    """
+    x = _observed(x, mask)
+    return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def within_unit(x: Tensor) -> Tensor:
+    """Keep the entries strictly between -1 and 1 and zero the rest, in a single pass."""
+    return torch.ops.aten.hardtanh_backward.default(x, x, -1.0, 1.0)
