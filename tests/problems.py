@@ -1,0 +1,66 @@
+"""Planted problems beyond the paper's, and the error measure, for tests and benchmarks."""
+
+import torch
+
+from torch_trpca import TuckerTensor
+from torch_trpca.datasets import Planted, planted_tucker
+from torch_trpca.kernels import multi_mode_product
+
+
+def relative_error(found, truth):
+    """‖found − truth‖ / ‖truth‖ in float64; two Tucker tensors are compared unexpanded."""
+    if isinstance(found, TuckerTensor) and isinstance(truth, TuckerTensor):
+        found, truth = found.to("cpu", torch.float64), truth.to("cpu", torch.float64)
+        shared = [
+            torch.linalg.qr(torch.cat(pair, 1)).R for pair in zip(found.factors, truth.factors)
+        ]
+        ranks = found.rank
+        found = multi_mode_product(found.core, [s[:, :r] for s, r in zip(shared, ranks)])
+        truth = multi_mode_product(truth.core, [s[:, r:] for s, r in zip(shared, ranks)])
+    found, truth = (
+        (t.to_dense() if hasattr(t, "to_dense") else torch.as_tensor(t)).detach().cpu().double()
+        for t in (found, truth)
+    )
+    return float((found - truth).norm() / truth.norm())
+
+
+def _corrupt(low_rank, rate, seed, lowest=-1.0):
+    rng = torch.Generator().manual_seed(seed + 1000)
+    x = low_rank.to_dense()
+    amplitude = float(x.abs().mean())
+    for part in x.split(max(1, len(x) // 16)):
+        values = torch.empty_like(part).uniform_(lowest * amplitude, amplitude, generator=rng)
+        part.addcmul_(values, torch.empty_like(part).uniform_(generator=rng).lt_(rate))
+    return Planted(x, low_rank)
+
+
+def one_sided(shape, rank, *, outlier_rate=0.3, seed=0):
+    """Outliers that are all positive."""
+    truth = planted_tucker(shape, rank, outlier_rate=0, seed=seed).low_rank
+    return _corrupt(truth, outlier_rate, seed, lowest=0.0)
+
+
+def ill_conditioned(shape, rank, *, condition=100.0, outlier_rate=0.2, seed=0):
+    """Every unfolding's singular values fall geometrically, by `condition` in all."""
+    rng = torch.Generator().manual_seed(seed)
+    core = torch.zeros((rank,) * len(shape))
+    core[(torch.arange(rank),) * len(shape)] = condition ** -torch.linspace(0, 1, rank)
+    factors = [torch.linalg.qr(torch.randn(d, rank, generator=rng)).Q * d**0.5 for d in shape]
+    return _corrupt(TuckerTensor(core, factors), outlier_rate, seed)
+
+
+def in_blocks(shape, rank, *, outlier_rate=0.1, seed=0):
+    """Boxes a tenth of each side long, each shifted by one value of up to 3 mean magnitudes."""
+    x, truth = planted_tucker(shape, rank, outlier_rate=0, seed=seed)
+    rng = torch.Generator().manual_seed(seed + 1000)
+    amplitude = 3 * float(x.abs().mean())
+    sides = [max(1, d // 10) for d in shape]
+    for _ in range(round(outlier_rate * x.numel() / torch.Size(sides).numel())):
+        starts = [int(torch.randint(d - s + 1, (), generator=rng)) for d, s in zip(shape, sides)]
+        shift = amplitude * (2 * float(torch.rand((), generator=rng)) - 1)
+        x[tuple(slice(start, start + s) for start, s in zip(starts, sides))] += shift
+    return Planted(x, truth)
+
+
+def random_mask(shape, missing, seed=0):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed + 2000)) >= missing

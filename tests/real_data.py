@@ -1,0 +1,55 @@
+"""Other people's data, read in place, and how it is corrupted and scored."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import torch
+from PIL import Image
+
+DATA = Path(os.environ.get("TRPCA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+VIDEOS = ("highway", "office", "traffic", "caviar2", "cavignal")
+
+
+def _stack(folder, mode):
+    images = [np.asarray(Image.open(path).convert(mode)) for path in sorted(folder.iterdir())]
+    return torch.from_numpy(np.stack(images))
+
+
+def labelled_video(name):
+    """Frames `(T, H, W, 3)` and labels `(T, H, W)`, both uint8."""
+    folder = DATA / "labelled_video" / name
+    return _stack(folder / "input", "RGB"), _stack(folder / "groundtruth", "L")
+
+
+def f_measure(mask, labels):
+    """255 is foreground, 0 and 50 are background, and other labels are not scored."""
+    mask = torch.as_tensor(mask)
+    foreground, background = labels == 255, (labels == 0) | (labels == 50)
+    hits = int((mask & foreground).count_nonzero())
+    wrong = int((mask & background).count_nonzero()) + int(foreground.count_nonzero()) - hits
+    return 2 * hits / (2 * hits + wrong)
+
+
+def indian_pines(seed=0):
+    """x, mask, clean: a tenth of the entries are set to the cube's least or greatest value."""
+    clean = np.ascontiguousarray(np.load(DATA / "tensors" / "indian_pines.npy"), np.float32)
+    rng = np.random.default_rng(seed)
+    impulses = np.where(rng.random(clean.shape) < 0.5, clean.min(), clean.max())
+    return np.where(rng.random(clean.shape) < 0.1, impulses, clean), None, clean
+
+
+def hangzhou_metro(seed=0):
+    """x, mask, clean: 40% hidden, 5% replaced by uniform counts. In clean, 0 means unknown."""
+    counts = scipy.io.loadmat(DATA / "tensors" / "hangzhou_metro.mat")["tensor"]
+    clean = np.ascontiguousarray(counts, np.float32)
+    rng = np.random.default_rng(seed)
+    mask = (rng.random(clean.shape) >= 0.4) & (clean > 0)
+    junk = rng.uniform(0, clean.max(), clean.shape).astype(np.float32)
+    return np.where(rng.random(clean.shape) < 0.05, junk, clean) * mask, mask, clean
+
+
+def error_on_known(found, clean):
+    known = clean > 0
+    return float(np.linalg.norm((np.asarray(found) - clean)[known]) / np.linalg.norm(clean[known]))

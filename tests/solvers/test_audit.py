@@ -1,0 +1,61 @@
+import itertools
+
+import pytest
+import torch
+
+from tests.problems import relative_error
+from torch_trpca import RTCUR, ConvergenceWarning, RobustTucker, TuckerTensor
+from torch_trpca.datasets import planted_tucker
+from torch_trpca.solvers._audit import Fault, audit
+from torch_trpca.tensors._source import Source
+
+
+def fault(x, low_rank):
+    return int(audit(Source(x), low_rank, 100.0, 0, 1e-5).fault)
+
+
+@pytest.mark.parametrize("noise", [0, 0.001, 0.05])
+def test_the_truth_passes(noise):
+    assert fault(*planted_tucker((80,) * 3, 3, outlier_rate=0.3, noise=noise)) == Fault.NONE
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_one_wrong_slice_is_found(noise):
+    x, truth = planted_tucker((80,) * 3, 3, noise=noise)
+    truth.factors[1][17] += 1
+    assert fault(x, truth) == Fault.UNEXPLAINED_SLICES
+
+
+def test_a_small_error_everywhere_is_found():
+    x, truth = planted_tucker((80,) * 3, 3)
+    error = torch.randn(3, 3, 3, generator=torch.Generator().manual_seed(0))
+    assert fault(x, TuckerTensor(truth.core + 0.005 * error, truth.factors)) == Fault.PATTERN
+
+
+@pytest.mark.parametrize("solver", [RTCUR, RobustTucker])
+def test_too_low_a_rank_is_reported(solver):
+    with pytest.warns(ConvergenceWarning, match="rank"):
+        assert not solver(2)(planted_tucker((60,) * 3, 4).x).converged
+
+
+@pytest.mark.parametrize("solver", [RTCUR, RobustTucker])
+def test_pure_noise_is_reported(solver):
+    with pytest.warns(ConvergenceWarning):
+        assert not solver(2)(torch.randn(40, 40, 40, generator=torch.manual_seed(0))).converged
+
+
+@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
+def test_converged_is_honest_across_the_phase_boundary():
+    right, wrong = [], []
+    grid = itertools.product(
+        (0.2, 0.4, 0.5, 0.6, 0.7, 0.9), (1, 3, None), ("fiber", "chidori"), (2, 4)
+    )
+    for seed, (rate, constant, sampling, rank) in enumerate(grid):
+        x, truth = planted_tucker((60,) * 3, rank, outlier_rate=rate, seed=seed)
+        result = RTCUR(rank, sampling=sampling, sampling_constant=constant, seed=seed)(x)
+        error = relative_error(result.low_rank, truth)
+        right += [result.converged] * (error < 1e-4)
+        wrong += [result.converged] * (error > 1e-2)
+    assert min(len(right), len(wrong)) >= 15
+    assert not any(wrong)
+    assert sum(right) >= 0.95 * len(right)

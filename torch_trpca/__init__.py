@@ -1,0 +1,24 @@
+"""Split a tensor into a low-rank part and sparse outliers, fast."""
+
+from . import datasets, kernels
+from .solvers._result import Result
+from .solvers._robust_tucker import RobustTucker, decompose
+from .solvers._rtcur import RTCUR
+from .solvers._warnings import ConvergenceWarning
+from .tensors._cur import cur
+from .tensors._tucker import TuckerTensor, hosvd
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "RTCUR",
+    "ConvergenceWarning",
+    "Result",
+    "RobustTucker",
+    "TuckerTensor",
+    "cur",
+    "datasets",
+    "decompose",
+    "hosvd",
+    "kernels",
+]

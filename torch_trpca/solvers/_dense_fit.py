@@ -1,0 +1,278 @@
+"""RobustTucker on a whole tensor, for high or unknown ranks, as pure functions of tensors.
+
+A step fills the missing and rejected entries in from L, takes one sweep of higher-order
+orthogonal iteration, and drops what lies within the noise. The rank starts at 1 and grows by half
+at each step, so that outliers are rejected before the model is flexible enough to absorb them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import mode_product, multi_mode_product, unfold
+from ..kernels._linalg import leading_vectors
+from ..kernels._statistics import quantile, thin, typical_magnitude
+from ..kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
+from ..tensors._checks import attainable
+from ..tensors._sampling import others
+from ..tensors._source import Source
+
+_PROBE = 1 << 12
+_FLOOR_DECAY, _ADMISSION_DECAY = 0.3, 0.5
+# What a high-rank model has yet to learn looks like a heavy tail, so lean toward wide weights.
+_WIDTH_TOLERANCE, _WIDTH_CANDIDATES = 3.0, 8
+# Slices are scaled to about equal noise; otherwise the noisiest would be interpolated. The power
+# is under 1 because errors count in the data's own unit.
+_SCALE_POWER = 0.7
+# A slice that happens to fit would otherwise gain weight, fit better, and crowd out the rest.
+_LEAST_SCALE, _MOST_SCALE = 0.4, 100.0
+_SCALE_FREEZE = 0.1  # beyond this many parameters per entry, small residuals mean overfitting
+_EDGE_MARGIN = 1.05
+_CORE_SHRINKAGE = 2.0
+_PATIENCE = 0.25
+
+
+class Data(NamedTuple):
+    values: Tensor  # (b, *shape), in multiples of `unit`
+    observed: Tensor | None
+    unit: Tensor
+    probe: Tensor  # flat positions of some observed entries, (b, n)
+    resolution: float  # components under this share of L are not kept
+
+
+class State(NamedTuple):
+    """L is `core ×_i (scales[i] * bases[i])`, whose spare trailing columns explore for more."""
+
+    core: Tensor
+    bases: tuple[Tensor, ...]
+    scales: tuple[Tensor, ...]
+    fitted: Tensor
+    change: Tensor
+    floor: Tensor  # the least width; it falls at each step
+    admission: Tensor  # the least share of L that a component must have; it falls too
+    noise: Tensor
+    parameters: Tensor
+    clearance: Tensor  # how far the weakest component kept stands above the noise
+    residual: Tensor
+    slack: Tensor
+
+
+def prepare(source: Source, tol: float | None) -> Data:
+    values, observed = source.whole()
+    source.require_finite()
+    unit, _ = typical_magnitude([values])
+    batch, count = len(values), values[0].numel()
+    probe = thin(torch.arange(count, device=values.device).unsqueeze(0), _PROBE).expand(batch, -1)
+    if observed is not None:
+        seen = observed.reshape(batch, -1).cumsum(1)
+        probe = torch.searchsorted(seen, probe * seen[:, -1:] // count + 1).clamp_max(count - 1)
+        observed = observed.to(values.dtype)
+    resolution = max(10 * (tol or 0), 100 * torch.finfo(values.dtype).eps)
+    scaled = (values / _per_entry(unit, values)).contiguous()
+    return Data(scaled, observed, unit, probe, min(resolution, 1e-2))
+
+
+def init(data: Data) -> State:
+    batch, *shape = data.values.shape
+    zeros, nothing = torch.zeros_like(data.values), torch.zeros_like(data.unit)
+    return State(
+        core=zeros.new_zeros((batch, *[1] * len(shape))),
+        bases=tuple(zeros.new_full((batch, size, 1), size**-0.5) for size in shape),
+        scales=tuple(zeros.new_ones((batch, size)) for size in shape),
+        fitted=zeros,
+        change=torch.ones_like(zeros),
+        floor=(2 * data.values.detach().abs().flatten(1).amax(1)).clamp(2, FIRST_WIDTH),
+        admission=nothing + _ADMISSION_DECAY,
+        noise=nothing + math.inf,
+        parameters=nothing,
+        clearance=nothing,
+        residual=nothing + 1,
+        slack=nothing,
+    )
+
+
+def grown(rank: Sequence[int], limit: Sequence[int]) -> tuple[int, ...]:
+    return attainable([min(most, r + max(3, r // 2)) for r, most in zip(rank, limit)])
+
+
+def step(
+    state: State, data: Data, rank: Sequence[int], rng: np.random.Generator, trim: bool
+) -> State:
+    """Refit with `rank` components per mode. With `trim`, cut the core to those that were kept."""
+    values = data.values
+    batch, entries, axes = len(values), values[0].numel(), tuple(range(1, values.ndim))
+    error = values - state.fitted
+    inverse = _outer([scale.reciprocal() for scale in state.scales])
+    with torch.no_grad():
+        probed = error.view(batch, -1).gather(1, data.probe) * inverse.view(batch, -1).gather(
+            1, data.probe
+        )
+        spread = quantile(probed.abs_(), LOW_QUANTILE).clamp_min(torch.finfo(values.dtype).eps)
+        natural = spread * best_width(
+            probed / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
+        )
+        width = _per_entry(torch.maximum(natural, state.floor), values)
+    weights, pulls = biweight((error * inverse).div_(width), data.observed)
+    with torch.no_grad():
+        share = weights.mean(axes).clamp_min(1 / entries)
+        # The Barzilai–Borwein length makes up for the entries that have no weight.
+        squares = state.change.square()
+        gain = torch.minimum(squares.sum(axes) / squares.mul_(weights).sum(axes), 1 / share)
+        gain = _per_entry(gain.nan_to_num(1.0), values)
+        used = state.parameters / (share * entries)
+        scales = _rebalanced(state.scales, weights, pulls, used < _SCALE_FREEZE)
+        inverse = _outer([scale.reciprocal() for scale in scales])
+    correction = (error * weights).mul_(inverse)
+    target = (state.fitted * inverse).addcmul_(correction, gain)
+    noise = gain.flatten() * _norm(correction) / entries**0.5 / (1 - used.clamp_max(0.7))
+
+    bases = [
+        _extended(basis * (old / new).unsqueeze(2), r, rng)
+        for basis, old, new, r in zip(state.bases, state.scales, scales, rank)
+    ]
+    core, bases = _sweep(target, bases)
+    flags, clearance, pending = _admitted(
+        core, values.shape[1:], noise, data.resolution, state.admission
+    )
+    core, kept, parameters = _denoised(core, values.shape[1:], flags, noise)
+    if trim:
+        sizes = attainable([max(1, int(count.max())) for count in kept])
+        core = core[(slice(None), *map(slice, sizes))]
+    fitted = multi_mode_product(core, _factors(core, bases, scales), batch_dims=1)
+
+    with torch.no_grad():
+        change = (fitted - state.fitted).mul_(inverse)
+        size = _norm(core).clamp_min(1e-6)
+        # While the floor still holds the width up, outliers under it have yet to be removed.
+        waiting = (state.floor - natural).clamp_min(0) * (1e-2 * entries**0.5)
+        residual = torch.maximum(_norm(change), waiting) / size
+        # Falling noise uncovers components, however little L moved.
+        pending = pending | (
+            (noise < 0.9 * state.noise) & (noise * entries**0.5 > data.resolution * size)
+        )
+        slack = (_PATIENCE * noise * parameters.sqrt() / size).masked_fill(pending, -math.inf)
+    floor = state.floor * _FLOOR_DECAY
+    admission = state.admission * _ADMISSION_DECAY
+    return State(
+        core,
+        tuple(bases),
+        scales,
+        fitted,
+        change,
+        floor,
+        admission,
+        noise,
+        parameters,
+        clearance,
+        residual,
+        slack,
+    )
+
+
+def factors(state: State, data: Data) -> tuple[Tensor, list[Tensor]]:
+    """Return L's core and factors in X's unit."""
+    core = state.core * _per_entry(data.unit, state.core)
+    return core, _factors(core, state.bases, state.scales)
+
+
+def _factors(core: Tensor, bases: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:
+    return [b[:, :, :r] * s.unsqueeze(2) for b, s, r in zip(bases, scales, core.shape[1:])]
+
+
+def _per_entry(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def _norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(x.detach(), dim=-1).flatten(1), dim=1)
+
+
+def _outer(vectors: Sequence[Tensor]) -> Tensor:
+    """Each member's outer product of `(b, d_i)` vectors."""
+    product = vectors[-1]
+    for vector in reversed(vectors[:-1]):
+        product = vector.view(*vector.shape, *[1] * (product.ndim - 1)) * product.unsqueeze(1)
+    return product
+
+
+def _slice_sums(x: Tensor) -> list[Tensor]:
+    """Sum each slice of each mode, `(b, d_i)`, in two passes over x."""
+    sums = []
+    while x.ndim > 2:
+        sums.append(x.flatten(2).sum(2))
+        x = x.sum(1)
+    return [*sums, x]
+
+
+def _rebalanced(
+    scales: Sequence[Tensor], weights: Tensor, pulls: Tensor, members: Tensor
+) -> tuple[Tensor, ...]:
+    """Move each slice's scale toward a power of its inliers' mean residual."""
+    balanced = []
+    for scale, total, count in zip(scales, _slice_sums(pulls.abs()), _slice_sums(weights)):
+        mean = (total.sum(1, True) / count.sum(1, True).clamp_min(1e-6)).clamp_min(1e-12)
+        excess = (
+            (total / mean + 5) / (count + 5)
+        ).log()  # five typical entries steady a thin slice
+        goal = _SCALE_POWER * (scale.log() + excess)
+        goal = (goal - quantile(goal, 0.5).unsqueeze(1)).exp().clamp(_LEAST_SCALE, _MOST_SCALE)
+        balanced.append(torch.where(members.unsqueeze(1), goal, scale))
+    return tuple(balanced)
+
+
+def _extended(basis: Tensor, rank: int, rng: np.random.Generator) -> Tensor:
+    """Orthonormalise a basis, cut or topped up with random columns to `rank`."""
+    batch, size, known = basis.shape
+    fresh = torch.from_numpy(rng.standard_normal((size, max(0, rank - known)))).to(basis)
+    return torch.linalg.qr(torch.cat([basis[:, :, :rank], fresh.expand(batch, -1, -1)], 2)).Q
+
+
+def _sweep(target: Tensor, bases: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Update each basis from the target projected on all the others; return the core too."""
+    for mode, basis in enumerate(bases):
+        later = [None] * (mode + 1) + bases[mode + 1 :]
+        projected = multi_mode_product(target, later, transpose=True, batch_dims=1)
+        bases[mode] = leading_vectors(unfold(projected, mode, batch_dims=1), basis.shape[2])
+        target = mode_product(target, bases[mode].mT, mode, batch_dims=1)
+    return target, bases
+
+
+def _admitted(
+    core: Tensor, shape: Sequence[int], noise: Tensor, resolution: float, admission: Tensor
+) -> tuple[list[Tensor], Tensor, Tensor]:
+    """Flag the components to keep: those that noise alone could not give, strongest first.
+
+    Also returns how far the weakest of them clears the noise, and whether others await their turn.
+    A block of outliers is a weak component too, and has to be rejected before its turn comes.
+    """
+    size = _norm(core).unsqueeze(1)
+    flags, clearances, waiting = [], [], []
+    for mode, energy in enumerate(_slice_sums(core.detach().square())):
+        strength = energy.sqrt().flip(1).cummax(1).values.flip(1)
+        # The largest singular value of noise in this unfolding, plus what fitting the other
+        # modes' bases to that noise adds.
+        sides = (shape[mode], math.prod(others(core.shape[1:], mode)), sum(others(shape, mode)))
+        edge = noise.unsqueeze(1) * (_EDGE_MARGIN * sum(side**0.5 for side in sides))
+        height = strength / torch.maximum(edge, resolution * size).clamp_min(1e-30)
+        keep = (height > 1) & (strength > admission.unsqueeze(1) * size)
+        keep[:, 0] = True
+        flags.append(keep.to(core.dtype))
+        clearances.append(torch.where(keep, height, math.inf).amin(1))
+        waiting.append(((height > 1) & ~keep).any(1))
+    return flags, torch.stack(clearances).amin(0), torch.stack(waiting).any(0)
+
+
+def _denoised(
+    core: Tensor, shape: Sequence[int], flags: list[Tensor], noise: Tensor
+) -> tuple[Tensor, list[Tensor], Tensor]:
+    """Keep the flagged components and shrink small entries; count components and parameters."""
+    variance = _per_entry(_CORE_SHRINKAGE * noise.square(), core)
+    retained = (1 - variance / core.detach().square().clamp_min(1e-30)).clamp_min_(0)
+    retained = retained.mul_(_outer(flags))
+    kept = [flag.sum(1) for flag in flags]
+    parameters = retained.flatten(1).sum(1) + sum(r * (size - r) for r, size in zip(kept, shape))
+    return core * retained, kept, parameters

@@ -1,0 +1,53 @@
+"""RobustTucker's sample: some fibers of every mode."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors._sampling import draw_fibers
+from ..tensors._source import Source
+
+_LEAST_PROBE, _MOST_PROBE = 96, 1024
+
+
+class ModeSample:
+    """One mode's fibers, and in each slice a probe: the few entries that set its scale.
+
+    Attributes:
+        values, observed: `(b, d, fibers)`, with 0 in both where an entry is missing.
+        counts: the observed entries in each slice, `(b, d)`.
+        probe: `(b, d, n)` observed values, repeated in a slice that has fewer.
+        columns: the fibers that those lie on, `(b, d, n)`, or `(n,)` if the same in all slices.
+    """
+
+    def __init__(self, source: Source, mode: int, count: int, rng: np.random.Generator) -> None:
+        self.fibers = draw_fibers(rng, source.shape, mode, count, source.device)
+        values, observed = source.fibers(self.fibers)
+        self.values, self.share = values.contiguous(), source.observed_share
+        count = self.fibers.size
+        expected = max(1, round(count * self.share))
+        length = min(max(_LEAST_PROBE, expected // 8), _MOST_PROBE, expected)
+        self.probe_share = length / expected
+        spaced = torch.arange(length, device=source.device)
+        self.observed: Tensor | None = None
+        if observed is None:
+            self.columns = spaced * count // length
+            self.counts = torch.full_like(values[:, :, 0], count, dtype=torch.int32)
+            self.probe = self.values.detach().index_select(2, self.columns)
+        else:
+            self.observed = observed.contiguous().view(torch.uint8).to(values.dtype)
+            seen = observed.contiguous().cumsum(2, dtype=torch.int32)
+            self.counts = seen[:, :, -1].clone()
+            wanted = (spaced * self.counts.unsqueeze(2) // length + 1).int()
+            self.columns = torch.searchsorted(seen, wanted).clamp_max(count - 1)
+            self.probe = self.values.detach().gather(2, self.columns)
+
+    def on_probe(self, basis: Tensor, coefficients: Tensor) -> Tensor:
+        """Evaluate the fibers `basis.mT @ coefficients` on the probe alone."""
+        if self.observed is None:
+            return torch.bmm(basis.mT, coefficients.index_select(2, self.columns))
+        batch, rank, size = basis.shape
+        columns = self.columns.view(batch, 1, -1).expand(-1, rank, -1)
+        return (
+            coefficients.gather(2, columns).view(batch, rank, size, -1) * basis.unsqueeze(3)
+        ).sum(1)

@@ -1,0 +1,145 @@
+"""What a solver returns."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ..kernels import hard_threshold
+from ..kernels._runtime import empty, is_concrete, is_plain, tiles
+from ..tensors._source import Array, Source
+from ..tensors._tucker import TuckerTensor, unflatten
+from ._audit import Fault, Verdict
+
+
+class Result:
+    """A solver's answer. It holds no reference to the data.
+
+    For a batch, `converged`, `iterations` and `noise_scale` are tensors of the batch's shape;
+    otherwise they are Python numbers.
+
+    Attributes:
+        low_rank: L, factorised, with x's shape.
+        history: the residual that was compared with `tol` after each step, `(*batch, steps)`.
+            Members that finished early are padded with NaN.
+    """
+
+    def __init__(
+        self,
+        low_rank: TuckerTensor,
+        verdict: Verdict,
+        iterations: Tensor,
+        history: Tensor,
+        mask: Tensor | None,
+    ) -> None:
+        self.low_rank = low_rank
+        self.history = history
+        self._verdict = verdict
+        self._iterations = iterations
+        self._mask = mask
+
+    @property
+    def converged(self) -> bool | Tensor:
+        """Whether the solver finished and freshly drawn entries confirm the fit."""
+        sound = self._verdict.fault == Fault.NONE
+        return sound if sound.ndim else bool(sound)
+
+    @property
+    def iterations(self) -> int | Tensor:
+        """The number of steps taken."""
+        return self._iterations if self._iterations.ndim else int(self._iterations)
+
+    @property
+    def noise_scale(self) -> float | Tensor:
+        """The standard deviation of the dense noise around L, outliers aside, in x's unit."""
+        scale = self._verdict.noise_scale
+        return scale if scale.ndim else float(scale)
+
+    def split(self, x: Array) -> tuple[Tensor, Tensor]:
+        """Return dense `(low_rank, sparse)` for the x that was solved, with its shape and device.
+
+        `sparse` is x − L where that stands out from the noise, and 0 elsewhere, so the noise
+        belongs to neither part; a slice that is much noisier than the rest gets a higher bar.
+        It is 0 at the entries that the solver was told are missing.
+        """
+        shape = self.low_rank.shape
+        if tuple(getattr(x, "shape", shape)) != shape:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, but this result is for shape {tuple(shape)}; "
+                "pass the array that was solved"
+            )
+        source = Source(x, self._mask)
+        low_rank = self.low_rank.to(source.device).to_dense()
+        threshold = self._thresholds(source.device)
+        if is_plain(low_rank, *([x] if isinstance(x, Tensor) else [])):
+            sparse = empty(shape, low_rank.dtype, source.device)
+            for index in tiles(shape, source.device):
+                values, observed = source.tile(index)
+                error = torch.sub(values, low_rank[index], out=sparse[index])
+                error.mul_(error.abs().gt_(threshold(index)))
+                if observed is not None:
+                    error.mul_(observed)
+        else:
+            values, observed = source.tile((slice(None),))
+            sparse = hard_threshold(
+                values.to(low_rank.dtype) - low_rank, threshold(()), mask=observed
+            )
+        source.require_finite()
+        return low_rank, sparse
+
+    def _thresholds(self, device: torch.device) -> Callable[[tuple[slice, ...]], Tensor]:
+        """Return the function that gives the least size of an outlier in a tile."""
+        level, scales = self._verdict.threshold.to(device), self._verdict.slice_scales.to(device)
+        batch, shape = level.shape, self.low_rank.shape[level.ndim :]
+        level = level.reshape(batch + (1,) * len(shape))
+        parts = [level]
+        if not is_concrete(scales) or (scales != 1).any():
+            for mode, scale in enumerate(scales.split(shape, -1)):
+                along = [size if axis == mode else 1 for axis, size in enumerate(shape)]
+                parts.append(scale.reshape(*batch, *along))
+
+        def in_tile(index: tuple[slice, ...]) -> Tensor:
+            cuts = [
+                tuple(s if n > 1 else slice(None) for s, n in zip(index, p.shape)) for p in parts
+            ]
+            return functools.reduce(torch.mul, [part[cut] for part, cut in zip(parts, cuts)])
+
+        return in_tile
+
+    def __repr__(self) -> str:
+        if not is_concrete(self._iterations):
+            return f"Result(low_rank={self.low_rank})"
+        if self._iterations.ndim == 0:
+            status = f"converged={self.converged}, iterations={self.iterations}, noise_scale="
+        else:
+            sound = int(torch.as_tensor(self.converged).sum())
+            status = (
+                f"converged={sound}/{self._iterations.numel()}, "
+                f"iterations≤{int(self._iterations.max())}, noise_scale≤"
+            )
+        return (
+            f"Result({status}{float(self._verdict.noise_scale.max()):.2g}, "
+            f"shape={tuple(self.low_rank.shape)}, rank={self.low_rank.rank})"
+        )
+
+
+def stack_results(results: Sequence[Result], source: Source) -> Result:
+    """Join the results of a batch's members, padding their ranks with zero components."""
+
+    def stacked(parts: Iterable[Tensor]) -> Tensor:
+        return unflatten(torch.stack(list(parts)), source.batch_shape)
+
+    rank = [max(ranks) for ranks in zip(*(result.low_rank.rank for result in results))]
+    members = [result.low_rank._padded(rank) for result in results]
+    factors = [stacked(same_mode) for same_mode in zip(*(member.factors for member in members))]
+    history = pad_sequence([result.history for result in results], True, math.nan)
+    return Result(
+        TuckerTensor(stacked(member.core for member in members), factors),
+        Verdict(*map(stacked, zip(*(result._verdict for result in results)))),
+        stacked(result._iterations for result in results),
+        unflatten(history, source.batch_shape),
+        source.mask,
+    )

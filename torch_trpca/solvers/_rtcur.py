@@ -1,0 +1,104 @@
+"""Robust tensor CUR decomposition (Cai, Chao, Huang and Needell, 2023)."""
+
+from collections.abc import Sequence
+
+from ..tensors._checks import check_optional, check_rank, tucker_rank
+from ..tensors._cur import CURTensor
+from ..tensors._sampling import check_sampling, draw_cur_indices, generator
+from ..tensors._source import Source
+from ..tensors._tucker import TuckerTensor, from_flat
+from ._audit import audit
+from ._driver import Run
+from ._rtcur_sample import Sample, read_sample
+from ._rtcur_step import State, factors, init, step
+from ._solver import Fit, Solver
+from ._warnings import warn_if_saturated
+
+# CUR interpolates, so noise leaves about this many times the variance of least squares in L.
+_NOISE_AMPLIFICATION = 12
+
+
+class RTCUR(Solver):
+    """Robust tensor CUR: the fastest solver for clean low rank, full observation and a known rank.
+
+    It reads a subtensor and a few fibers of X, `(*batch, d_0, …, d_n)`, and repeats there
+
+        S ← hard_threshold(X − L, ζ);    L ← R ×_i (C_i U_i†) of X − S;    ζ ← γ ζ
+
+    The result's `low_rank` is a `TuckerTensor` that also has R, C_i and U_i; see `cur`.
+
+    Args:
+        rank: the Tucker rank, one per mode or one for all.
+        sampling: "fiber" draws the fibers at random. "chidori" takes all that cross the
+            subtensor, which reads more and withstands more outliers.
+        resample: draw a new sample at each step.
+        sampling_constant: υ. Mode i samples υ r_i log(d_i) rows and, with "fiber", υ r_i
+            log(∏_{j≠i} d_j) fibers. None takes 3 for the rows and 15 for the fibers.
+        threshold: the first ζ applied, in x's unit; it must exceed L's largest magnitude.
+            None estimates it.
+        decay: γ, between 0 and 1. None sets it anew at each step, from how much L moved.
+        tol: stop once ‖X − L − S‖ / ‖L‖ on the sample is this small. None runs `max_iter` steps.
+        max_iter: the most steps to take.
+        seed: fixes the sample.
+    """
+
+    _remedy = (
+        "check the rank, raise sampling_constant, or use decompose(), which withstands noise and "
+        "more outliers"
+    )
+
+    def __init__(
+        self,
+        rank: int | Sequence[int],
+        *,
+        sampling: str = "fiber",
+        resample: bool = False,
+        sampling_constant: float | None = None,
+        threshold: float | None = None,
+        decay: float | None = None,
+        tol: float | None = 1e-5,
+        max_iter: int = 200,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(tol, max_iter, seed)
+        if not isinstance(resample, bool):
+            raise TypeError(f"resample must be True or False; got {resample!r}")
+        self.rank = check_rank(rank)
+        self.sampling = check_sampling(sampling)
+        self.resample = resample
+        self.sampling_constant = check_optional("sampling_constant", sampling_constant)
+        self.threshold = check_optional("threshold", threshold)
+        self.decay = check_optional("decay", decay, below=1)
+
+    def _fit(self, source: Source, run: Run) -> Fit:
+        source.require_unmasked("RTCUR")
+        rank = tucker_rank(self.rank, source.shape)
+        warn_if_saturated(rank, source)
+        first = self._sample(source, rank, 0)
+
+        def advance(state: State, k: int) -> State:
+            sample = self._sample(source, rank, k) if self.resample and k else first
+            return step(state, sample, self.decay)
+
+        def low_rank(state: State) -> TuckerTensor:
+            return from_flat(*factors(state, first), source.batch_shape)
+
+        state = init(first, self.threshold, generator(self.seed, "start"))
+        state = run.iterate(advance, state, low_rank)
+        threshold = state.threshold * state.unit
+        found = CURTensor(low_rank(state), first.indices, first.subtensor, first.fibers, threshold)
+        read = sum(d * chosen.size for d, chosen in zip(source.shape, first.indices.fibers))
+        unknowns = sum(d * r for d, r in zip(source.shape, rank))
+        redundancy = read / unknowns / _NOISE_AMPLIFICATION
+        return Fit(found, audit(source, found, redundancy, self.seed, self.tol))
+
+    def _sample(self, source: Source, rank: tuple[int, ...], draw: int) -> Sample:
+        indices = draw_cur_indices(
+            generator(self.seed, "cur", draw),
+            source.shape,
+            rank,
+            self.sampling,
+            self.sampling_constant,
+            source.device,
+        )
+        return read_sample(source, indices, rank)

@@ -1,0 +1,159 @@
+"""RTCUR's iteration, as pure functions of tensors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ..kernels._linalg import orthonormal_rows, whitener
+from ..kernels._products import contract_leading, unfold
+from ..kernels._runtime import spans
+from ..kernels._statistics import thin, typical_magnitude
+from ..kernels._threshold import within_unit
+from ._rtcur_sample import Sample
+
+# The first threshold is the sample's peak, unless that is over this many times its typical size.
+_PEAK_LIMIT = 300.0
+# With decay=None the threshold follows this multiple of L's last change, within these rates.
+_CHANGE_MULTIPLE = 0.8
+_FASTEST_DECAY, _SLOWEST_DECAY = 0.1, 0.85
+_MISFIT_MULTIPLE = 1.5
+_GAIN_LIMIT = 1.7  # under 2, so that a slice without outliers still converges
+_LEAST_THRESHOLD = 1e-15
+
+
+class State(NamedTuple):
+    """L and the next threshold, in multiples of `unit`, which keeps squares within range."""
+
+    core: Tensor
+    bases: tuple[Tensor, ...]  # the factors transposed, one (b·g, r, d) per group of modes
+    threshold: Tensor
+    residual: Tensor
+    unit: Tensor
+
+
+def init(sample: Sample, threshold: float | None, rng: np.random.Generator) -> State:
+    """Start from L = 0, with bases that are one power iteration away from random ones."""
+    unit, largest = typical_magnitude([sample.subtensor, *sample.fibers])
+    if threshold is None:
+        first = (largest / unit * 1.001).clamp(1, _PEAK_LIMIT)
+    else:
+        first = threshold / unit
+    inverse = sample.per_group(_inverse(first, unit))
+    bases = []
+    for mode, (group, live) in enumerate(zip(sample.groups, sample.live_rows(unit))):
+        crossing = group.crossing
+        if crossing is None:
+            crossing = unfold(sample.subtensor, mode, batch_dims=1)
+        kept = within_unit(crossing * inverse)
+        sketch = torch.from_numpy(rng.standard_normal(group.rows.shape[1:])).to(unit) * live
+        right = orthonormal_rows(sketch @ kept)
+        left = orthonormal_rows(torch.bmm(right, kept.mT))
+        zeros = left.new_zeros((*left.shape[:2], group.fibers.shape[1]))
+        bases.append(zeros.scatter_add(2, group.rows, left))
+    core = unit.new_zeros((len(unit), *sample.core_shape))
+    return State(core, tuple(bases), first, torch.ones_like(unit), unit)
+
+
+def step(state: State, sample: Sample, decay: float | None) -> State:
+    """Threshold the sample's residual, and rebuild L from the CUR decomposition of X − S.
+
+    The work is done in units of the threshold, where thresholding is one fused pass. One
+    warm-started subspace iteration stands in for each truncated SVD U_i ≈ W Σ Vᵀ.
+    """
+    batch, *lengths = sample.subtensor.shape
+    per_entry = (-1,) + (1,) * len(lengths)
+    inverse = _inverse(state.threshold, state.unit)
+    scale = state.threshold.view(per_entry)
+    core = state.core / scale
+    lefts = [basis.gather(2, group.rows) for basis, group in zip(state.bases, sample.groups)]
+    fitted = contract_leading(core, sample.per_mode(lefts, lengths))
+    kept = _kept(sample.subtensor, inverse.view(per_entry), fitted)
+    gain = torch.ones_like(inverse) if decay else _gain(kept)
+    subtensor = torch.addcmul(fitted, kept, gain.view(per_entry))
+
+    inverse, gain = sample.per_group(inverse), sample.per_group(gain)
+    bases, new_lefts, measures = [], [], []
+    for mode, (group, basis, left, coefficients) in enumerate(
+        zip(sample.groups, state.bases, lefts, sample.coefficients(core, state.bases))
+    ):
+        if group.crossing is None:
+            crossing = unfold(subtensor, mode, batch_dims=1)
+        else:
+            fitted = torch.bmm(left.mT, coefficients)
+            crossing = torch.addcmul(fitted, _kept(group.crossing, inverse, fitted), gain)
+        right = orthonormal_rows(torch.bmm(left, crossing))
+        update, errors = _project_kept(group.fibers, inverse, basis, coefficients, right)
+        update = update * gain
+        spanned = torch.baddbmm(update, torch.bmm(right, coefficients.mT), basis)  # (C_i V)ᵀ
+        precise = spanned.double()
+        basis = torch.bmm(whitener(precise.gather(2, group.rows), core.dtype), precise).to(
+            core.dtype
+        )
+        bases.append(basis)
+        new_lefts.append(basis.gather(2, group.rows))
+        measures.append(_measure(errors, spanned, update, right, batch))
+
+    core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
+    residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
+    rate = decay or change.clamp(_FASTEST_DECAY, _SLOWEST_DECAY)
+    threshold = (state.threshold * rate).clamp_min(_LEAST_THRESHOLD)
+    return State(core * scale, tuple(bases), threshold, residual, state.unit)
+
+
+def factors(state: State, sample: Sample) -> tuple[Tensor, list[Tensor]]:
+    """Return L's core and factors, in X's unit and without padding."""
+    core = state.core[(slice(None), *map(slice, sample.rank))]
+    bases = sample.per_mode(state.bases, [values.shape[1] for values in sample.fibers])
+    scaled = core * state.unit.view(-1, *[1] * len(bases))
+    return scaled, [basis[:, :r].mT.contiguous() for basis, r in zip(bases, sample.rank)]
+
+
+def _inverse(threshold: Tensor, unit: Tensor) -> Tensor:
+    """The factor that takes X to units of the threshold."""
+    return (threshold * unit).clamp_min(torch.finfo(unit.dtype).tiny).reciprocal()
+
+
+def _kept(values: Tensor, inverse: Tensor, fitted: Tensor) -> Tensor:
+    """X − L − S, in units of the threshold."""
+    return within_unit((values * inverse).sub_(fitted))
+
+
+def _gain(kept: Tensor) -> Tensor:
+    """Make up for the entries that thresholding set aside, each of which shortens the step."""
+    probe = thin(kept.detach(), 2048)
+    return probe.sign().abs_().mean(1).clamp_min_(1 / _GAIN_LIMIT).reciprocal_()
+
+
+def _project_kept(
+    values: Tensor, inverse: Tensor, basis: Tensor, coefficients: Tensor, right: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return (E V)ᵀ and the norms of E's rows, for E = X − L − S on a group's fibers."""
+
+    def project(block: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        kept = within_unit((block * inverse).baddbmm_(factor, coefficients, alpha=-1))
+        return torch.bmm(right, kept.mT), vector_norm(kept.detach(), dim=2)
+
+    batch, size, count = values.shape
+    runs, factor = spans(size, batch * count, values.device), basis.mT
+    if len(runs) == 1:
+        return project(values, factor)
+    updates, norms = zip(*(project(values[:, run], factor[:, run]) for run in runs))
+    return torch.cat(updates, 2), torch.cat(norms, 1)
+
+
+@torch.no_grad()
+def _measure(
+    errors: Tensor, spanned: Tensor, update: Tensor, right: Tensor, batch: int
+) -> Sequence[Tensor]:
+    """Per member: ‖X − L − S‖ / ‖L‖ on the fibers, and a bound on the change of any entry."""
+    size = vector_norm(spanned.view(batch, -1), dim=1).clamp_min_(1e-30)
+    residual = vector_norm(errors.view(batch, -1), dim=1).div_(size)
+    change = update.square().sum(1).mul_(right.square().sum(1).amax(1, keepdim=True)).sqrt_()
+    misfit = torch.maximum(
+        change.mul_(_CHANGE_MULTIPLE), errors * (_MISFIT_MULTIPLE / right.shape[2] ** 0.5)
+    )
+    return residual, misfit.view(batch, -1).amax(1)

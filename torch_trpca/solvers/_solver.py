@@ -1,0 +1,93 @@
+"""What every solver does around its algorithm: check the input, run, and report."""
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from torch import nn
+
+from ..kernels._runtime import full_precision
+from ..tensors._checks import check_integer, check_optional
+from ..tensors._source import Array, Source
+from ..tensors._tucker import TuckerTensor, unflatten
+from ._audit import Fault, Verdict
+from ._driver import Callback, Run
+from ._result import Result, stack_results
+from ._warnings import warn_of_faults
+
+
+class Fit(NamedTuple):
+    low_rank: TuckerTensor
+    verdict: Verdict  # from `audit`
+
+
+class Solver(nn.Module, ABC):
+    """Settings plus an algorithm. A subclass implements `_fit` on top of `Run.iterate`."""
+
+    _remedy: str  # what to try when the audit rejects a fit
+
+    def __init__(self, tol: float | None, max_iter: int, seed: int) -> None:
+        super().__init__()
+        self.tol = check_optional("tol", tol)
+        self.max_iter = check_integer("max_iter", max_iter, 1)
+        self.seed = check_integer("seed", seed, 0)
+
+    @abstractmethod
+    def _fit(self, source: Source, run: Run) -> Fit:
+        """Run the algorithm."""
+
+    @property
+    def _solves_members_apart(self) -> bool:
+        """Whether the members of a batch may end up with factors of different shapes."""
+        return False
+
+    def forward(
+        self,
+        x: Array,
+        *,
+        mask: Array | None = None,
+        batch_dims: int = 0,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Split x, `(*batch, d_0, …, d_n)`, into a low-rank part and outliers.
+
+        Args:
+            x: a tensor or NumPy array, which is not modified.
+            mask: true where an entry was observed; broadcasts to x's shape.
+            batch_dims: how many leading axes index independent problems.
+            callback: called after each step with one argument that has `iteration`, `residual`
+                and `low_rank`. It may raise `StopIteration` to end the run.
+        """
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one argument; got {callback!r}")
+        source = Source(x, mask, batch_dims)
+        if self._solves_members_apart and source.batch_shape:
+            results, runs = zip(*(self._solve(member, callback) for member in source.members()))
+            result, run = stack_results(results, source), runs[-1]
+        else:
+            result, run = self._solve(source, callback)
+        if run.may_stop_early and not run.interrupted:
+            name = type(self).__name__
+            warn_of_faults(name, result._verdict.fault, source, self.max_iter, self._remedy)
+        return result
+
+    def _solve(self, source: Source, callback: Callback | None) -> tuple[Result, Run]:
+        source.scan_if_small()
+        run = Run(source, self.tol, self.max_iter, callback)
+        with full_precision(source.device):
+            low_rank, verdict = self._fit(source, run)
+        source.require_finite()
+        fault = verdict.fault
+        if self.tol is not None:
+            cut_short = (run.iterations >= self.max_iter) | run.interrupted
+            fault = fault.masked_fill(cut_short & ~run.settled, Fault.UNFINISHED)
+        for empty in source.empty_slices:
+            fault = fault.masked_fill(empty.any(1), Fault.EMPTY_SLICES)
+        batch = source.batch_shape
+        verdict = Verdict(*(unflatten(part, batch) for part in verdict._replace(fault=fault)))
+        iterations, history = unflatten(run.iterations, batch), unflatten(run.history(), batch)
+        return Result(low_rank, verdict, iterations, history, source.mask), run
+
+    def extra_repr(self) -> str:
+        settings = inspect.signature(type(self)).parameters
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)

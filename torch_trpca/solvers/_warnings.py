@@ -1,0 +1,71 @@
+"""What solvers tell the user when a result is not what it seems."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..tensors._source import Source
+from ._audit import Fault
+
+_LIBRARY_FOLDERS = (f"{Path(__file__).parents[1]}/", f"{Path(torch.__file__).parent}/")
+_SATURATED = 0.75  # parameters per observed entry
+_SLICES_NAMED = 5
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver returned a fit that is not to be trusted."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however many of our frames and torch's lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_saturated(rank: Sequence[int], source: Source) -> None:
+    """Warn if a Tucker tensor of this rank can fit nearly any data, outliers included."""
+    parameters = math.prod(rank) + sum(r * (size - r) for r, size in zip(rank, source.shape))
+    entries = round(source.observed_share * math.prod(source.shape))
+    if source.concrete and parameters > _SATURATED * entries:
+        warn(
+            f"rank {tuple(rank)} has {parameters} parameters for {entries} observed entries, so "
+            "the low-rank part absorbs the outliers and leaves nothing to separate; lower the rank"
+        )
+
+
+def warn_of_faults(name: str, faults: Tensor, source: Source, max_iter: int, remedy: str) -> None:
+    failed = [Fault(fault) for fault in faults.flatten().tolist() if fault]
+    if not failed:
+        return
+    where = f" on {len(failed)} of {source.batch} problems" if source.batch_shape else ""
+    message = {
+        Fault.UNFINISHED: f"it had not settled within its steps. Raise max_iter ({max_iter}) or "
+        f"tol, or {remedy}",
+        Fault.UNEXPLAINED_SLICES: f"some slices do not follow the fit. Try to {remedy}",
+        Fault.PATTERN: f"the residual has a pattern, which noise would not. Try to {remedy}",
+        Fault.UNCERTAIN: "there is so much noise or corruption, for the entries read, that the fit "
+        f"may be off by over 1%. Try to {remedy}",
+        Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "
+        "them. Lower the rank or remove those slices",
+        Fault.EMPTY_SLICES: f"no entry is observed in {_empty_slices(source)}, so the low-rank "
+        "part is 0 there. The rest is unaffected; remove those slices or ignore their values",
+    }[max(failed)]
+    warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
+
+
+def _empty_slices(source: Source) -> str:
+    named = []
+    for mode, empty in enumerate(source.empty_slices):
+        indices = empty.any(0).nonzero().flatten().tolist()
+        if indices:
+            listed = ", ".join(map(str, indices[:_SLICES_NAMED]))
+            more = f" and {len(indices) - _SLICES_NAMED} more" * (len(indices) > _SLICES_NAMED)
+            named.append(f"slice{'s' * (len(indices) > 1)} {listed}{more} of mode {mode}")
+    return " or ".join(named)

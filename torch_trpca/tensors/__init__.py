@@ -1,0 +1,1 @@
+"""Factorised tensors and their algebra. The public names are exported by `torch_trpca`."""

@@ -1,0 +1,71 @@
+"""Validation of options and ranks."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+Rank = int | tuple[int, ...]
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    if not _is_integer(value):
+        raise TypeError(f"{name} must be an integer of at least {minimum}; got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}")
+    return int(value)
+
+
+def check_positive(name: str, value: Any, below: float = math.inf) -> float:
+    wanted = "a positive, finite number" if below == math.inf else f"above 0 and below {below:g}"
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be {wanted}; got {value!r}")
+    if not 0 < float(value) < below:
+        raise ValueError(f"{name} must be {wanted}; got {value}")
+    return float(value)
+
+
+def check_optional(name: str, value: Any, below: float = math.inf) -> float | None:
+    return None if value is None else check_positive(name, value, below)
+
+
+def check_rank(rank: Any) -> Rank:
+    """Check what can be checked before the tensor's shape is known."""
+    if _is_integer(rank):
+        return check_integer("rank", rank, 1)
+    if isinstance(rank, str) or not isinstance(rank, Iterable):
+        raise TypeError(f"rank must be an integer, or a tuple with one per mode; got {rank!r}")
+    entries = rank.tolist() if hasattr(rank, "tolist") else rank
+    return tuple(check_integer("every rank", entry, 1) for entry in entries)
+
+
+def attainable(rank: Sequence[int]) -> tuple[int, ...]:
+    """Cut each rank to the product of the others, which no Tucker rank exceeds."""
+    return tuple(min(r, math.prod(rank) // r) for r in rank)
+
+
+def tucker_rank(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
+    """Return one rank per mode, or explain why no tensor of this shape has that rank."""
+    if isinstance(rank, int):
+        return attainable([min(rank, size) for size in shape])
+    if len(rank) != len(shape):
+        raise ValueError(
+            f"rank {rank} has {len(rank)} entries but the tensor, of shape {tuple(shape)}, has "
+            f"{len(shape)} modes; give one rank per mode, and set batch_dims for a batch"
+        )
+    for mode, (r, size) in enumerate(zip(rank, shape)):
+        if r > size:
+            raise ValueError(
+                f"rank {r} exceeds the size {size} of mode {mode}; lower it, or give an integer "
+                "rank, which is cut to each mode's size"
+            )
+    if attainable(rank) != rank:
+        raise ValueError(
+            f"no tensor has Tucker rank {rank}, since a mode's rank is at most the product of the "
+            f"others; use {attainable(rank)}"
+        )
+    return rank

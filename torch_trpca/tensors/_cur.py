@@ -1,0 +1,130 @@
+"""Tensor CUR decompositions."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..kernels import multi_mode_product
+from ..kernels._linalg import leading_vectors, pinv_factors
+from ..kernels._runtime import full_precision
+from ._checks import check_integer, check_optional, check_rank, tucker_rank
+from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others
+from ._source import Array, Source
+from ._tucker import TuckerTensor, from_flat, unflatten
+
+
+class CURTensor(TuckerTensor):
+    """A Tucker tensor `R ×_i (C_i U_i†)` that also keeps the samples it was built from.
+
+    Attributes:
+        subtensor: R, `(*batch, |I_0|, …, |I_n|)`.
+        fibers: each C_i, `(*batch, d_i, |J_i|)`.
+        intersections: each U_i, `(*batch, |I_i|, |J_i|)`: the rows I_i of C_i, cut to rank r_i.
+        row_indices: each I_i.
+        fiber_indices: each J_i, as column numbers of `kernels.unfold(x, i)`.
+    """
+
+    def __init__(
+        self,
+        tucker: TuckerTensor,
+        indices: CURIndices,
+        subtensor: Tensor,
+        fibers: Sequence[Tensor],
+        threshold: Tensor | None = None,
+    ) -> None:
+        """Take samples of X with one batch axis. Outliers over `threshold` go on reading."""
+        super().__init__(tucker.core, tucker.factors)
+        self._indices = indices
+        self._samples = (subtensor, *fibers)
+        self._threshold = threshold
+
+    @property
+    def subtensor(self) -> Tensor:
+        core, factors = self._flat_parts()
+        rows = [factor.index_select(1, i) for factor, i in zip(factors, self.row_indices)]
+        with full_precision(self.device):
+            return self._cleaned(self._samples[0], multi_mode_product(core, rows, batch_dims=1))
+
+    @property
+    def fibers(self) -> tuple[Tensor, ...]:
+        with full_precision(self.device):
+            return tuple(
+                self._cleaned(values, self._fibers(chosen))
+                for values, chosen in zip(self._samples[1:], self._indices.fibers)
+            )
+
+    @property
+    def row_indices(self) -> tuple[Tensor, ...]:
+        return self._indices.rows
+
+    @property
+    def fiber_indices(self) -> tuple[Tensor, ...]:
+        columns = []
+        for mode, positions, grid in self._indices.fibers:
+            column = torch.zeros_like(positions[0][:1])
+            for size, position in zip(others(self.shape[self._batch_dims :], mode), positions):
+                column = ((column.unsqueeze(1) if grid else column) * size + position).flatten()
+            columns.append(column)
+        return tuple(columns)
+
+    @property
+    def intersections(self) -> tuple[Tensor, ...]:
+        blocks = [c.index_select(-2, rows) for c, rows in zip(self.fibers, self.row_indices)]
+        with full_precision(self.device):
+            bases = [leading_vectors(block, r) for block, r in zip(blocks, self.rank)]
+            return tuple(basis @ (basis.mT @ block) for basis, block in zip(bases, blocks))
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        tucker = TuckerTensor(self.core, self.factors).to(*args, **kwargs)
+        subtensor, *fibers = (block.to(*args, **kwargs) for block in self._samples)
+        threshold = None if self._threshold is None else self._threshold.to(*args, **kwargs)
+        return type(self)(tucker, self._indices.to(tucker.device), subtensor, fibers, threshold)
+
+    def _cleaned(self, values: Tensor, fitted: Tensor) -> Tensor:
+        if self._threshold is not None:
+            outlier = (values - fitted).abs() > self._threshold.view(-1, *[1] * (values.ndim - 1))
+            values = torch.where(outlier, fitted, values)
+        return unflatten(values, self.shape[: self._batch_dims])
+
+
+def cur(
+    x: Array,
+    rank: int | Sequence[int],
+    *,
+    sampling: str = "fiber",
+    sampling_constant: float | None = None,
+    seed: int = 0,
+    batch_dims: int = 0,
+) -> CURTensor:
+    """Approximate x, `(*batch, d_0, …, d_n)`, from a random subtensor and random fibers.
+
+    The result is exact when x has that Tucker rank and the sample spans it. Outliers are not
+    modelled; `RTCUR` does that, and explains `sampling` and `sampling_constant`. Returns a
+    `TuckerTensor` that also has `subtensor` (R), `fibers` (C_i), `intersections` (U_i),
+    `row_indices` (I_i) and `fiber_indices` (J_i).
+    """
+    source = Source(x, batch_dims=batch_dims)
+    source.require_unmasked("cur")
+    ranks = tucker_rank(check_rank(rank), source.shape)
+    indices = draw_cur_indices(
+        generator(check_integer("seed", seed, 0), "cur"),
+        source.shape,
+        ranks,
+        check_sampling(sampling),
+        check_optional("sampling_constant", sampling_constant),
+        source.device,
+    )
+    source.scan_if_small()
+    subtensor, _ = source.subtensor(indices.rows)
+    fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
+    source.require_finite()
+    bases, factors = [], []
+    with full_precision(source.device):
+        for block, rows, r in zip(fibers, indices.rows, ranks):
+            left, inverse, right = pinv_factors(block.index_select(1, rows), r)
+            bases.append(left)
+            factors.append(block @ right * inverse.unsqueeze(1))
+        core = multi_mode_product(subtensor, bases, transpose=True, batch_dims=1)
+    return CURTensor(from_flat(core, factors, source.batch_shape), indices, subtensor, fibers)

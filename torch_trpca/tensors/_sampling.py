@@ -1,0 +1,90 @@
+"""Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels._fibers import Fibers
+
+# The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is
+# too few fibers that leaves a slice unrecovered.
+_ROW_CONSTANT, _FIBER_CONSTANT = 3.0, 15.0
+
+
+def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
+    """Return a random stream that is independent of those for other purposes and draws."""
+    return np.random.default_rng([seed, draw, *purpose.encode()])
+
+
+def others(items: Sequence, mode: int) -> tuple:
+    return (*items[:mode], *items[mode + 1 :])
+
+
+def _choose(rng: np.random.Generator, population: int, count: int) -> np.ndarray:
+    if count >= population:
+        return np.arange(population)
+    return np.sort(rng.choice(population, count, replace=False, shuffle=False))
+
+
+def draw_rows(
+    rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int], device: torch.device
+) -> tuple[Tensor, ...]:
+    """Draw distinct, ordered indices for each mode: `counts[i]` of them, or all there are."""
+    return tuple(torch.from_numpy(_choose(rng, d, n)).to(device) for d, n in zip(shape, counts))
+
+
+def draw_fibers(
+    rng: np.random.Generator, shape: Sequence[int], mode: int, count: int, device: torch.device
+) -> Fibers:
+    """Draw distinct fibers along a mode in storage order: `count` of them, or all there are."""
+    sizes = others(shape, mode)
+    positions = np.stack(np.unravel_index(_choose(rng, math.prod(sizes), count), sizes))
+    return Fibers(mode, torch.from_numpy(positions).to(device).unbind())
+
+
+class CURIndices(NamedTuple):
+    """The paper's I_i and J_i."""
+
+    rows: tuple[Tensor, ...]
+    fibers: tuple[Fibers, ...]
+
+    def to(self, device: torch.device) -> "CURIndices":
+        def moved(positions: Sequence[Tensor]) -> tuple[Tensor, ...]:
+            return tuple(p.to(device) for p in positions)
+
+        fibers = tuple(f._replace(positions=moved(f.positions)) for f in self.fibers)
+        return CURIndices(moved(self.rows), fibers)
+
+
+def check_sampling(sampling: str) -> str:
+    if sampling not in ("fiber", "chidori"):
+        raise ValueError(f"sampling must be 'fiber' or 'chidori'; got {sampling!r}")
+    return sampling
+
+
+def draw_cur_indices(
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    rank: Sequence[int],
+    sampling: str,
+    constant: float | None,
+    device: torch.device,
+) -> CURIndices:
+    """Draw υ r_i log(d_i) rows per mode, and fibers at random or through those rows."""
+
+    def count(constant: float, r: int, population: int) -> int:
+        return max(r, math.ceil(constant * r * math.log(population)))
+
+    counts = [count(constant or _ROW_CONSTANT, r, size) for size, r in zip(shape, rank)]
+    rows = draw_rows(rng, shape, counts, device)
+    if sampling == "chidori":
+        return CURIndices(rows, tuple(Fibers(m, others(rows, m), True) for m in range(len(shape))))
+    fibers = []
+    for mode, r in enumerate(rank):
+        wanted = count(constant or _FIBER_CONSTANT, r, math.prod(others(shape, mode)))
+        fibers.append(draw_fibers(rng, shape, mode, wanted, device))
+    return CURIndices(rows, tuple(fibers))

@@ -1,0 +1,146 @@
+"""Tucker tensors and the higher-order SVD."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels import mode_product, multi_mode_product, unfold
+from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
+from ..kernels._linalg import leading_vectors
+from ..kernels._runtime import full_precision, spans
+from ._checks import check_rank, tucker_rank
+from ._factorized import FactorizedTensor
+from ._source import Array, Source
+
+
+class TuckerTensor(FactorizedTensor):
+    """The tensor `core ×_0 factors[0] … ×_n factors[n]`.
+
+    core is `(*batch, r_0, …, r_n)` and `factors[i]` is `(*batch, d_i, r_i)`; the tensor's shape
+    is `(*batch, d_0, …, d_n)`.
+    """
+
+    def __init__(self, core: Tensor, factors: Sequence[Tensor]) -> None:
+        self.core = core
+        self.factors = tuple(factors)
+        if not self.factors or not all(isinstance(t, Tensor) for t in (core, *self.factors)):
+            raise TypeError("core and factors must be torch tensors, with one factor per mode")
+        self._batch_dims = core.ndim - len(self.factors)
+        batch = core.shape[: self._batch_dims]
+        if self._batch_dims < 0 or any(
+            factor.ndim < 2 or factor.shape[:-2] != batch or factor.shape[-1] != r
+            for factor, r in zip(self.factors, self.rank)
+        ):
+            raise ValueError(
+                f"a core of shape {tuple(core.shape)} does not fit factors of shapes "
+                f"{[tuple(f.shape) for f in self.factors]}; the core must be (*batch, r_0, …, r_n) "
+                "and factor i (*batch, d_i, r_i)"
+            )
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.core.shape[: self._batch_dims] + tuple(f.shape[-2] for f in self.factors)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(self.core.shape[self._batch_dims :])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.core.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.core.device
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        factors = [factor.to(*args, **kwargs) for factor in self.factors]
+        return type(self)(self.core.to(*args, **kwargs), factors)
+
+    def to_dense(self) -> Tensor:
+        with full_precision(self.device):
+            return multi_mode_product(self.core, self.factors, batch_dims=self._batch_dims)
+
+    def hosvd(self) -> "TuckerTensor":
+        """Return the same tensor with orthonormal factors and an all-orthogonal, ordered core.
+
+        Only the factors are touched, so the cost is linear in each mode's size.
+        """
+        batch_dims = self._batch_dims
+        with full_precision(self.device):
+            bases, triangles = zip(*map(torch.linalg.qr, self.factors))
+            core = multi_mode_product(self.core, triangles, batch_dims=batch_dims)
+            rotations = [
+                leading_vectors(unfold(core, mode, batch_dims=batch_dims), size)
+                for mode, size in enumerate(core.shape[batch_dims:])
+            ]
+            core = multi_mode_product(core, rotations, transpose=True, batch_dims=batch_dims)
+            return TuckerTensor(core, [q @ v for q, v in zip(bases, rotations)])
+
+    def _padded(self, rank: Sequence[int]) -> "TuckerTensor":
+        """The same tensor at a higher rank, with zero components."""
+        extra = [new - old for new, old in zip(rank, self.rank)]
+        core = pad(self.core, [side for more in reversed(extra) for side in (0, more)])
+        return TuckerTensor(core, [pad(f, (0, more)) for f, more in zip(self.factors, extra)])
+
+    def _flat_parts(self) -> tuple[Tensor, list[Tensor]]:
+        """The core and the factors with exactly one batch axis."""
+        return self.core.reshape(-1, *self.rank), [
+            f.reshape(-1, *f.shape[-2:]) for f in self.factors
+        ]
+
+    def _fibers(self, fibers: Fibers) -> Tensor:
+        core, factors = self._flat_parts()
+        return factors[fibers.mode] @ fiber_coefficients(core, [f.mT for f in factors], fibers)
+
+    def _grid(self, positions: Sequence[Tensor]) -> Tensor:
+        parts = [self.core, *self.factors]
+        for axis, chosen in enumerate(positions[: self._batch_dims]):
+            parts = [part.index_select(axis, chosen) for part in parts]
+        rows = [f.index_select(-2, p) for f, p in zip(parts[1:], positions[self._batch_dims :])]
+        return multi_mode_product(parts[0], rows, batch_dims=self._batch_dims)
+
+    def _points(self, coordinates: Sequence[Tensor]) -> Tensor:
+        values = []
+        per_point = math.prod(self.rank if self._batch_dims else self.rank[:-1])
+        for span in spans(len(coordinates[0]), per_point, self.device):
+            member = tuple(c[span] for c in coordinates[: self._batch_dims])
+            within = coordinates[self._batch_dims :]
+            rows = [factor[(*member, c[span])] for factor, c in zip(self.factors, within)]
+            core = self.core[member] if member else self.core.unsqueeze(0)
+            values.append(
+                contract_rows(core, [r.unsqueeze(2) if member else r.mT.unsqueeze(0) for r in rows])
+            )
+        return torch.cat([value.reshape(-1) for value in values])
+
+
+def from_flat(core: Tensor, factors: Sequence[Tensor], batch_shape: Sequence[int]) -> TuckerTensor:
+    """Build a Tucker tensor from parts whose batch axes were merged into one."""
+    return TuckerTensor(unflatten(core, batch_shape), [unflatten(f, batch_shape) for f in factors])
+
+
+def unflatten(part: Tensor, batch_shape: Sequence[int]) -> Tensor:
+    return part.reshape((*batch_shape, *part.shape[1:]))
+
+
+def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> TuckerTensor:
+    """Truncate x, `(*batch, d_0, …, d_n)`, to a Tucker rank by the higher-order SVD.
+
+    Modes are truncated one after another (ST-HOSVD), which is cheaper than the classic form and
+    has the same error bound. The factors are orthonormal. Outliers are not modelled.
+    """
+    source = Source(x, batch_dims=batch_dims)
+    source.require_unmasked("hosvd")
+    ranks = tucker_rank(check_rank(rank), source.shape)
+    core, _ = source.whole()
+    source.require_finite()
+    factors = {}
+    with full_precision(source.device):
+        for mode in sorted(range(len(ranks)), key=lambda m: source.shape[m]):
+            factors[mode] = leading_vectors(unfold(core, mode, batch_dims=1), ranks[mode])
+            core = mode_product(core, factors[mode].mT, mode, batch_dims=1)
+    return from_flat(core, [factors[mode] for mode in sorted(factors)], source.batch_shape).hosvd()
