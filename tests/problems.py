@@ -3,7 +3,8 @@
 import torch
 
 from torch_trpca import TuckerTensor
-from torch_trpca.datasets import Planted, planted_tucker
+from torch_trpca.datasets import planted_tucker
+from torch_trpca.datasets._planted import Planted
 from torch_trpca.kernels import multi_mode_product
 
 

@@ -5,6 +5,7 @@ from .solvers._result import Result
 from .solvers._robust_tucker import RobustTucker, decompose
 from .solvers._rtcur import RTCUR
 from .solvers._warnings import ConvergenceWarning
+from .tasks._background import fit_background
 from .tensors._cur import cur
 from .tensors._tucker import TuckerTensor, hosvd
 
@@ -19,6 +20,7 @@ __all__ = [
     "cur",
     "datasets",
     "decompose",
+    "fit_background",
     "hosvd",
     "kernels",
 ]

@@ -1,5 +1,6 @@
 """Problems with a known answer."""
 
-from ._planted import Planted, planted_tucker
+from ._clip import demo_clip
+from ._planted import planted_tucker
 
-__all__ = ["Planted", "planted_tucker"]
+__all__ = ["demo_clip", "planted_tucker"]

@@ -1,0 +1,163 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from typer.testing import CliRunner
+
+from tests.real_data import f_measure
+from torch_trpca.cli._commands import app
+from torch_trpca.datasets import demo_clip
+from torch_trpca.io._readers import open_frames
+from torch_trpca.tasks import _video_files
+
+CLIP = demo_clip(24, 61, 81)
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def read(path):
+    return torch.from_numpy(np.stack(list(open_frames(path)))).float()
+
+
+def snapshot(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def assert_fails(result, message, status=1):
+    assert result.exit_code == status
+    assert message in result.stderr
+    assert result.stderr.count("\n") == 1
+
+
+@pytest.fixture
+def frames(tmp_path):
+    folder = tmp_path / "mes images é"
+    folder.mkdir()
+    for k, frame in enumerate(CLIP.frames.numpy(), 1):
+        Image.fromarray(frame).save(folder / f"{k}.png")
+    return folder
+
+
+def test_separate_writes_the_right_outputs(frames, tmp_path):
+    out = tmp_path / "out"
+    result = run("separate", frames, "-o", out)
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert str(out / "preview.png") in result.stdout
+    assert sorted(path.name for path in out.iterdir()) == sorted(_video_files.OUTPUTS)
+    assert f_measure(read(out / "masks")[..., 0] == 255, CLIP.mask * 255) > 0.9
+    assert (read(out / "background.mp4") - CLIP.background).abs().mean() < 4
+    assert (read(out / "foreground.mp4") - CLIP.frames * CLIP.mask[..., None]).abs().mean() < 4
+    report = json.loads((out / "report.json").read_text())
+    assert (report["frames"], report["height"], report["width"], report["warnings"]) == (
+        24,
+        61,
+        81,
+        [],
+    )
+    panels = np.split(np.asarray(Image.open(out / "preview.png")), 3, axis=1)
+    assert (panels[0] == CLIP.frames[report["preview_frame"]].numpy()).all()
+    assert np.abs(panels[1] - CLIP.background[report["preview_frame"]].float().numpy()).mean() < 3
+
+
+def test_sixteen_bit_frames(tmp_path):
+    for k, frame in enumerate(CLIP.frames[..., 2].numpy()):
+        Image.fromarray(frame.astype(np.uint16) * 16).save(tmp_path / f"{k}.png")
+    assert run("separate", tmp_path, "-o", tmp_path / "out").exit_code == 0
+    assert (read(tmp_path / "out" / "background.mp4") - CLIP.background[..., 2:]).abs().mean() < 6
+
+
+def test_demo_separates_its_clip_into_a_new_folder_each_time(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "trpca-demo").mkdir()
+    assert run("demo").exit_code == 0
+    masks = read(tmp_path / "trpca-demo-2" / "masks")[..., 0] == 255
+    assert f_measure(masks, demo_clip().mask * 255) > 0.93
+
+
+def test_earlier_outputs_need_force(frames, tmp_path):
+    out = tmp_path / "out"
+    run("separate", frames, "-o", out)
+    before = snapshot(out)
+    assert_fails(run("separate", frames, "-o", out), "--force")
+    assert_fails(run("separate", out / "masks", "-o", out, "--force"), "would replace the input")
+    assert snapshot(out) == before
+    (frames / "24.png").unlink()
+    assert run("separate", frames, "-o", out, "--force").exit_code == 0
+    assert len(list((out / "masks").iterdir())) == 23
+
+
+@pytest.mark.parametrize(
+    ("failure", "message", "status"),
+    [
+        (OSError(errno.ENOSPC, "No space left"), "No space left", 1),
+        (KeyboardInterrupt(), "interrupted", 130),
+    ],
+)
+def test_a_failure_midway_keeps_earlier_outputs(
+    frames, tmp_path, monkeypatch, failure, message, status
+):
+    def fail(*_):
+        raise failure
+
+    out = tmp_path / "out"
+    run("separate", frames, "-o", out)
+    before = snapshot(out)
+    monkeypatch.setattr(_video_files, "write_png", fail)
+    assert_fails(run("separate", frames, "-o", out, "--force"), message, status)
+    assert snapshot(out) == before
+
+
+def test_bad_input_gets_one_line_and_no_output(frames, tmp_path):
+    def check(source, message, *options):
+        assert_fails(run("separate", source, "-o", tmp_path / "out", *options), message)
+        assert not (tmp_path / "out").exists()
+
+    (tmp_path / "junk.mp4").write_bytes(b"not a video")
+    check(tmp_path / "absent.mp4", "does not exist")
+    check(tmp_path / "junk.mp4", "as a video")
+    check(tmp_path, "holds no images")
+    check(frames / "1.png", "single frame")
+    check(frames, "not available", "--device", "cuda:99")
+    Image.new("RGB", (8, 8)).save(frames / "25.png")
+    check(frames, "25.png is 8×8")
+    (frames / "25.png").write_bytes((frames / "1.png").read_bytes()[:200])
+    check(frames, "25.png")
+
+
+def test_a_cut_is_reported(frames, tmp_path):
+    for k in (23, 24):
+        Image.fromarray(np.random.default_rng(0).integers(0, 256, (61, 81, 3), np.uint8)).save(
+            frames / f"{k}.png"
+        )
+    assert "needs a fixed camera" in run("separate", frames, "-o", tmp_path / "out").stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_gets_a_progress_bar(frames, tmp_path):
+    import pty
+    import termios
+
+    reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    command = [sys.executable, "-m", "torch_trpca", "separate", frames, "-o", tmp_path / "out"]
+    subprocess.run(command, stderr=terminal, stdout=subprocess.DEVNULL, check=True, timeout=120)
+    os.set_blocking(reader, False)
+    assert b"separating" in os.read(reader, 1 << 16)
+
+
+def test_a_missing_extra_names_the_install_command():
+    code = "import sys; sys.modules['av'] = None; from torch_trpca.cli import main; main()"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=120
+    )
+    assert result.returncode == 1
+    assert result.stderr.count("\n") == 1
+    assert "pip install '.[cli]'" in result.stderr

@@ -1,0 +1,33 @@
+"""Neighbourhood filters over the last two axes.
+
+They are separable shifts of whole rows, which vectorise in any dtype; torch's pooling does not.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def _sweep(x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Combine each square of side 2·radius + 1, with the border repeated outward."""
+    for axis in (-2, -1) if radius else ():
+        size = x.shape[axis]
+        first, last = x.narrow(axis, 0, 1), x.narrow(axis, size - 1, 1)
+        padded = torch.cat([*[first] * radius, x, *[last] * radius], axis)
+        x = padded.narrow(axis, 0, size)
+        for shift in range(1, 2 * radius + 1):
+            x = combine(x, padded.narrow(axis, shift, size))
+    return x
+
+
+def box_sum(x: Tensor, radius: int) -> Tensor:
+    return _sweep(x, radius, torch.add)
+
+
+def dilate(x: Tensor, radius: int) -> Tensor:
+    return _sweep(x, radius, torch.maximum)
+
+
+def erode(x: Tensor, radius: int) -> Tensor:
+    return _sweep(x, radius, torch.minimum)
