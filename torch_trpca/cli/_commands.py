@@ -101,9 +101,10 @@ def _one_line_errors() -> Iterator[None]:
 def _summarise(report: dict[str, Any], folder: Path) -> None:
     for warning in report["warnings"]:
         typer.echo(f"warning: {warning}", err=True)
+    seconds = sum(report["seconds"].values())
     typer.echo(
         f"Separated {report['frames']} frames of {report['width']}x{report['height']} in "
-        f"{sum(report['seconds'].values()):.1f} s; {report['foreground_share']:.1%} is foreground.\n"
-        f"Look at {folder / 'preview.png'} first. Beside it are background.mp4, "
-        "foreground.mp4, masks/ and report.json."
+        f"{seconds:.1f} s; {report['foreground_share']:.1%} is foreground.\n"
+        f"Look at {folder / 'preview.png'} first. Beside it are "
+        "background.mp4, foreground.mp4, masks/ and report.json."
     )

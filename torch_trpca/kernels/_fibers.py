@@ -62,6 +62,14 @@ def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
     if kept and x.stride(kept - 1) == 1 and math.prod(leading) == leading[-1] > 8:
         runs = memory.reshape(leading[-1], -1).mT.index_select(0, offsets)
         return runs.mT.view(*leading, -1)
+    if math.prod(leading) == 1:  # gather shares its work between threads by rows
+        rows = len(positions[0])
+        return (
+            memory.reshape(1, -1)
+            .expand(rows, -1)
+            .gather(1, offsets.view(rows, -1))
+            .view(*leading, -1)
+        )
     return memory.gather(-1, offsets.expand(*leading, -1))
 
 

@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 _HUGE_PAGE_BYTES = 1 << 22
 _CACHE_LINE_BYTES = 64
@@ -24,8 +25,17 @@ def is_plain(*tensors: Tensor) -> bool:
         is_concrete(x)
         and not (x.requires_grad and torch.is_grad_enabled())
         and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and forward_ad.unpack_dual(x).tangent is None
         for x in tensors
     )
+
+
+def untracked() -> AbstractContextManager:
+    """Skip autograd's bookkeeping, a sixth of the cost of a small operation. For plain tensors.
+
+    Unlike `inference_mode`, this leaves results that the caller can use in autograd later.
+    """
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 
 
 def block_entries(device: torch.device) -> int:

@@ -125,7 +125,7 @@ def _kept(values: Tensor, inverse: Tensor, fitted: Tensor) -> Tensor:
 def _gain(kept: Tensor) -> Tensor:
     """Make up for the entries that thresholding set aside, each of which shortens the step."""
     probe = thin(kept.detach(), 2048)
-    return probe.sign().abs_().mean(1).clamp_min_(1 / _GAIN_LIMIT).reciprocal_()
+    return (probe.shape[1] / probe.count_nonzero(1).to(kept.dtype)).clamp_max_(_GAIN_LIMIT)
 
 
 def _project_kept(

@@ -2,11 +2,13 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from typing import NamedTuple
 
+import torch
 from torch import nn
 
-from ..kernels._runtime import full_precision
+from ..kernels._runtime import full_precision, is_plain, untracked
 from ..tensors._checks import check_integer, check_optional
 from ..tensors._source import Array, Source
 from ..tensors._tucker import TuckerTensor, unflatten
@@ -58,6 +60,9 @@ class Solver(nn.Module, ABC):
             callback: called after each step with one argument that has `iteration`, `residual`
                 and `low_rank`. It may raise `StopIteration` to end the run.
         """
+        if torch.compiler.is_compiling():  # tracing would unroll every step and lose the checks
+            eager = torch.compiler.disable(self.forward)
+            return eager(x, mask=mask, batch_dims=batch_dims, callback=callback)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument; got {callback!r}")
         source = Source(x, mask, batch_dims)
@@ -74,7 +79,9 @@ class Solver(nn.Module, ABC):
     def _solve(self, source: Source, callback: Callback | None) -> tuple[Result, Run]:
         source.scan_if_small()
         run = Run(source, self.tol, self.max_iter, callback)
-        with full_precision(source.device):
+        inputs = [source.array] if isinstance(source.array, torch.Tensor) else []
+        plain = callback is None and is_plain(*inputs, *self.parameters())
+        with full_precision(source.device), untracked() if plain else nullcontext():
             low_rank, verdict = self._fit(source, run)
         source.require_finite()
         fault = verdict.fault

@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+OUTPUT ?= output/demo
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed-cli
+ifdef INPUT
+	$(BIN)/torch-trpca separate "$(INPUT)" -o "$(OUTPUT)" --force
+else
+	$(BIN)/torch-trpca demo -o "$(OUTPUT)" --force
+endif
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-dev .venv/installed-bench
+	$(BIN)/pytest -q bench --benchmark-columns=min,median,max,rounds $(ARGS)
+
+.venv/installed-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[$*]"
+	touch $@

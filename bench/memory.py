@@ -1,0 +1,28 @@
+"""Peak memory of a solve, in a fresh process so that no freed memory is reused. Linux only."""
+
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from torch_trpca.datasets import planted_tucker
+
+
+def _resident(field):
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def _measure(solver, shape):
+    solver(planted_tucker((30,) * len(shape), solver.rank).x)  # loads the libraries' code
+    x, _ = planted_tucker(shape, solver.rank)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _resident("VmRSS")
+    solver(x)
+    return _resident("VmHWM") - before, x.nbytes
+
+
+def extra_memory(solver, shape):
+    """Describe the memory that solving a planted problem takes beyond its input."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        extra, size = pool.submit(_measure, solver, shape).result()
+    return f"{extra / 1e6:.0f} MB, {extra / size:.1%} of the input's {size / 1e6:.0f} MB"

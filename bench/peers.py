@@ -1,0 +1,40 @@
+"""Other people's methods. `configs/peers.toml` holds their tuned settings."""
+
+import contextlib
+import io
+import tomllib
+from pathlib import Path
+
+import cv2
+import numpy as np
+from rpca import RobustPCA
+from tensorly.decomposition import robust_pca
+
+
+def config(name):
+    return tomllib.loads((Path(__file__).parents[1] / "configs" / f"{name}.toml").read_text())
+
+
+def tensorly(x, mask=None, *, normalise=False, **settings):
+    unit = np.abs(x).max() if normalise else 1
+    weights = None if mask is None else mask.astype(x.dtype)
+    return robust_pca(x / unit, mask=weights, verbose=0, **settings)[0] * unit
+
+
+def rpca(x, rank, **settings):
+    """On the first unfolding, with one more component because it centres the data."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        fit = RobustPCA(rank + 1, verbose=False, **settings).fit(x.reshape(len(x), -1))
+    return (fit.low_rank_ + fit.mean_).reshape(x.shape)
+
+
+def mog2(frames):
+    """OpenCV's defaults, with shadows as background and a 5×5 median filter."""
+    subtractor = cv2.createBackgroundSubtractorMOG2()
+    return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
+
+
+def temporal_median(frames):
+    scene = np.median(frames[:: max(1, len(frames) // 100)], axis=0).astype(np.uint8)
+    changed = (cv2.absdiff(frame, scene).max(2) > 30 for frame in frames)
+    return np.stack([cv2.medianBlur(flags.view(np.uint8), 5) for flags in changed]) > 0
