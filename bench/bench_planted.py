@@ -64,6 +64,9 @@ def tuned_transcription(problem, sampling, resample):
     grid = PEERS["planted"]["numpy"]
     timed = []
     for values in itertools.product(*grid.values()):
+        settings = dict(zip(grid, values))
+        if any(s < math.inf and f.keywords["upsilon"] < settings["upsilon"] for s, f in timed):
+            break  # a larger sample is only slower
         solve = functools.partial(
             paper_rtcur.rtcur,
             problem.x.numpy(),
@@ -71,7 +74,7 @@ def tuned_transcription(problem, sampling, resample):
             chidori=sampling == "chidori",
             resample=resample,
             zeta=peak,
-            **dict(zip(grid, values)),
+            **settings,
         )
         start = time.perf_counter()
         found = solve()

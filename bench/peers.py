@@ -22,10 +22,10 @@ def tensorly(x, mask=None, *, normalise=False, **settings):
 
 
 def rpca(x, rank, **settings):
-    """On the first unfolding, with one more component because it centres the data."""
+    """On the first unfolding, transposed, with one more component because it centres the data."""
     with contextlib.redirect_stdout(io.StringIO()):
-        fit = RobustPCA(rank + 1, verbose=False, **settings).fit(x.reshape(len(x), -1))
-    return (fit.low_rank_ + fit.mean_).reshape(x.shape)
+        fit = RobustPCA(rank + 1, verbose=False, **settings).fit(x.reshape(len(x), -1).T)
+    return (fit.low_rank_ + fit.mean_).T.reshape(x.shape)
 
 
 def mog2(frames):

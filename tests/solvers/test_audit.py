@@ -3,7 +3,7 @@ import itertools
 import pytest
 import torch
 
-from tests.problems import relative_error
+from tests.problems import ill_conditioned, random_mask, relative_error
 from torch_trpca import RTCUR, ConvergenceWarning, RobustTucker, TuckerTensor
 from torch_trpca.datasets import planted_tucker
 from torch_trpca.solvers._audit import Fault, audit
@@ -24,6 +24,18 @@ def test_one_wrong_slice_is_found(noise):
     x, truth = planted_tucker((80,) * 3, 3, noise=noise)
     truth.factors[1][17] += 1
     assert fault(x, truth) == Fault.UNEXPLAINED_SLICES
+
+
+def test_a_fit_that_is_exact_on_half_of_every_slice_is_found():
+    x, truth = ill_conditioned((80,) * 3, 3)
+    for factor in truth.factors:
+        factor[::3, 2] *= -1  # two of these flips cancel
+    assert fault(x, truth) == Fault.PATTERN
+
+
+def test_faint_outliers_of_one_sign_are_no_pattern():
+    x, truth = planted_tucker((80,) * 3, 3, outlier_rate=0)
+    assert fault(x + 0.05 * x.std() * ~random_mask(x.shape, 0.3), truth) == Fault.NONE
 
 
 def test_a_small_error_everywhere_is_found():

@@ -245,10 +245,35 @@ def test_autocast_does_not_lower_the_precision(case, device):
     assert relative_error(low_rank, truth) < 1e-4
 
 
+def test_the_default_dtype_does_not_matter(case):
+    x, truth = case.problem()
+    torch.set_default_dtype(torch.float64)
+    try:
+        low_rank, _ = case.make()(x).split(x)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert low_rank.dtype == torch.float32
+    assert relative_error(low_rank, truth) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
+def test_outliers_on_a_zero_background_are_separated_or_reported(case):
+    x = (~random_mask((40, 36, 32), 0.02)).float()
+    result = case.make()(x)
+    assert (dense(result).abs().max() < 1e-3) == result.converged
+
+
+def test_a_compiled_solver_gives_the_eager_result(case):
+    x, _ = case.problem()
+    assert torch.equal(dense(torch.compile(case.make(), backend="eager")(x)), dense(case.make()(x)))
+
+
 def test_input_that_requires_a_gradient(case):
     x, truth = case.problem()
     low_rank, _ = case.make()(x.requires_grad_()).split(x)
     assert relative_error(low_rank, truth) < 1e-4
+    low_rank.square().sum().backward()  # L(cx) = c L(x), so along x the slope is 2 ‖L‖²
+    assert (x.grad * x).sum().item() == pytest.approx(2 * low_rank.square().sum().item(), rel=1e-2)
 
 
 def test_masks_are_used_or_refused(case):

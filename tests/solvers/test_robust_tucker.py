@@ -96,6 +96,12 @@ def test_short_slices_are_rescued():
     assert_recovers(decompose(x, 2), truth)
 
 
+@pytest.mark.parametrize("rank", [1, None])
+def test_outliers_on_a_zero_background(rank):
+    x = (~random_mask((30, 30, 30), 0.02)).float()
+    assert_close(decompose(x, rank).split(x)[1], x, atol=1e-4, rtol=0)
+
+
 def test_data_that_is_mostly_exact_zeros():
     rng = torch.Generator().manual_seed(0)
     factors = [

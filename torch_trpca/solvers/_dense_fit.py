@@ -41,6 +41,7 @@ class Data(NamedTuple):
     observed: Tensor | None
     unit: Tensor
     probe: Tensor  # flat positions of some observed entries, (b, n)
+    mostly_zero: Tensor  # if so, L may well be 0
     resolution: float  # components under this share of L are not kept
 
 
@@ -73,7 +74,8 @@ def prepare(source: Source, tol: float | None) -> Data:
         observed = observed.to(values.dtype)
     resolution = max(10 * (tol or 0), 100 * torch.finfo(values.dtype).eps)
     scaled = (values / _per_entry(unit, values)).contiguous()
-    return Data(scaled, observed, unit, probe, min(resolution, 1e-2))
+    mostly_zero = scaled.view(batch, -1).gather(1, probe).count_nonzero(1) < probe.shape[1] / 2
+    return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2))
 
 
 def init(data: Data) -> State:
@@ -135,9 +137,7 @@ def step(
         for basis, old, new, r in zip(state.bases, state.scales, scales, rank)
     ]
     core, bases = _sweep(target, bases)
-    flags, clearance, pending = _admitted(
-        core, values.shape[1:], noise, data.resolution, state.admission
-    )
+    flags, clearance, pending = _admitted(core, data, noise, state.admission)
     core, kept, parameters = _denoised(core, values.shape[1:], flags, noise)
     if trim:
         sizes = attainable([max(1, int(count.max())) for count in kept])
@@ -242,14 +242,14 @@ def _sweep(target: Tensor, bases: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
 
 
 def _admitted(
-    core: Tensor, shape: Sequence[int], noise: Tensor, resolution: float, admission: Tensor
+    core: Tensor, data: Data, noise: Tensor, admission: Tensor
 ) -> tuple[list[Tensor], Tensor, Tensor]:
     """Flag the components to keep: those that noise alone could not give, strongest first.
 
     Also returns how far the weakest of them clears the noise, and whether others await their turn.
     A block of outliers is a weak component too, and has to be rejected before its turn comes.
     """
-    size = _norm(core).unsqueeze(1)
+    shape, size = data.values.shape[1:], _norm(core).unsqueeze(1)
     flags, clearances, waiting = [], [], []
     for mode, energy in enumerate(_slice_sums(core.detach().square())):
         strength = energy.sqrt().flip(1).cummax(1).values.flip(1)
@@ -257,9 +257,10 @@ def _admitted(
         # modes' bases to that noise adds.
         sides = (shape[mode], math.prod(others(core.shape[1:], mode)), sum(others(shape, mode)))
         edge = noise.unsqueeze(1) * (_EDGE_MARGIN * sum(side**0.5 for side in sides))
-        height = strength / torch.maximum(edge, resolution * size).clamp_min(1e-30)
+        height = strength / torch.maximum(edge, data.resolution * size).clamp_min(1e-30)
         keep = (height > 1) & (strength > admission.unsqueeze(1) * size)
-        keep[:, 0] = True
+        # The first one starts the fit, when the signal itself still counts as noise.
+        keep[:, 0] = (height[:, 0] > 1) | ~data.mostly_zero
         flags.append(keep.to(core.dtype))
         clearances.append(torch.where(keep, height, math.inf).amin(1))
         waiting.append(((height > 1) & ~keep).any(1))

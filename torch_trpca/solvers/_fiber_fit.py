@@ -115,8 +115,8 @@ def step(state: State, samples: Sequence[ModeSample], patience: float) -> State:
             measures.append(torch.stack([moved_by, error]))
             reach = change.square().sum(1).mul_(design.square().sum(1).amax(1, True)).sqrt_()
             # Where many entries are exactly zero the spread misses the error, so descend gently.
-            decay = torch.where(reach > natural, _BLIND_FLOOR_DECAY, _FLOOR_DECAY)
-            floors.append(reach.clamp(floor * decay, floor))
+            least = torch.where(reach > natural, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
+            floors.append(reach.clamp(least, floor))
     with torch.no_grad():
         size = vector_norm(core.flatten(1), dim=1) / math.prod(b.shape[2] for b in bases) ** 0.5
         change, error = torch.stack(measures).amax(0) / size.clamp_min(1e-6)

@@ -33,7 +33,8 @@ class RTCUR(Solver):
             subtensor, which reads more and withstands more outliers.
         resample: draw a new sample at each step.
         sampling_constant: υ. Mode i samples υ r_i log(d_i) rows and, with "fiber", υ r_i
-            log(∏_{j≠i} d_j) fibers. None takes 3 for the rows and 15 for the fibers.
+            log(∏_{j≠i} d_j) fibers. None takes 3 for the rows and 15 for the fibers, and
+            samples ranks under 3 as it does rank 3.
         threshold: the first ζ applied, in x's unit; it must exceed L's largest magnitude.
             None estimates it.
         decay: γ, between 0 and 1. None sets it anew at each step, from how much L moved.
@@ -78,7 +79,7 @@ class RTCUR(Solver):
 
         def advance(state: State, k: int) -> State:
             sample = self._sample(source, rank, k) if self.resample and k else first
-            return step(state, sample, self.decay)
+            return step(state, sample, self.decay, first=k == 0)
 
         def low_rank(state: State) -> TuckerTensor:
             return from_flat(*factors(state, first), source.batch_shape)

@@ -22,6 +22,7 @@ _CHANGE_MULTIPLE = 0.8
 _FASTEST_DECAY, _SLOWEST_DECAY = 0.1, 0.85
 _MISFIT_MULTIPLE = 1.5
 _GAIN_LIMIT = 1.7  # under 2, so that a slice without outliers still converges
+_FIRST_DECAY = 0.3  # the first change is all of L, which says nothing of the error left
 _LEAST_THRESHOLD = 1e-15
 
 
@@ -58,7 +59,7 @@ def init(sample: Sample, threshold: float | None, rng: np.random.Generator) -> S
     return State(core, tuple(bases), first, torch.ones_like(unit), unit)
 
 
-def step(state: State, sample: Sample, decay: float | None) -> State:
+def step(state: State, sample: Sample, decay: float | None, first: bool) -> State:
     """Threshold the sample's residual, and rebuild L from the CUR decomposition of X − S.
 
     The work is done in units of the threshold, where thresholding is one fused pass. One
@@ -99,7 +100,7 @@ def step(state: State, sample: Sample, decay: float | None) -> State:
 
     core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
     residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
-    rate = decay or change.clamp(_FASTEST_DECAY, _SLOWEST_DECAY)
+    rate = decay or change.clamp(_FASTEST_DECAY, _FIRST_DECAY if first else _SLOWEST_DECAY)
     threshold = (state.threshold * rate).clamp_min(_LEAST_THRESHOLD)
     return State(core * scale, tuple(bases), threshold, residual, state.unit)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..tensors._checks import parameter_count
 from ..tensors._source import Source
 from ._audit import Fault
 
@@ -31,7 +32,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_if_saturated(rank: Sequence[int], source: Source) -> None:
     """Warn if a Tucker tensor of this rank can fit nearly any data, outliers included."""
-    parameters = math.prod(rank) + sum(r * (size - r) for r, size in zip(rank, source.shape))
+    parameters = parameter_count(rank, source.shape)
     entries = round(source.observed_share * math.prod(source.shape))
     if source.concrete and parameters > _SATURATED * entries:
         warn(

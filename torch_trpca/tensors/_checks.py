@@ -48,6 +48,11 @@ def attainable(rank: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(r, math.prod(rank) // r) for r in rank)
 
 
+def parameter_count(rank: Sequence[int], shape: Sequence[int]) -> int:
+    """The degrees of freedom of a Tucker tensor."""
+    return math.prod(rank) + sum(r * (size - r) for r, size in zip(rank, shape))
+
+
 def tucker_rank(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
     """Return one rank per mode, or explain why no tensor of this shape has that rank."""
     if isinstance(rank, int):

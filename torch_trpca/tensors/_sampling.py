@@ -13,6 +13,7 @@ from ..kernels._fibers import Fibers
 # The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is
 # too few fibers that leaves a slice unrecovered.
 _ROW_CONSTANT, _FIBER_CONSTANT = 3.0, 15.0
+_LEAST_SAMPLED_RANK = 3  # lower ranks have heavier tails, and a smaller sample saves no time
 
 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
@@ -76,15 +77,16 @@ def draw_cur_indices(
 ) -> CURIndices:
     """Draw υ r_i log(d_i) rows per mode, and fibers at random or through those rows."""
 
-    def count(constant: float, r: int, population: int) -> int:
-        return max(r, math.ceil(constant * r * math.log(population)))
+    def count(default: float, r: int, population: int) -> int:
+        per_log = constant * r if constant else default * max(r, _LEAST_SAMPLED_RANK)
+        return max(r, math.ceil(per_log * math.log(population)))
 
-    counts = [count(constant or _ROW_CONSTANT, r, size) for size, r in zip(shape, rank)]
+    counts = [count(_ROW_CONSTANT, r, size) for size, r in zip(shape, rank)]
     rows = draw_rows(rng, shape, counts, device)
     if sampling == "chidori":
         return CURIndices(rows, tuple(Fibers(m, others(rows, m), True) for m in range(len(shape))))
     fibers = []
     for mode, r in enumerate(rank):
-        wanted = count(constant or _FIBER_CONSTANT, r, math.prod(others(shape, mode)))
+        wanted = count(_FIBER_CONSTANT, r, math.prod(others(shape, mode)))
         fibers.append(draw_fibers(rng, shape, mode, wanted, device))
     return CURIndices(rows, tuple(fibers))
