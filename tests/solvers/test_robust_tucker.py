@@ -102,7 +102,8 @@ def test_outliers_on_a_zero_background(rank):
     assert_close(decompose(x, rank).split(x)[1], x, atol=1e-4, rtol=0)
 
 
-def test_data_that_is_mostly_exact_zeros():
+@pytest.mark.parametrize("rank", [3, None])
+def test_data_that_is_mostly_exact_zeros(rank):
     rng = torch.Generator().manual_seed(0)
     factors = [
         torch.rand(60, 3, generator=rng) * (torch.rand(60, 3, generator=rng) < 0.4) for _ in "ijk"
@@ -110,7 +111,7 @@ def test_data_that_is_mostly_exact_zeros():
     truth = TuckerTensor(torch.rand(3, 3, 3, generator=rng), factors)
     x = truth.to_dense()
     x += 0.1 * torch.randn(x.shape, generator=rng) * (torch.rand(x.shape, generator=rng) < 0.1)
-    assert_recovers(decompose(x, 3), truth)
+    assert_recovers(decompose(x, rank), truth)
 
 
 @pytest.mark.parametrize("shape", [(4, 4, 4), (10, 10), (30, 20, 10)])

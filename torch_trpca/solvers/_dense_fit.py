@@ -40,7 +40,7 @@ class Data(NamedTuple):
     values: Tensor  # (b, *shape), in multiples of `unit`
     observed: Tensor | None
     unit: Tensor
-    probe: Tensor  # flat positions of some observed entries, (b, n)
+    probe: Tensor  # flat positions of some non-zero entries, (b, n)
     mostly_zero: Tensor  # if so, L may well be 0
     resolution: float  # components under this share of L are not kept
 
@@ -67,14 +67,14 @@ def prepare(source: Source, tol: float | None) -> Data:
     source.require_finite()
     unit, _ = typical_magnitude([values])
     batch, count = len(values), values[0].numel()
-    probe = thin(torch.arange(count, device=values.device).unsqueeze(0), _PROBE).expand(batch, -1)
-    if observed is not None:
-        seen = observed.reshape(batch, -1).cumsum(1)
-        probe = torch.searchsorted(seen, probe * seen[:, -1:] // count + 1).clamp_max(count - 1)
-        observed = observed.to(values.dtype)
+    # Missing entries read as 0. True zeros are left out too: they fit at once, and hide the error.
+    seen = values.reshape(batch, -1).ne(0).cumsum(1)
+    spaced = thin(torch.arange(count, device=values.device).unsqueeze(0), _PROBE)
+    probe = torch.searchsorted(seen, spaced * seen[:, -1:] // count + 1).clamp_max(count - 1)
+    mostly_zero = seen[:, -1] < source.observed_share * count / 2
+    observed = None if observed is None else observed.to(values.dtype)
     resolution = max(10 * (tol or 0), 100 * torch.finfo(values.dtype).eps)
     scaled = (values / _per_entry(unit, values)).contiguous()
-    mostly_zero = scaled.view(batch, -1).gather(1, probe).count_nonzero(1) < probe.shape[1] / 2
     return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2))
 
 

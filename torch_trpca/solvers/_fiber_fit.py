@@ -24,9 +24,11 @@ from ..kernels._weights import (
 from ..tensors._sampling import others
 from ._fiber_sample import ModeSample
 
-_POWER_ITERATIONS = 3
-_FLOOR_DECAY, _BLIND_FLOOR_DECAY = 0.05, 0.4
+_POWER_ITERATIONS = 2
+_FLOOR_DECAY, _BLIND_FLOOR_DECAY = 0.01, 0.4
 _WIDTH_TOLERANCE, _WIDTH_CANDIDATES = 1.25, 6
+_BLIND = 10.0  # a change of this many widths shows that the spread missed the error
+_LAGGING, _LAGGING_WIDTH = 3.0, 10.0
 _CORE_STEPS = 2
 _DAMPING = 1e-5
 _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
@@ -81,20 +83,20 @@ def step(state: State, samples: Sequence[ModeSample], patience: float) -> State:
     core, bases, unit = state.core, list(state.bases), state.unit
     lead = core_mode(core.shape[1:], [basis.shape[2] for basis in bases])
     coefficients = fiber_coefficients(core, bases, samples[lead].fibers)
-    spread, probed = _spread(samples[lead], bases[lead], coefficients, unit)
+    lead_spread, probed = _spread(samples[lead], bases[lead], coefficients, unit)
     multiple = best_width(
-        thin(probed / spread.unsqueeze(2), 2048), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
+        thin(probed / lead_spread.unsqueeze(2), 1024), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
     )
     multiple = multiple.unsqueeze(1)
-    width = torch.maximum(spread * multiple, state.floors[lead])
+    width = torch.maximum(_width(lead_spread, multiple), state.floors[lead])
     core = core + _core_change(samples[lead], bases, coefficients, width, unit)
 
     floors, measures = [], []
     for mode, (sample, floor) in enumerate(zip(samples, state.floors)):
         basis = bases[mode]
         coefficients = fiber_coefficients(core, bases, sample.fibers)
-        spread, _ = _spread(sample, basis, coefficients, unit)
-        natural = spread * multiple
+        spread = lead_spread if mode == lead else _spread(sample, basis, coefficients, unit)[0]
+        natural = _width(spread, multiple)
         transform = whitener(coefficients.double(), core.dtype).to(core.dtype)
         design = torch.bmm(transform, coefficients)
         change = _row_changes(
@@ -115,7 +117,8 @@ def step(state: State, samples: Sequence[ModeSample], patience: float) -> State:
             measures.append(torch.stack([moved_by, error]))
             reach = change.square().sum(1).mul_(design.square().sum(1).amax(1, True)).sqrt_()
             # Where many entries are exactly zero the spread misses the error, so descend gently.
-            least = torch.where(reach > natural, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
+            blind = reach > _BLIND * natural
+            least = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
             floors.append(reach.clamp(least, floor))
     with torch.no_grad():
         size = vector_norm(core.flatten(1), dim=1) / math.prod(b.shape[2] for b in bases) ** 0.5
@@ -154,6 +157,12 @@ def _spread(
         spread = lowest(minima, math.ceil((1 - (1 - share) ** 4) * (count // 4)))
     typical = lowest(spread, (spread.shape[1] + 1) // 2).clamp_min(torch.finfo(unit.dtype).eps)
     return torch.maximum(spread, typical.unsqueeze(1)), magnitudes
+
+
+def _width(spread: Tensor, multiple: Tensor) -> Tensor:
+    """A slice that lags far behind still has outliers to shed, so it gets a narrow width."""
+    usual = torch.minimum(spread, _LAGGING * spread.amin(1, keepdim=True))
+    return torch.maximum(usual * multiple, spread * multiple.clamp_max(_LAGGING_WIDTH))
 
 
 def _weighted_blocks(

@@ -21,17 +21,17 @@ from ._slice_rescue import rescue
 from ._solver import Fit
 
 _FIRST_FIBERS, _FIRST_FIBERS_PER_RANK, _FIRST_ENTRIES = 512, 64, 1 << 15
-_GROWTH = 4
+_GROWTH, _FINAL_STAGE = 4, 16
 # With this many observed entries per parameter, L's error is a thirtieth of the noise.
 _AMPLE_REDUNDANCY = 900
 _MOST_ENTRIES = 1 << 26  # in one mode's sample, or in a subtensor that estimates the rank
 _SMALL = 1 << 23  # entries that are cheap to fit whole even at a low rank
-_SHORT_SLICE = 64
+_SHORT_SLICE = 64  # entries
 _SHORT_STEPS, _STAGE_STEPS, _LAST_STEPS = 5, 15, 40
-_HASTY, _PATIENT = 0.25, 0.03
+_HASTY, _PATIENT = 0.25, 0.03  # see `patience` in the fiber step
 _LOW_RANK, _AFFORDABLE_RANK, _AFFORDABLE_DESIGN = 8, 32, 1024
 _RANK_ENTRIES, _RANK_STEPS, _RANK_TOL = 1 << 18, 60, 1e-5
-_CLEAR_GAP = 2.0
+_CLEAR_GAP = 2.0  # the weakest component over the noise, for a rank to count as found
 
 
 def _fiber_totals(shape: Sequence[int]) -> list[int]:
@@ -46,10 +46,8 @@ def _fiber_counts(source: Source, rank: Sequence[int], stage: int) -> list[int]:
     """How many fibers each mode samples at a stage."""
     first = max(_FIRST_FIBERS, _FIRST_FIBERS_PER_RANK * max(rank), 4 * _design_size(rank))
     wanted, ample = first * _GROWTH**stage, _AMPLE_REDUNDANCY * sum(rank)
-    if (
-        stage and wanted / _GROWTH < ample / 2 < wanted
-    ):  # land on it rather than just miss or pass it
-        wanted = ample
+    if stage and wanted / _GROWTH < ample / 2 < wanted:
+        wanted = ample  # rather than just miss it, or pass it by far
     counts = []
     for size, total in zip(source.shape, _fiber_totals(source.shape)):
         count = math.ceil(max(wanted, _FIRST_ENTRIES / size) / source.observed_share)
@@ -58,7 +56,7 @@ def _fiber_counts(source: Source, rank: Sequence[int], stage: int) -> list[int]:
     return counts
 
 
-def affords_fibers(rank: Sequence[int]) -> bool:
+def _affords_fibers(rank: Sequence[int]) -> bool:
     return max(rank) <= _AFFORDABLE_RANK and _design_size(rank) <= _AFFORDABLE_DESIGN
 
 
@@ -67,7 +65,7 @@ def prefers_dense(rank: Sequence[int], source: Source) -> bool:
     if max(rank) <= _LOW_RANK:
         return False
     sampled = sum(d * count for d, count in zip(source.shape, _fiber_counts(source, rank, 0)))
-    return not affords_fibers(rank) or 2 * sampled > math.prod(source.shape)
+    return not _affords_fibers(rank) or 2 * sampled > math.prod(source.shape)
 
 
 def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
@@ -113,7 +111,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
         state = rescue(
             fiber.resume(state, members), samples, members, generator(seed, "rescue", stage)
         )
-        previous, last = verdict, counts == _fiber_counts(source, rank, stage + 1)
+        previous, last = verdict, counts == _fiber_counts(source, rank, _FINAL_STAGE)
         samples = samples if last else draw(stage + 1)
     fit = Fit(low_rank(state), verdict)
     if run.may_stop_early and not run.interrupted and handed_over.any():
