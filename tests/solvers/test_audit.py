@@ -56,6 +56,13 @@ def test_pure_noise_is_reported(solver):
         assert not solver(2)(torch.randn(40, 40, 40, generator=torch.manual_seed(0))).converged
 
 
+def test_an_error_that_passes_for_noise_in_a_small_sample_is_reported():
+    x, truth = planted_tucker((300,) * 3, 5, outlier_rate=0.6, seed=10)
+    with pytest.warns(ConvergenceWarning, match="may be off"):
+        result = RTCUR(5, sampling_constant=2, seed=10)(x)
+    assert relative_error(result.low_rank, truth) > 0.1
+
+
 @pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_converged_is_honest_across_the_phase_boundary():
     right, wrong = [], []

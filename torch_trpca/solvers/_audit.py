@@ -33,6 +33,7 @@ _OUTLIER_DEVIATIONS = 3.5
 # Sizes below are shares of L's root mean square.
 _NEGLIGIBLE = 1e-3  # an error that is not worth a warning
 _CERTAIN = 5e-3  # a statistical error that needs no further evidence
+_DOUBTFUL = 0.09  # a statistical error that no evidence excuses
 _CLEAR_NOISE, _CLEAR_SHARE = 0.13, 0.65  # noise that outliers could not have faked
 _CLEAR_ENTRIES = 10  # inliers per parameter; with fewer, a fit can hide its error
 _PATTERN_LIMIT = 0.01  # see sign_pattern
@@ -92,10 +93,14 @@ def audit(
         entries = source.observed_share * math.prod(source.shape)
         ample = share * entries > _CLEAR_ENTRIES * parameter_count(low_rank.rank, source.shape)
         clear = (noise < _CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
-        certain = noise / (redundancy * share**2).sqrt() < max(_CERTAIN, negligible)
+        error = noise / (redundancy * share**2).sqrt()
+        certain = error < max(_CERTAIN, negligible)
         pattern = sign_pattern(residuals, -torch.ones_like(window), window)
         # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
         patterned = (pattern > _PATTERN_LIMIT) & (noise > value_spacing(data, unit) / 2)
+        # From a sample this small, the "noise" may be mostly L's own error.
+        doubtful = (error > _DOUBTFUL) | ((error > _DOUBTFUL / 3) & (pattern > _PATTERN_LIMIT / 3))
+        clear = clear & ~doubtful
         uneven = scales.log().mean(1) > _UNEVEN
         inexact = noisy & (share > _INEXACT_SHARE) & (uneven | patterned)
         fault = fault.masked_fill(noisy & ~(clear | certain), Fault.UNCERTAIN)
