@@ -12,17 +12,25 @@ def _resident(field):
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
+def peak_during(function):
+    """Return the function's result, and the most memory that it added to this process."""
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _resident("VmRSS")
+    return function(), _resident("VmHWM") - before
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def _measure(solver, shape):
     solver(planted_tucker((30,) * len(shape), solver.rank).x)  # loads the libraries' code
     x, _ = planted_tucker(shape, solver.rank)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _resident("VmRSS")
-    solver(x)
-    return _resident("VmHWM") - before, x.nbytes
+    return peak_during(lambda: solver(x))[1], x.nbytes
 
 
 def extra_memory(solver, shape):
     """Describe the memory that solving a planted problem takes beyond its input."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        extra, size = pool.submit(_measure, solver, shape).result()
+    extra, size = in_fresh_process(_measure, solver, shape)
     return f"{extra / 1e6:.0f} MB, {extra / size:.1%} of the input's {size / 1e6:.0f} MB"

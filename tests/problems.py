@@ -65,3 +65,24 @@ def in_blocks(shape, rank, *, outlier_rate=0.1, seed=0):
 
 def random_mask(shape, missing, seed=0):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed + 2000)) >= missing
+
+
+def salt_and_pepper(clean, rate=0.2, seed=0, *, whole_pixels=False):
+    """Set a share of the entries of data in [0, 1] to 0 or 1."""
+    shape = (*clean.shape[:-1], 1) if whole_pixels else clean.shape
+    draw = torch.rand(shape, generator=torch.Generator().manual_seed(seed + 3000))
+    return torch.where(draw < rate, draw < rate / 2, clean)
+
+
+def gaussian_mixture(clean, seed=0):
+    """The tensor-ring paper's noise: 0.8 N(0, 0.001) + 0.2 N(0, 0.5)."""
+    rng = torch.Generator().manual_seed(seed + 3000)
+    variance = torch.where(torch.rand(clean.shape, generator=rng) < 0.2, 0.5, 0.001)
+    return clean + torch.randn(clean.shape, generator=rng) * variance.sqrt()
+
+
+def psnr(found, clean, where=None):
+    """In decibels, for data in [0, 1], to which `found` is clipped."""
+    squares = torch.as_tensor(found).cpu().clamp(0, 1).sub_(clean).square_()
+    squares = squares if where is None else squares[where]
+    return float(-10 * squares.mean(dtype=torch.float64).log10())

@@ -1,5 +1,6 @@
 """Other people's data, read in place, and how it is corrupted and scored."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -8,7 +9,10 @@ import scipy.io
 import torch
 from PIL import Image
 
+from torch_trpca.io._readers import open_frames
+
 DATA = Path(os.environ.get("TRPCA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+KODAK = ("kodim01.png", "kodim06.png", "kodim08.png", "kodim23.png")
 VIDEOS = ("highway", "office", "traffic", "caviar2", "cavignal")
 
 
@@ -30,6 +34,17 @@ def f_measure(mask, labels):
     hits = int((mask & foreground).count_nonzero())
     wrong = int((mask & background).count_nonzero()) + int(foreground.count_nonzero()) - hits
     return 2 * hits / (2 * hits + wrong)
+
+
+def picture(name):
+    """`(H, W, 3)` in [0, 1]."""
+    return torch.from_numpy(np.array(Image.open(DATA / "images" / name).convert("RGB"))) / 255
+
+
+def clip(name, start=0, length=50):
+    """`(T, H, W, 3)` in [0, 1]."""
+    frames = itertools.islice(open_frames(DATA / "video" / name), start, start + length)
+    return torch.from_numpy(np.stack(list(frames))) / 255
 
 
 def indian_pines(seed=0):

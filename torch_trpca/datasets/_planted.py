@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..kernels._runtime import tiles
-from ..tensors._checks import check_integer, check_positive, check_rank, tucker_rank
+from ..tensors._checks import check_integer, check_positive, check_rank, ring_rank, tucker_rank
+from ..tensors._factorized import FactorizedTensor
+from ..tensors._ring import RingTensor, core_shapes
 from ..tensors._tucker import TuckerTensor
 
 
@@ -15,7 +17,7 @@ class Planted(NamedTuple):
     """A corrupted tensor `x`, and the factorised `low_rank` part that a solver should find."""
 
     x: Tensor
-    low_rank: TuckerTensor
+    low_rank: FactorizedTensor
 
 
 def planted_tucker(
@@ -34,22 +36,57 @@ def planted_tucker(
     outlier that is uniform within ±`outlier_scale` times the mean of |L|. Every entry gains
     Gaussian noise whose deviation is `noise` times L's root mean square.
     """
+    shape = _checked_shape(shape)
+    ranks = tucker_rank(check_rank(rank), shape)
+    rng, (core, *factors) = _standard_normal((ranks, *zip(shape, ranks)), seed, dtype)
+    return _corrupt(TuckerTensor(core, factors), outlier_rate, outlier_scale, noise, rng)
+
+
+def planted_ring(
+    shape: Sequence[int],
+    rank: int | Sequence[int],
+    *,
+    outlier_rate: float = 0.2,
+    outlier_scale: float = 1.0,
+    noise: float = 0.0,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float32,
+) -> Planted:
+    """Like `planted_tucker`, where L is a ring of the given shape with standard normal cores."""
+    shape = _checked_shape(shape)
+    rng, cores = _standard_normal(
+        core_shapes(ring_rank(check_rank(rank), shape), shape), seed, dtype
+    )
+    return _corrupt(RingTensor(cores), outlier_rate, outlier_scale, noise, rng)
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     shape = tuple(check_integer("every size", size, 1) for size in shape)
     if len(shape) < 2:
         raise ValueError(f"shape needs at least two modes; got {shape}")
+    return shape
+
+
+def _standard_normal(
+    shapes: Sequence[Sequence[int]], seed: int, dtype: torch.dtype
+) -> tuple[torch.Generator, list[Tensor]]:
+    rng = torch.Generator().manual_seed(check_integer("seed", seed, 0))
+    return rng, [torch.randn(size, generator=rng, dtype=dtype, device="cpu") for size in shapes]
+
+
+def _corrupt(
+    low_rank: FactorizedTensor,
+    outlier_rate: float,
+    outlier_scale: float,
+    noise: float,
+    rng: torch.Generator,
+) -> Planted:
     if not 0 <= outlier_rate <= 1:
         raise ValueError(f"outlier_rate must lie between 0 and 1; got {outlier_rate}")
     if not noise >= 0:
         raise ValueError(f"noise must be 0 or more; got {noise}")
-    ranks = tucker_rank(check_rank(rank), shape)
-    rng = torch.Generator().manual_seed(check_integer("seed", seed, 0))
-    core, *factors = (
-        torch.randn(size, generator=rng, dtype=dtype, device="cpu")
-        for size in (ranks, *zip(shape, ranks))
-    )
-    low_rank = TuckerTensor(core, factors)
     x = low_rank.to_dense()
-    blocks = [x[index] for index in tiles(shape, x.device)]
+    blocks = [x[index] for index in tiles(x.shape, x.device)]
     mean = sum(float(block.abs().sum()) for block in blocks) / x.numel()
     amplitude = check_positive("outlier_scale", outlier_scale) * mean
     deviation = noise * (sum(float(block.square().sum()) for block in blocks) / x.numel()) ** 0.5

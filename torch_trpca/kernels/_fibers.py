@@ -38,8 +38,8 @@ def _as_grid(positions: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _offsets(positions: Sequence[Tensor], strides: Sequence[int]) -> Tensor:
-    total = positions[0] * strides[0]
-    for position, stride in zip(positions[1:], strides[1:]):
+    total = positions[-1] * strides[-1]  # from the inside out, a grid's last sum has long rows
+    for position, stride in zip(positions[-2::-1], strides[-2::-1]):
         total = torch.add(total, position, alpha=stride)
     return total.view(-1)
 

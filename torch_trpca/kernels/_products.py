@@ -11,7 +11,7 @@ from ._runtime import empty, is_plain
 _LARGE_OUTPUT = 1 << 20
 
 
-def _checked_mode(mode: int, order: int) -> int:
+def checked_mode(mode: int, order: int) -> int:
     if not -order <= mode < order:
         raise ValueError(f"mode {mode} does not exist at order {order}; use 0 to {order - 1}")
     return mode % order
@@ -22,13 +22,13 @@ def unfold(x: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
 
     Columns follow the row-major order of the other modes, as in TensorLy.
     """
-    axis = batch_dims + _checked_mode(mode, x.ndim - batch_dims)
+    axis = batch_dims + checked_mode(mode, x.ndim - batch_dims)
     return x.movedim(axis, batch_dims).reshape(*x.shape[:batch_dims], x.shape[axis], -1)
 
 
 def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
     """Undo `unfold`: `(*batch, shape[mode], rest)` → `(*batch, *shape)`."""
-    mode = _checked_mode(mode, len(shape))
+    mode = checked_mode(mode, len(shape))
     others = (*shape[:mode], *shape[mode + 1 :])
     if matrix.shape[-2:] != (shape[mode], math.prod(others)):
         raise ValueError(
@@ -45,7 +45,7 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -
     x is `(*batch, d_0, …, d_n)` and matrix is `(m, d_mode)` or `(*batch, m, d_mode)`. The result
     has m in place of `d_mode`.
     """
-    axis = batch_dims + _checked_mode(mode, x.ndim - batch_dims)
+    axis = batch_dims + checked_mode(mode, x.ndim - batch_dims)
     shape = x.shape
     batch, size = shape[:batch_dims], shape[axis]
     if not 2 <= matrix.ndim <= batch_dims + 2 or matrix.shape[-1] != size:

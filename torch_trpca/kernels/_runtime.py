@@ -38,6 +38,11 @@ def untracked() -> AbstractContextManager:
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 
 
+def per_member(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per member, `(b,)`, to broadcast against `(b, …)`."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
 def block_entries(device: torch.device) -> int:
     """Entries per block: cache-sized on a CPU, large enough to hide launches elsewhere."""
     if torch.compiler.is_compiling():

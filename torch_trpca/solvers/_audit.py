@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from ..kernels._statistics import noise_bound, noise_width, thin
-from ..tensors._checks import parameter_count
+from ..tensors._factorized import FactorizedTensor
 from ..tensors._source import Source
-from ..tensors._tucker import TuckerTensor
 from ._residuals import (
     fresh_residuals,
     has_unexplained_slice,
@@ -64,7 +63,11 @@ class Verdict(NamedTuple):
 
 @torch.no_grad()
 def audit(
-    source: Source, low_rank: TuckerTensor, redundancy: Tensor | float, seed: int, tol: float | None
+    source: Source,
+    low_rank: FactorizedTensor,
+    redundancy: Tensor | float,
+    seed: int,
+    tol: float | None,
 ) -> Verdict:
     """Decide whether `low_rank` explains the data, and measure the noise around it.
 
@@ -91,7 +94,7 @@ def audit(
     if any_noisy:
         scales = torch.cat([slice_scales(r) for r in residuals], 1).where(noisy.unsqueeze(1), 1)
         entries = source.observed_share * math.prod(source.shape)
-        ample = share * entries > _CLEAR_ENTRIES * parameter_count(low_rank.rank, source.shape)
+        ample = share * entries > _CLEAR_ENTRIES * low_rank._parameter_count()
         clear = (noise < _CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
         error = noise / (redundancy * share**2).sqrt()
         certain = error < max(_CERTAIN, negligible)
@@ -114,7 +117,7 @@ def audit(
         fault = fault.masked_fill(shoulder & (pattern > 3 * _PATTERN_LIMIT), Fault.PATTERN)
 
     # What a solver leaves on noiseless data is heavy-tailed, so it needs a wider margin than noise.
-    margin = (100 * noise).clamp_max(_NEGLIGIBLE)
+    margin = (100 * noise).clamp_min(10 * (tol or 0)).clamp_max(_NEGLIGIBLE)
     rounding = 32 * torch.finfo(source.dtype).eps * largest
     threshold = torch.maximum(torch.maximum(_OUTLIER_DEVIATIONS * noise, margin), rounding)
     return Verdict(fault, noise * unit, threshold * unit, scales, noisy, inexact)

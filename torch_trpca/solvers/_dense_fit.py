@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..kernels import mode_product, multi_mode_product, unfold
 from ..kernels._linalg import leading_vectors
+from ..kernels._runtime import per_member
 from ..kernels._statistics import quantile, thin, typical_magnitude
 from ..kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
 from ..tensors._checks import attainable
@@ -74,7 +75,7 @@ def prepare(source: Source, tol: float | None) -> Data:
     mostly_zero = seen[:, -1] < source.observed_share * count / 2
     observed = None if observed is None else observed.to(values.dtype)
     resolution = max(10 * (tol or 0), 100 * torch.finfo(values.dtype).eps)
-    scaled = (values / _per_entry(unit, values)).contiguous()
+    scaled = (values / per_member(unit, values)).contiguous()
     return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2))
 
 
@@ -117,14 +118,14 @@ def step(
         natural = spread * best_width(
             probed / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
         )
-        width = _per_entry(torch.maximum(natural, state.floor), values)
+        width = per_member(torch.maximum(natural, state.floor), values)
     weights, pulls = biweight((error * inverse).div_(width), data.observed)
     with torch.no_grad():
         share = weights.mean(axes).clamp_min(1 / entries)
         # The Barzilai–Borwein length makes up for the entries that have no weight.
         squares = state.change.square()
         gain = torch.minimum(squares.sum(axes) / squares.mul_(weights).sum(axes), 1 / share)
-        gain = _per_entry(gain.nan_to_num(1.0), values)
+        gain = per_member(gain.nan_to_num(1.0), values)
         used = state.parameters / (share * entries)
         scales = _rebalanced(state.scales, weights, pulls, used < _SCALE_FREEZE)
         inverse = _outer([scale.reciprocal() for scale in scales])
@@ -175,16 +176,12 @@ def step(
 
 def factors(state: State, data: Data) -> tuple[Tensor, list[Tensor]]:
     """Return L's core and factors in X's unit."""
-    core = state.core * _per_entry(data.unit, state.core)
+    core = state.core * per_member(data.unit, state.core)
     return core, _factors(core, state.bases, state.scales)
 
 
 def _factors(core: Tensor, bases: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:
     return [b[:, :, :r] * s.unsqueeze(2) for b, s, r in zip(bases, scales, core.shape[1:])]
-
-
-def _per_entry(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
 
 
 def _norm(x: Tensor) -> Tensor:
@@ -271,7 +268,7 @@ def _denoised(
     core: Tensor, shape: Sequence[int], flags: list[Tensor], noise: Tensor
 ) -> tuple[Tensor, list[Tensor], Tensor]:
     """Keep the flagged components and shrink small entries; count components and parameters."""
-    variance = _per_entry(_CORE_SHRINKAGE * noise.square(), core)
+    variance = per_member(_CORE_SHRINKAGE * noise.square(), core)
     retained = (1 - variance / core.detach().square().clamp_min(1e-30)).clamp_min_(0)
     retained = retained.mul_(_outer(flags))
     kept = [flag.sum(1) for flag in flags]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..tensors._factorized import FactorizedTensor
+from ..kernels._runtime import per_member
+from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Source
-from ..tensors._tucker import unflatten
 
 # Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
 # asking less often changes no result.
@@ -44,7 +44,7 @@ def choose(members: Tensor, chosen: Any, other: Any) -> Any:
     a leading axis of b or b·g, with the members outermost."""
     if isinstance(chosen, Tensor):
         flags = members.unsqueeze(1).expand(-1, len(chosen) // len(members))
-        return torch.where(flags.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+        return torch.where(per_member(flags.flatten(), chosen), chosen, other)
     merged = [choose(members, a, b) for a, b in zip(chosen, other, strict=True)]
     return type(chosen)(*merged) if hasattr(chosen, "_fields") else tuple(merged)
 

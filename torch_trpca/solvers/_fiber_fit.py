@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 from ..kernels import fold, mode_product
 from ..kernels._fibers import fiber_coefficients
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
-from ..kernels._runtime import spans
+from ..kernels._runtime import per_member, spans
 from ..kernels._statistics import lowest, thin, typical_magnitude
 from ..kernels._weights import (
     FIRST_WIDTH,
@@ -71,7 +71,7 @@ def resume(state: State, members: Tensor) -> State:
 
 def factors(state: State) -> tuple[Tensor, list[Tensor]]:
     """Return L's core and factors in X's unit."""
-    core = state.core * state.unit.view(-1, *[1] * len(state.bases))
+    core = state.core * per_member(state.unit, state.core)
     return core, [basis.mT.contiguous() for basis in state.bases]
 
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels._products import contract_leading
 from ..kernels._statistics import peak, quantile, thin, typical_magnitude
+from ..tensors._factorized import FactorizedTensor
 from ..tensors._sampling import draw_fibers, generator, others
 from ..tensors._source import Source
-from ..tensors._tucker import TuckerTensor
 
 _FIBERS, _ENTRIES_PER_MODE = 128, 1 << 13
 _PATTERN_SIDE = 512
@@ -31,7 +30,7 @@ class Residual(NamedTuple):
 
 
 def fresh_residuals(
-    source: Source, low_rank: TuckerTensor, seed: int
+    source: Source, low_rank: FactorizedTensor, seed: int
 ) -> tuple[list[Residual], Tensor, Tensor, Tensor]:
     """Return the residuals, some of X's values, the residuals' unit, and L's peak in that unit."""
     rng = generator(seed, "audit")
@@ -40,7 +39,7 @@ def fresh_residuals(
         count = math.ceil(max(_FIBERS, _ENTRIES_PER_MODE / size) / source.observed_share)
         fibers = draw_fibers(rng, source.shape, mode, count, source.device)
         exhaustive = fibers.size == math.prod(others(source.shape, mode))
-        interpolated = low_rank.rank[mode] if exhaustive else 0
+        interpolated = low_rank._slice_unknowns(mode) if exhaustive else 0
         samples.append((*source.fibers(fibers), low_rank._fibers(fibers), interpolated))
     data = torch.cat([thin(sample[0], _ENTRIES_PER_MODE) for sample in samples], 1)
     fitted = torch.cat([thin(sample[2], _ENTRIES_PER_MODE) for sample in samples], 1)
@@ -112,13 +111,10 @@ def has_unexplained_slice(
 
 
 def is_mostly_unconfirmed(
-    residuals: list[Residual], window: Tensor, low_rank: TuckerTensor, unit: Tensor
+    residuals: list[Residual], window: Tensor, low_rank: FactorizedTensor, unit: Tensor
 ) -> Tensor:
     """Whether nearly all of L's energy lies in entries that the data did not confirm."""
-    core, factors = low_rank._flat_parts()
-    core = core.double() / unit.view(-1, *[1] * len(factors))
-    grams = [torch.bmm(f.mT, f) / f.shape[1] for f in map(Tensor.double, factors)]
-    energy = (contract_leading(core, grams) * core).flatten(1).sum(1)
+    energy = low_rank._mean_square(unit)
     confirmed = []
     for error, fitted, observed, _ in residuals:
         allowed = torch.maximum(window.view(-1, 1, 1), fitted.abs() / 2)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..kernels import hard_threshold
 from ..kernels._runtime import empty, is_concrete, is_plain, tiles
+from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Array, Source
-from ..tensors._tucker import TuckerTensor, unflatten
+from ..tensors._tucker import TuckerTensor
 from ._audit import Fault, Verdict
 
 
@@ -29,7 +31,7 @@ class Result:
 
     def __init__(
         self,
-        low_rank: TuckerTensor,
+        low_rank: FactorizedTensor,
         verdict: Verdict,
         iterations: Tensor,
         history: Tensor,
@@ -74,7 +76,7 @@ class Result:
         source = Source(x, self._mask)
         low_rank = self.low_rank.to(source.device).to_dense()
         threshold = self._thresholds(source.device)
-        if is_plain(low_rank, *([x] if isinstance(x, Tensor) else [])):
+        if source.plain and is_plain(low_rank):
             sparse = empty(shape, low_rank.dtype, source.device)
             for index in tiles(shape, source.device):
                 values, observed = source.tile(index)
@@ -127,13 +129,14 @@ class Result:
 
 
 def stack_results(results: Sequence[Result], source: Source) -> Result:
-    """Join the results of a batch's members, padding their ranks with zero components."""
+    """Join the Tucker results of a batch's members, padding their ranks with zero components."""
 
     def stacked(parts: Iterable[Tensor]) -> Tensor:
         return unflatten(torch.stack(list(parts)), source.batch_shape)
 
-    rank = [max(ranks) for ranks in zip(*(result.low_rank.rank for result in results))]
-    members = [result.low_rank._padded(rank) for result in results]
+    found = [cast(TuckerTensor, result.low_rank) for result in results]
+    rank = [max(ranks) for ranks in zip(*(tensor.rank for tensor in found))]
+    members = [tensor._padded(rank) for tensor in found]
     factors = [stacked(same_mode) for same_mode in zip(*(member.factors for member in members))]
     history = pad_sequence([result.history for result in results], True, math.nan)
     return Result(

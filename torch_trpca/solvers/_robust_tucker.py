@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..tensors._checks import check_rank, tucker_rank
+from ..tensors._checks import check_rank, parameter_count, tucker_rank
 from ..tensors._source import Array, Source
 from ._driver import Progress, Run
 from ._result import Result
@@ -48,7 +48,7 @@ class RobustTucker(Solver):
         if self.rank is None:
             return fit_unknown_rank(source, run, self.seed)
         rank = tucker_rank(self.rank, source.shape)
-        warn_if_saturated(rank, source)
+        warn_if_saturated(rank, parameter_count(rank, source.shape), source)
         if prefers_dense(rank, source):
             return fit_dense(source, run, rank, self.seed)
         return fit_fibers(source, run, rank, self.seed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..tensors._checks import check_optional, check_rank, tucker_rank
+from ..tensors._checks import check_optional, check_rank, parameter_count, tucker_rank
 from ..tensors._cur import CURTensor
 from ..tensors._sampling import check_sampling, draw_cur_indices, generator
 from ..tensors._source import Source
@@ -74,7 +74,7 @@ class RTCUR(Solver):
     def _fit(self, source: Source, run: Run) -> Fit:
         source.require_unmasked("RTCUR")
         rank = tucker_rank(self.rank, source.shape)
-        warn_if_saturated(rank, source)
+        warn_if_saturated(rank, parameter_count(rank, source.shape), source)
         first = self._sample(source, rank, 0)
 
         def advance(state: State, k: int) -> State:

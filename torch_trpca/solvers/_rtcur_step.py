@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 
 from ..kernels._linalg import orthonormal_rows, whitener
 from ..kernels._products import contract_leading, unfold
-from ..kernels._runtime import spans
+from ..kernels._runtime import per_member, spans
 from ..kernels._statistics import thin, typical_magnitude
 from ..kernels._threshold import within_unit
 from ._rtcur_sample import Sample
@@ -109,7 +109,7 @@ def factors(state: State, sample: Sample) -> tuple[Tensor, list[Tensor]]:
     """Return L's core and factors, in X's unit and without padding."""
     core = state.core[(slice(None), *map(slice, sample.rank))]
     bases = sample.per_mode(state.bases, [values.shape[1] for values in sample.fibers])
-    scaled = core * state.unit.view(-1, *[1] * len(bases))
+    scaled = core * per_member(state.unit, core)
     return scaled, [basis[:, :r].mT.contiguous() for basis, r in zip(bases, sample.rank)]
 
 

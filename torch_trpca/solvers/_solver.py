@@ -3,23 +3,25 @@
 import inspect
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import nn
 
 from ..kernels._runtime import full_precision, is_plain, untracked
 from ..tensors._checks import check_integer, check_optional
+from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Array, Source
-from ..tensors._tucker import TuckerTensor, unflatten
 from ._audit import Fault, Verdict
 from ._driver import Callback, Run
 from ._result import Result, stack_results
 from ._warnings import warn_of_faults
 
+LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
 
-class Fit(NamedTuple):
-    low_rank: TuckerTensor
+
+class Fit(NamedTuple, Generic[LowRank]):
+    low_rank: LowRank
     verdict: Verdict  # from `audit`
 
 
@@ -68,10 +70,11 @@ class Solver(nn.Module, ABC):
         source = Source(x, mask, batch_dims)
         if self._solves_members_apart and source.batch_shape:
             results, runs = zip(*(self._solve(member, callback) for member in source.members()))
-            result, run = stack_results(results, source), runs[-1]
+            result = stack_results(results, source)
         else:
             result, run = self._solve(source, callback)
-        if run.may_stop_early and not run.interrupted:
+            runs = (run,)
+        if any(run.may_stop_early and not run.interrupted for run in runs):
             name = type(self).__name__
             warn_of_faults(name, result._verdict.fault, source, self.max_iter, self._remedy)
         return result
@@ -79,8 +82,7 @@ class Solver(nn.Module, ABC):
     def _solve(self, source: Source, callback: Callback | None) -> tuple[Result, Run]:
         source.scan_if_small()
         run = Run(source, self.tol, self.max_iter, callback)
-        inputs = [source.array] if isinstance(source.array, torch.Tensor) else []
-        plain = callback is None and is_plain(*inputs, *self.parameters())
+        plain = callback is None and source.plain and is_plain(*self.parameters())
         with full_precision(source.device), untracked() if plain else nullcontext():
             low_rank, verdict = self._fit(source, run)
         source.require_finite()

@@ -124,7 +124,9 @@ def _fiber_step(samples: list[ModeSample], last: bool, state: fiber.State, k: in
     return fiber.step(state, samples, _PATIENT * (1 + k / 2) if last else _HASTY)
 
 
-def _merged(members: Tensor, chosen: Fit, other: Fit, source: Source) -> Fit:
+def _merged(
+    members: Tensor, chosen: Fit[TuckerTensor], other: Fit[TuckerTensor], source: Source
+) -> Fit:
     core, factors = choose(members, chosen.low_rank._flat_parts(), other.low_rank._flat_parts())
     verdict = choose(members, chosen.verdict, other.verdict)
     return Fit(from_flat(core, factors, source.batch_shape), verdict)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +10,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..tensors._checks import parameter_count
 from ..tensors._source import Source
 from ._audit import Fault
 
-_LIBRARY_FOLDERS = (f"{Path(__file__).parents[1]}/", f"{Path(torch.__file__).parent}/")
+_LIBRARY_FOLDERS = tuple(
+    f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent)
+)
 _SATURATED = 0.75  # parameters per observed entry
 _SLICES_NAMED = 5
 
@@ -30,9 +32,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_if_saturated(rank: Sequence[int], source: Source) -> None:
-    """Warn if a Tucker tensor of this rank can fit nearly any data, outliers included."""
-    parameters = parameter_count(rank, source.shape)
+def warn_if_saturated(rank: Sequence[int], parameters: int, source: Source) -> None:
+    """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
     entries = round(source.observed_share * math.prod(source.shape))
     if source.concrete and parameters > _SATURATED * entries:
         warn(

@@ -33,6 +33,13 @@ def check_optional(name: str, value: Any, below: float = math.inf) -> float | No
     return None if value is None else check_positive(name, value, below)
 
 
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if value not in choices:
+        listed = ", ".join(map(repr, choices[:-1]))
+        raise ValueError(f"{name} must be {listed} or {choices[-1]!r}; got {value!r}")
+    return str(value)
+
+
 def check_rank(rank: Any) -> Rank:
     """Check what can be checked before the tensor's shape is known."""
     if _is_integer(rank):
@@ -53,15 +60,27 @@ def parameter_count(rank: Sequence[int], shape: Sequence[int]) -> int:
     return math.prod(rank) + sum(r * (size - r) for r, size in zip(rank, shape))
 
 
-def tucker_rank(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
-    """Return one rank per mode, or explain why no tensor of this shape has that rank."""
-    if isinstance(rank, int):
-        return attainable([min(rank, size) for size in shape])
+def _check_one_per_mode(rank: tuple[int, ...], shape: Sequence[int]) -> None:
     if len(rank) != len(shape):
         raise ValueError(
             f"rank {rank} has {len(rank)} entries but the tensor, of shape {tuple(shape)}, has "
             f"{len(shape)} modes; give one rank per mode, and set batch_dims for a batch"
         )
+
+
+def ring_rank(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
+    """Return one rank per mode. Those of a tuple may exceed the modes' sizes."""
+    if isinstance(rank, int):
+        return tuple(min(rank, size) for size in shape)
+    _check_one_per_mode(rank, shape)
+    return rank
+
+
+def tucker_rank(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
+    """Return one rank per mode, or explain why no tensor of this shape has that rank."""
+    if isinstance(rank, int):
+        return attainable([min(rank, size) for size in shape])
+    _check_one_per_mode(rank, shape)
     for mode, (r, size) in enumerate(zip(rank, shape)):
         if r > size:
             raise ValueError(

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..kernels import multi_mode_product
 from ..kernels._linalg import leading_vectors, pinv_factors
-from ..kernels._runtime import full_precision
+from ..kernels._runtime import full_precision, per_member
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
+from ._factorized import unflatten
 from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others
 from ._source import Array, Source
-from ._tucker import TuckerTensor, from_flat, unflatten
+from ._tucker import TuckerTensor, from_flat
 
 
 class CURTensor(TuckerTensor):
@@ -84,7 +85,7 @@ class CURTensor(TuckerTensor):
 
     def _cleaned(self, values: Tensor, fitted: Tensor) -> Tensor:
         if self._threshold is not None:
-            outlier = (values - fitted).abs() > self._threshold.view(-1, *[1] * (values.ndim - 1))
+            outlier = (values - fitted).abs() > per_member(self._threshold, values)
             values = torch.where(outlier, fitted, values)
         return unflatten(values, self.shape[: self._batch_dims])
 

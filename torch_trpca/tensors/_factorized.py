@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels._fibers import Fibers
 from ..kernels._runtime import full_precision
 
 
@@ -51,6 +52,22 @@ class FactorizedTensor(ABC):
     def _points(self, coordinates: Sequence[Tensor]) -> Tensor:
         """Compute single entries, given one equally long list of coordinates per axis."""
 
+    @abstractmethod
+    def _fibers(self, fibers: Fibers) -> Tensor:
+        """Compute single fibers, `(b, d_mode, fibers.size)`, with the batch axes merged."""
+
+    @abstractmethod
+    def _mean_square(self, unit: Tensor) -> Tensor:
+        """The mean square of each member's entries, in a unit that keeps it in range: `(b,)`."""
+
+    @abstractmethod
+    def _slice_unknowns(self, mode: int) -> int:
+        """How many parameters belong to one slice of a mode alone."""
+
+    @abstractmethod
+    def _parameter_count(self) -> int:
+        """The degrees of freedom of one member."""
+
     def __getitem__(self, index: Any) -> Tensor:
         """Return `self.to_dense()[index]` without computing the other entries."""
         items = index if isinstance(index, tuple) else (index,)
@@ -77,6 +94,11 @@ class FactorizedTensor(ABC):
             f"{type(self).__name__}(shape={tuple(self.shape)}, rank={self.rank}, "
             f"dtype={self.dtype}, device='{self.device}')"
         )
+
+
+def unflatten(part: Tensor, batch_shape: Sequence[int]) -> Tensor:
+    """Restore the batch axes that were merged into the first."""
+    return part.reshape((*batch_shape, *part.shape[1:]))
 
 
 def _is_basic(item: object) -> bool:

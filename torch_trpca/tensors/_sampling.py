@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._fibers import Fibers
+from ._checks import check_choice
 
 # The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is
 # too few fibers that leaves a slice unrecovered.
@@ -38,6 +39,17 @@ def draw_rows(
     return tuple(torch.from_numpy(_choose(rng, d, n)).to(device) for d, n in zip(shape, counts))
 
 
+def draw_spread_rows(
+    rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int], device: torch.device
+) -> tuple[Tensor, ...]:
+    """Like `draw_rows`, with one index from each of `counts[i]` equal runs.
+
+    Neighbouring slices of real data are alike, so this is the more representative sample.
+    """
+    edges = [np.arange(n + 1) * d // n for d, n in zip(shape, counts)]
+    return tuple(torch.from_numpy(rng.integers(e[:-1], e[1:])).to(device) for e in edges)
+
+
 def draw_fibers(
     rng: np.random.Generator, shape: Sequence[int], mode: int, count: int, device: torch.device
 ) -> Fibers:
@@ -62,9 +74,7 @@ class CURIndices(NamedTuple):
 
 
 def check_sampling(sampling: str) -> str:
-    if sampling not in ("fiber", "chidori"):
-        raise ValueError(f"sampling must be 'fiber' or 'chidori'; got {sampling!r}")
-    return sampling
+    return check_choice("sampling", sampling, ("fiber", "chidori"))
 
 
 def draw_cur_indices(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
-from ..kernels._runtime import is_concrete, tiles
+from ..kernels._runtime import is_concrete, is_plain, tiles
 from ._checks import check_integer
 
 Array = Tensor | np.ndarray
@@ -96,6 +96,11 @@ class Source:
         self._may_be_nonfinite = self.concrete and corner.is_floating_point()
         self._extremes: list[Tensor] = []
 
+    @property
+    def plain(self) -> bool:
+        """Whether nothing records operations on x."""
+        return not isinstance(self.array, Tensor) or is_plain(self.array)
+
     @cached_property
     def observed_share(self) -> float:
         """The share of entries that the mask keeps."""
@@ -140,6 +145,10 @@ class Source:
     def whole(self) -> tuple[Tensor, Tensor | None]:
         """Return all values and their mask, each `(batch, *shape)`; they may share x's memory."""
         return self._sample(lambda array: array)
+
+    def slab(self, rows: slice) -> tuple[Tensor, Tensor | None]:
+        """Like `whole`, for a run of the first mode's slices."""
+        return self._sample(lambda array: array[(*[slice(None)] * len(self.batch_shape), rows)])
 
     def tile(self, index: tuple[slice, ...]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of `x[index]`, batch axes and all."""

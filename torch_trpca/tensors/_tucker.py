@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 from ..kernels import mode_product, multi_mode_product, unfold
 from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
 from ..kernels._linalg import leading_vectors
-from ..kernels._runtime import full_precision, spans
-from ._checks import check_rank, tucker_rank
-from ._factorized import FactorizedTensor
+from ..kernels._products import contract_leading
+from ..kernels._runtime import full_precision, per_member, spans
+from ._checks import check_rank, parameter_count, tucker_rank
+from ._factorized import FactorizedTensor, unflatten
 from ._source import Array, Source
 
 
@@ -93,6 +94,18 @@ class TuckerTensor(FactorizedTensor):
             f.reshape(-1, *f.shape[-2:]) for f in self.factors
         ]
 
+    def _slice_unknowns(self, mode: int) -> int:
+        return self.rank[mode]
+
+    def _parameter_count(self) -> int:
+        return parameter_count(self.rank, self.shape[self._batch_dims :])
+
+    def _mean_square(self, unit: Tensor) -> Tensor:
+        core, factors = self._flat_parts()
+        core = core.double() / per_member(unit, core)
+        grams = [torch.bmm(f.mT, f) / f.shape[1] for f in map(Tensor.double, factors)]
+        return (contract_leading(core, grams) * core).flatten(1).sum(1)
+
     def _fibers(self, fibers: Fibers) -> Tensor:
         core, factors = self._flat_parts()
         return factors[fibers.mode] @ fiber_coefficients(core, [f.mT for f in factors], fibers)
@@ -121,10 +134,6 @@ class TuckerTensor(FactorizedTensor):
 def from_flat(core: Tensor, factors: Sequence[Tensor], batch_shape: Sequence[int]) -> TuckerTensor:
     """Build a Tucker tensor from parts whose batch axes were merged into one."""
     return TuckerTensor(unflatten(core, batch_shape), [unflatten(f, batch_shape) for f in factors])
-
-
-def unflatten(part: Tensor, batch_shape: Sequence[int]) -> Tensor:
-    return part.reshape((*batch_shape, *part.shape[1:]))
 
 
 def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> TuckerTensor:

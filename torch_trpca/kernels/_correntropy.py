@@ -1,0 +1,41 @@
+"""Correntropy's Gaussian weights, and the choice of their width."""
+
+import torch
+from torch import Tensor
+
+from ._runtime import is_plain
+
+# A weight stops falling at exp(−30), since subnormal numbers would slow every product down.
+_FARTHEST = 5.5
+_NARROWEST, _WIDTH_RATIO, _CANDIDATES = 4.0, 1.3, 9  # in median residuals
+_OUTLIER_SLOPE = 1.5
+
+
+def gaussian_weights(scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the weight exp(−u²) of each residual u, and the weight times u. Overwrites u."""
+    zero = scaled.new_zeros(())
+    if is_plain(scaled):
+        scaled.clamp_(-_FARTHEST, _FARTHEST)
+        weights = torch.addcmul(zero, scaled, scaled, value=-1).exp_()
+        return weights, scaled.mul_(weights)
+    scaled = scaled.clamp(-_FARTHEST, _FARTHEST)
+    weights = torch.addcmul(zero, scaled, scaled, value=-1).exp()
+    return weights, weights * scaled
+
+
+def kernel_width(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:
+    """Choose σ for |residuals|, `(b, n)` → `(b,)`: the widest that still keeps outliers out.
+
+    Four medians suit Gaussian noise but would lock out a picture's edges. So σ rises from there,
+    to `widest` at most, until the weighted variance grows as it does when outliers make up half
+    of it: they add in proportion to σ³, while noise levels off.
+    """
+    steps = torch.arange(_CANDIDATES, device=median.device, dtype=median.dtype)
+    widths = median.unsqueeze(1) * (_NARROWEST * _WIDTH_RATIO**steps)
+    squares = (magnitudes.unsqueeze(1) / widths.unsqueeze(2)).clamp_max_(_FARTHEST).square_()
+    variance = squares.neg().exp_().mul_(squares)
+    slope = 2 * (variance * squares).sum(2) / variance.sum(2).clamp_min_(1e-6)
+    # Interpolating keeps the width continuous in the data.
+    passed = (2 * (_OUTLIER_SLOPE - slope[:, 1:]) + 0.5).clamp_(0, 1).cummin(1).values.sum(1)
+    narrowest = widths[:, 0]
+    return torch.maximum(narrowest, torch.minimum(narrowest * _WIDTH_RATIO**passed, widest))
