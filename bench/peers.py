@@ -7,8 +7,11 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import torch
 from rpca import RobustPCA
-from tensorly.decomposition import robust_pca
+from tensorly.decomposition import robust_pca, tensor_ring_als, tensor_ring_als_sampled
+
+from torch_trpca import RingTensor
 
 
 def config(name):
@@ -38,3 +41,22 @@ def temporal_median(frames):
     scene = np.median(frames[:: max(1, len(frames) // 100)], axis=0).astype(np.uint8)
     changed = (cv2.absdiff(frame, scene).max(2) > 30 for frame in frames)
     return np.stack([cv2.medianBlur(flags.view(np.uint8), 5) for flags in changed]) > 0
+
+
+def ring_als(x, rank, **settings):
+    """With `n_samples`, the sampled form."""
+    method = tensor_ring_als_sampled if "n_samples" in settings else tensor_ring_als
+    cores = method(x.numpy(), [*rank, rank[0]], random_state=0, **settings)
+    return RingTensor([torch.from_numpy(np.float32(core)) for core in cores]).to_dense()
+
+
+def median_filter(image):
+    return cv2.medianBlur(image.numpy(), 3)
+
+
+def inpaint(image, mask, method):
+    pixels = (image * mask * 255).round().byte().numpy()
+    return cv2.inpaint(pixels, (~mask[..., 0]).byte().numpy(), 3, method) / 255
+
+
+INPAINTERS = {"OpenCV Telea": cv2.INPAINT_TELEA, "OpenCV Navier-Stokes": cv2.INPAINT_NS}

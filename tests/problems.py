@@ -2,8 +2,8 @@
 
 import torch
 
-from torch_trpca import TuckerTensor
-from torch_trpca.datasets import planted_tucker
+from torch_trpca import DenseOperator, TuckerTensor
+from torch_trpca.datasets import planted_tubal, planted_tucker
 from torch_trpca.datasets._planted import Planted
 from torch_trpca.kernels import multi_mode_product
 
@@ -86,3 +86,27 @@ def psnr(found, clean, where=None):
     squares = torch.as_tensor(found).cpu().clamp(0, 1).sub_(clean).square_()
     squares = squares if where is None else squares[where]
     return float(-10 * squares.mean(dtype=torch.float64).log10())
+
+
+def sensed(rank, *, share=0.6, noise=0.0, seed=0, shape=(20, 20, 10)):
+    """The ISTHT paper's compressive sensing, in float64: y, the operator and the truth."""
+    truth = planted_tubal(shape, rank, outlier_rate=0, seed=seed, dtype=torch.float64).x
+    rng, count = torch.Generator().manual_seed(seed + 4000), round(share * truth.numel())
+    matrix = torch.randn(count, truth.numel(), generator=rng).double() / count**0.5
+    y = matrix @ truth.flatten()
+    y += noise * y.square().mean().sqrt() * torch.randn(count, generator=rng)
+    return y, DenseOperator(matrix, shape), truth
+
+
+def checkerboard(side=128, square=16):
+    """Two colours, so the tubal rank is 2."""
+    cells = torch.arange(side) // square
+    return torch.tensor([[0.9, 0.7, 0.2], [0.1, 0.3, 0.6]])[(cells[:, None] + cells) % 2]
+
+
+def central_hole(shape, side=80):
+    """A mask `(H, W, 1)` that hides a central square."""
+    mask = torch.ones(*shape[:2], 1, dtype=torch.bool)
+    top, left = ((size - side) // 2 for size in shape[:2])
+    mask[top : top + side, left : left + side] = False
+    return mask

@@ -6,35 +6,14 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
-from typer.testing import CliRunner
 
+from tests.cli.running import assert_fails, read, run, snapshot
 from tests.real_data import f_measure
-from torch_trpca.cli._commands import app
 from torch_trpca.datasets import demo_clip
-from torch_trpca.io._readers import open_frames
 from torch_trpca.tasks import _video_files
 
 CLIP = demo_clip(24, 61, 81)
-
-
-def run(*arguments):
-    return CliRunner().invoke(app, [str(argument) for argument in arguments])
-
-
-def read(path):
-    return torch.from_numpy(np.stack(list(open_frames(path)))).float()
-
-
-def snapshot(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
-
-
-def assert_fails(result, message, status=1):
-    assert result.exit_code == status
-    assert message in result.stderr
-    assert result.stderr.count("\n") == 1
 
 
 @pytest.fixture

@@ -16,8 +16,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from tests.problems import random_mask, relative_error
-from torch_trpca import AWRTRD, RTCUR, SAWRTRD, ConvergenceWarning, RobustTucker
-from torch_trpca.datasets import planted_ring, planted_tucker
+from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, ConvergenceWarning, RobustTucker
+from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
 
 class Case(NamedTuple):
@@ -35,7 +35,22 @@ class Case(NamedTuple):
         return self.planted(shape, self.rank, **{"outlier_rate": 0.1, **options})
 
 
+class Completing(ISTHT):
+    """ISTHT with a tenth of the entries hidden, without which it would be done in one step."""
+
+    def forward(self, x, *, mask=None, **options):
+        if mask is None and getattr(x, "ndim", 0) >= 3 and x.shape[-1] > 5:
+            mask = random_mask(x.shape[-3:], 0.1)
+        return super().forward(x, mask=mask, **options)
+
+
+def without_outliers(shape, rank, **options):
+    return planted_tubal(shape, rank, **{**options, "outlier_rate": 0})
+
+
 CASES = {
+    "istht": Case(Completing, masks=True, planted=without_outliers),
+    "tnn": Case(lambda _, **options: TNN(**options), masks=True, planted=planted_tubal),
     "rtcur-ff": Case(RTCUR),
     "rtcur-rf": Case(partial(RTCUR, resample=True)),
     "rtcur-fc": Case(partial(RTCUR, sampling="chidori")),
@@ -62,6 +77,16 @@ def dense(result):
     return result.low_rank.to_dense()
 
 
+def sparse_error(sparse, x, truth):
+    """Relative to the outliers, or to x if it has none."""
+    outliers = x - truth.to_dense()
+    return (sparse.cpu() - outliers).norm() / (outliers if outliers.any() else x).norm()
+
+
+def tubal(case):
+    return case.planted in (planted_tubal, without_outliers)
+
+
 def test_recovers_both_parts(case, device):
     x, truth = case.problem()
     result = case.make()(x.to(device))
@@ -70,7 +95,7 @@ def test_recovers_both_parts(case, device):
     assert result.converged is True
     assert low_rank.device.type == sparse.device.type == device.type
     assert relative_error(low_rank, truth) < 1e-4
-    assert relative_error(sparse, outliers) < 1e-3
+    assert sparse_error(sparse, x, truth) < 1e-3
     assert sparse.cpu()[outliers == 0].count_nonzero() < 1e-3 * x.numel()
     assert result.history.shape == (result.iterations,)
     assert f"converged=True, iterations={result.iterations}" in repr(result)
@@ -90,11 +115,12 @@ def test_the_unit_does_not_matter(case, scale):
     low_rank, sparse = result.split(x * scale)
     assert result.converged
     assert relative_error(low_rank / scale, truth) < 1e-4
-    assert relative_error(sparse / scale, x - truth.to_dense()) < 1e-3
+    assert sparse_error(sparse / scale, x, truth) < 1e-3
 
 
 def all_negative(case):
-    x, truth = planted_tucker((40, 36, 32), case.rank - 1, outlier_rate=0.1)
+    planted = case.planted if tubal(case) else planted_tucker
+    x, truth = planted((40, 36, 32), case.rank - 1, outlier_rate=0.1)
     offset = 1.1 * x.max()  # adds one to the rank
     return x - offset, truth.to_dense() - offset
 
@@ -116,6 +142,8 @@ def test_constant_data(case, value):
 
 @pytest.mark.parametrize("shape", [(1, 200, 180), (200, 1, 180), (200, 180, 1)])
 def test_a_mode_of_size_one(case, shape):
+    if tubal(case) and shape[2] > 1:
+        pytest.skip("every tensor with one row or column has tubal rank 1")
     x, truth = case.problem(shape, outlier_rate=0.05)
     assert relative_error(dense(case.make()(x)), truth) < 1e-4
 
@@ -141,7 +169,7 @@ def test_memory_layout_does_not_matter(case, form):
     given_ = FORMS[form](x)
     low_rank, sparse = case.make()(given_).split(given_)
     assert relative_error(low_rank, truth) < 1e-4
-    assert relative_error(sparse, x - truth.to_dense()) < 1e-3
+    assert sparse_error(sparse, x, truth) < 1e-3
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float16, torch.bfloat16])
@@ -152,7 +180,8 @@ def test_narrow_types_are_computed_in_float32(case, dtype):
     result = case.make()(narrow)
     low_rank, sparse = result.split(narrow)
     assert low_rank.dtype == sparse.dtype == torch.float32
-    assert (low_rank - truth * scale).square().mean().sqrt() < 0.25  # under the rounding's 0.29
+    error = (low_rank - truth * scale).square().mean().sqrt()
+    assert error < 0.25  # under the rounding's 0.29
 
 
 def test_input_is_neither_changed_nor_kept(case):
@@ -359,6 +388,7 @@ def test_recovery_at_any_shape_seed_and_scale(case, shape, seed, exponent):
 @settings(max_examples=12)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 999))
 def test_any_tiny_tensor_gets_a_finite_answer(case, shape, seed):
+    shape = [*shape, 1][:3] if tubal(case) else shape
     x = torch.randint(-2, 3, shape, generator=torch.Generator().manual_seed(seed))
     for part in case.make(max_iter=20)(x).split(x):
         assert part.shape == x.shape

@@ -42,7 +42,9 @@ def test_dense_form_follows_the_definition(shape, rank, device):
     tensor = ring(shape, rank)
     assert (tensor.shape, tensor.rank) == (shape, rank)
     assert_close(tensor.to(device).to_dense().cpu(), by_definition(tensor))
-    assert_close(tensor._mean_square(torch.ones(1).double()), by_definition(tensor).square().mean()[None])
+    assert_close(
+        tensor._mean_square(torch.ones(1).double()), by_definition(tensor).square().mean()[None]
+    )
 
 
 def test_a_large_ring_is_expanded_in_slabs():

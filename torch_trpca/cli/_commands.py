@@ -14,6 +14,7 @@ from ..datasets import demo_clip
 from ..io._readers import DEFAULT_RATE, open_frames
 from ..io._staging import staged
 from ..io._writers import video_writer
+from ..tasks._restore_files import restore_file
 from ..tasks._video_files import OUTPUTS, separate_video
 
 app = typer.Typer(
@@ -45,6 +46,32 @@ def separate(
         with staged(output, OUTPUTS, force=force, source=source) as scratch:
             report = separate_video(reader, scratch, rank=rank, device=chosen)
     _summarise(report, output)
+
+
+@app.command()
+def restore(
+    source: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="An image, a video, or a folder of frames.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The image, video or folder to write.")
+    ],
+    mask: Annotated[
+        Path | None,
+        typer.Option(
+            help="An image in which white marks the pixels to repair. For a video it applies to "
+            "every frame; give a video or a folder to mark each frame apart."
+        ),
+    ] = None,
+    device: Device = "auto",
+    force: Force = False,
+) -> None:
+    """Remove specks and fill gaps in an image or a video."""
+    with _one_line_errors():
+        report = restore_file(source, output, mask, device=_device(device), force=force)
+    for warning in report.warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    typer.echo(f"Repaired {report.repaired:.2%} of the values and wrote {output}.")
 
 
 @app.command()

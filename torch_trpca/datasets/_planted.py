@@ -7,9 +7,18 @@ import torch
 from torch import Tensor
 
 from ..kernels._runtime import tiles
-from ..tensors._checks import check_integer, check_positive, check_rank, ring_rank, tucker_rank
+from ..tensors._checks import (
+    check_integer,
+    check_positive,
+    check_rank,
+    check_tubal_rank,
+    ring_rank,
+    tubal_rank,
+    tucker_rank,
+)
 from ..tensors._factorized import FactorizedTensor
 from ..tensors._ring import RingTensor, core_shapes
+from ..tensors._tubal import TubalTensor
 from ..tensors._tucker import TuckerTensor
 
 
@@ -58,6 +67,23 @@ def planted_ring(
         core_shapes(ring_rank(check_rank(rank), shape), shape), seed, dtype
     )
     return _corrupt(RingTensor(cores), outlier_rate, outlier_scale, noise, rng)
+
+
+def planted_tubal(
+    shape: Sequence[int],
+    rank: int,
+    *,
+    outlier_rate: float = 0.2,
+    outlier_scale: float = 1.0,
+    noise: float = 0.0,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float32,
+) -> Planted:
+    """Like `planted_tucker`, where L, `(m, n, tube)`, is a t-product of standard normal factors."""
+    rank = tubal_rank(check_tubal_rank(rank), _checked_shape(shape))
+    m, n, length = shape
+    rng, factors = _standard_normal(((m, rank, length), (rank, n, length)), seed, dtype)
+    return _corrupt(TubalTensor(*factors), outlier_rate, outlier_scale, noise, rng)
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

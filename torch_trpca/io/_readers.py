@@ -1,5 +1,6 @@
 """Reading a video file or a folder of frames, without holding it whole."""
 
+import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -9,10 +10,11 @@ from pathlib import Path
 
 import av
 import numpy as np
-from PIL import Image, ImageOps
+from tqdm import tqdm
+
+from ._pictures import IMAGE_SUFFIXES, read_picture
 
 DEFAULT_RATE = Fraction(25)
-_IMAGE_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 # Decoding a frame's pixels is put off, since a sampling pass wants few of them.
 LazyFrame = Callable[[], np.ndarray]
@@ -34,6 +36,16 @@ class Reader(ABC):
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (load() for load in self._lazy_frames())
+
+    def chunks(self, length: int) -> Iterator[np.ndarray]:
+        """Yield the frames in stacks of `length`, of which the last may be shorter."""
+        frames = iter(self)
+        while chunk := list(itertools.islice(frames, length)):
+            yield np.stack(chunk)
+
+    def progress(self, label: str) -> tqdm:
+        # disable=None shows the bar on a terminal only.
+        return tqdm(desc=label, total=self.count, unit=" frames", disable=None, leave=False)
 
     def sample(self, least: int, advance: Callable[[], object]) -> np.ndarray:
         """Return evenly spaced frames, fewer than twice `least`, and count them all."""
@@ -70,6 +82,7 @@ class VideoReader(Reader):
             stream = container.streams.video[0]
             self.rate = stream.average_rate or stream.guessed_rate or DEFAULT_RATE
             self.count = stream.frames or None
+            self.has_sound = bool(container.streams.audio)
 
     def _open(self) -> av.container.InputContainer:
         try:
@@ -103,32 +116,22 @@ class FolderReader(Reader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         files = (p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
-        self._files = sorted(
-            (p for p in files if p.suffix.lower() in _IMAGE_SUFFIXES), key=_natural
-        )
-        self.count = self._certain_count = len(self._files)
-        if not self._files:
+        self.files = sorted((p for p in files if p.suffix.lower() in IMAGE_SUFFIXES), key=_natural)
+        self.count = self._certain_count = len(self.files)
+        if not self.files:
             raise ValueError(
                 f"{path} holds no images; give the folder that has the frames in it, as "
-                f"{', '.join(sorted(_IMAGE_SUFFIXES))} files"
+                f"{', '.join(sorted(IMAGE_SUFFIXES))} files"
             )
 
     def _lazy_frames(self) -> Iterator[LazyFrame]:
-        return (partial(self._pixels, file) for file in self._files)
+        return (partial(self._pixels, file) for file in self.files)
 
     def _pixels(self, file: Path) -> np.ndarray:
-        try:
-            with Image.open(file) as opened:
-                image = ImageOps.exif_transpose(opened)
-                if image.mode.startswith(("I", "F")):  # converting these to RGB would clip them
-                    pixels = np.asarray(image).astype(
-                        np.uint16 if ";" in image.mode else np.float32
-                    )
-                    return self._consistent(pixels[:, :, None], file.name)
-                image = image.convert("RGBA") if image.mode == "P" else image
-                return self._consistent(np.asarray(image.convert("RGB")), file.name)
-        except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-            raise ValueError(f"cannot read {file} ({error}); replace or remove it") from None
+        pixels = read_picture(file).colour
+        if pixels.dtype == np.uint8:  # grey and colour frames may be mixed
+            pixels = np.broadcast_to(pixels, (*pixels.shape[:2], 3))
+        return self._consistent(pixels, file.name)
 
 
 def _natural(path: Path) -> tuple[list[int | str], str]:

@@ -16,9 +16,9 @@ def staged(
         raise ValueError(f"{folder} is a file; give a folder for the outputs")
     existing = [folder / name for name in names if (folder / name).exists()]
     if source is not None and any(source.resolve().is_relative_to(p.resolve()) for p in existing):
-        raise ValueError(f"the outputs in {folder} would replace the input; choose another folder")
+        raise ValueError(f"the outputs in {folder} would replace the input; choose another output")
     if existing and not force:
-        raise ValueError(f"{existing[0]} already exists; choose another folder, or pass --force")
+        raise ValueError(f"{existing[0]} already exists; choose another output, or pass --force")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".incomplete-", dir=folder))

@@ -12,11 +12,14 @@ from PIL import Image
 
 @contextmanager
 def video_writer(
-    path: Path, height: int, width: int, rate: Fraction
+    path: Path, height: int, width: int, rate: Fraction, *, crf: int = 20
 ) -> Iterator[Callable[[np.ndarray], None]]:
-    """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file."""
+    """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file.
+
+    A lower `crf` loses less.
+    """
     with av.open(str(path.absolute()), "w") as container:
-        options = {"preset": "ultrafast", "crf": "20"}
+        options = {"preset": "ultrafast", "crf": str(crf)}
         stream = container.add_stream("libx264", rate.limit_denominator(1001), options)
         assert isinstance(stream, av.VideoStream)
         stream.height, stream.width = height, width

@@ -37,14 +37,16 @@ def pinv_factors(
 
 
 def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) -> Tensor:
-    """Return the `(b, r, r)` matrix that makes float64 rows, `(b, r, m)`, orthonormal.
+    """Return the `(b, r, r)` matrix that makes double rows, `(b, r, m)`, orthonormal.
 
     This is Cholesky-QR, which is differentiable at any rank and does not synchronise a GPU.
     Directions at the level of `data_dtype`'s rounding fade to zero instead of being blown up.
     """
-    gram = torch.bmm(rows, rows.mT)
+    gram = torch.bmm(rows, rows.mH)
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    ridge = ridge or (1e-12 if data_dtype == torch.float32 else 1e-15)
+    ridge = ridge or (
+        1e-12 if data_dtype.to_real() == torch.float32 else 1e-14 if rows.is_complex() else 1e-15
+    )
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
@@ -52,7 +54,7 @@ def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:
     """Return an orthonormal basis of the rows of `(b, r, m)`; see `whitener`."""
-    precise = rows.double()
+    precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
     return torch.bmm(whitener(precise, rows.dtype), precise).to(rows.dtype)
 
 

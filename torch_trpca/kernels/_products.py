@@ -60,16 +60,20 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -
         left, right = matrix, x.reshape(*batch, size, after)
     else:
         left, right = matrix.unsqueeze(-3), x.reshape(*batch, before, size, after)
-    rows = matrix.shape[-2]
-    if x.numel() * rows >= _LARGE_OUTPUT * size and is_plain(x, matrix):
-        stacked = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-        out = empty((*stacked, left.shape[-2], right.shape[-1]), x.dtype, x.device)
-        product = torch.matmul(left, right, out=out)
-    else:
-        product = left @ right
+    product = large_product(left, right)
     return product.reshape(
-        *product.shape[:batch_dims], *shape[batch_dims:axis], rows, *shape[axis + 1 :]
+        *product.shape[:batch_dims], *shape[batch_dims:axis], matrix.shape[-2], *shape[axis + 1 :]
     )
+
+
+def large_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, into memory that fills fast if the result is large."""
+    stacked = max(left.shape[:-2].numel(), right.shape[:-2].numel())
+    if stacked * left.shape[-2] * right.shape[-1] < _LARGE_OUTPUT or not is_plain(left, right):
+        return left @ right
+    batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    out = empty((*batch, left.shape[-2], right.shape[-1]), left.dtype, left.device)
+    return torch.matmul(left, right, out=out)
 
 
 def multi_mode_product(

@@ -32,8 +32,8 @@ _OUTLIER_DEVIATIONS = 3.5
 # Sizes below are shares of L's root mean square.
 _NEGLIGIBLE = 1e-3  # an error that is not worth a warning
 _CERTAIN = 5e-3  # a statistical error that needs no further evidence
-_DOUBTFUL = 0.09  # a statistical error that no evidence excuses
-_CLEAR_NOISE, _CLEAR_SHARE = 0.13, 0.65  # noise that outliers could not have faked
+DOUBTFUL = 0.09  # a statistical error that no evidence excuses
+CLEAR_NOISE, _CLEAR_SHARE = 0.13, 0.65  # noise that outliers could not have faked
 _CLEAR_ENTRIES = 10  # inliers per parameter; with fewer, a fit can hide its error
 _PATTERN_LIMIT = 0.01  # see sign_pattern
 _NEAR, _SHOULDER_SHARE = 0.1, 0.12  # so many "outliers" this near to zero are suspect
@@ -48,6 +48,8 @@ class Fault(IntEnum):
     UNCERTAIN = 4
     UNOBSERVED = 5
     EMPTY_SLICES = 6
+    UNDERDETERMINED = 7
+    DIVERGED = 8
 
 
 class Verdict(NamedTuple):
@@ -95,14 +97,14 @@ def audit(
         scales = torch.cat([slice_scales(r) for r in residuals], 1).where(noisy.unsqueeze(1), 1)
         entries = source.observed_share * math.prod(source.shape)
         ample = share * entries > _CLEAR_ENTRIES * low_rank._parameter_count()
-        clear = (noise < _CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
+        clear = (noise < CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
         error = noise / (redundancy * share**2).sqrt()
         certain = error < max(_CERTAIN, negligible)
         pattern = sign_pattern(residuals, -torch.ones_like(window), window)
         # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
         patterned = (pattern > _PATTERN_LIMIT) & (noise > value_spacing(data, unit) / 2)
         # From a sample this small, the "noise" may be mostly L's own error.
-        doubtful = (error > _DOUBTFUL) | ((error > _DOUBTFUL / 3) & (pattern > _PATTERN_LIMIT / 3))
+        doubtful = (error > DOUBTFUL) | ((error > DOUBTFUL / 3) & (pattern > _PATTERN_LIMIT / 3))
         clear = clear & ~doubtful
         uneven = scales.log().mean(1) > _UNEVEN
         inexact = noisy & (share > _INEXACT_SHARE) & (uneven | patterned)

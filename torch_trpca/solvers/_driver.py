@@ -90,6 +90,7 @@ class Run:
         if members is not None:
             active = active & members
         budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
+        fresh = members is None and not self._residuals  # so the first step may change shapes
         on_cpu = self._source.device.type == "cpu"
         watched = on_cpu or reshapes or self._callback is not None
         must_freeze = self.tol is not None and not (
@@ -100,7 +101,9 @@ class Run:
             if asks and not active.any():
                 break
             advanced = step(state, k)
-            state = choose(active, advanced, state) if must_freeze else advanced
+            state = (
+                choose(active, advanced, state) if must_freeze and (k or not fresh) else advanced
+            )
             active = self._record(state, active)
             if self._callback is not None:
                 residual = unflatten(state.residual.detach(), self._source.batch_shape)

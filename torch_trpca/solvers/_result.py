@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from ..kernels import hard_threshold
 from ..kernels._runtime import empty, is_concrete, is_plain, tiles
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Array, Source
-from ..tensors._tucker import TuckerTensor
 from ._audit import Fault, Verdict
+
+Join = Callable[[Sequence[Any], Sequence[int]], FactorizedTensor]  # of members and a batch shape
 
 
 class Result:
@@ -128,19 +129,15 @@ class Result:
         )
 
 
-def stack_results(results: Sequence[Result], source: Source) -> Result:
-    """Join the Tucker results of a batch's members, padding their ranks with zero components."""
+def stack_results(results: Sequence[Result], source: Source, join: Join) -> Result:
+    """Join the results of a batch's members."""
 
     def stacked(parts: Iterable[Tensor]) -> Tensor:
         return unflatten(torch.stack(list(parts)), source.batch_shape)
 
-    found = [cast(TuckerTensor, result.low_rank) for result in results]
-    rank = [max(ranks) for ranks in zip(*(tensor.rank for tensor in found))]
-    members = [tensor._padded(rank) for tensor in found]
-    factors = [stacked(same_mode) for same_mode in zip(*(member.factors for member in members))]
     history = pad_sequence([result.history for result in results], True, math.nan)
     return Result(
-        TuckerTensor(stacked(member.core for member in members), factors),
+        join([result.low_rank for result in results], source.batch_shape),
         Verdict(*map(stacked, zip(*(result._verdict for result in results)))),
         stacked(result._iterations for result in results),
         unflatten(history, source.batch_shape),

@@ -21,6 +21,7 @@ from ._solver import Fit
 
 _SMALL_RANK = 25  # unknowns per slice
 _STARTS = 8
+_NO_KERNEL = 1e6  # a width at which every entry has weight 1
 _SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
 _STEPS_TO_GO = 5  # L is about this many of its last changes away from where it is heading
 _SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by small rank
@@ -44,7 +45,10 @@ class RingState(NamedTuple):
 
 
 class RingFit:
-    """One run of AWRTRD or SAWRTRD. `sketches[k]` is the shape that core k's update reads."""
+    """One run of AWRTRD or SAWRTRD. `sketches[k]` is the shape that core k's update reads.
+
+    Without `robust` it is plain least squares, for data whose outliers are already masked.
+    """
 
     def __init__(
         self,
@@ -53,6 +57,8 @@ class RingFit:
         sketches: Sequence[tuple[int, ...]],
         update: str,
         seed: int,
+        *,
+        robust: bool = True,
     ) -> None:
         self._source, self._seed = source, seed
         self._shapes = core_shapes(rank, source.shape)
@@ -60,10 +66,11 @@ class RingFit:
         self._exact = self._small if update == "auto" else update == "exact"
         self._probe = Probe(source, seed)
         self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed)
+        self._least_width = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
         self._order = sorted(range(len(rank)), key=lambda mode: -math.prod(self._shapes[mode]))
         entries = source.observed_share * math.prod(source.shape)
         self._redundancy = entries / ring_parameter_count(rank, source.shape)
-        anneals = not self._small and self._redundancy > _ANNEALED_REDUNDANCY
+        anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
         self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
 
     def solve(self, run: Run) -> Fit:
@@ -82,6 +89,13 @@ class RingFit:
             retry = retry & (verdict.fault != Fault.NONE) & (apart > _SAME_FIT * noise)
         return Fit(self._low_rank(best), verdict)
 
+    def sweeps(self, count: int) -> RingTensor:
+        """Take so many steps from a single start, without judging the result."""
+        state = self._start(0)
+        for k in range(count):
+            state = self._sweep(state, k)
+        return self._low_rank(state)
+
     def _start(self, attempt: int) -> RingState:
         """Random cores, but zero for the first to be updated, so that L starts at zero."""
         source, rng = self._source, generator(self._seed, "ring", attempt)
@@ -92,13 +106,19 @@ class RingFit:
             # Data with a large mean is fitted far sooner from cores that have one too.
             cores.append(core[:, 1:] + self._probe.offset.view(-1, 1, 1, 1) * core[:, :1])
         one = torch.ones_like(self._probe.unit)
-        return RingState(tuple(cores), self._probe.read(cores), one, one, torch.zeros_like(one))
+        return RingState(
+            tuple(cores),
+            self._probe.read(cores, self._least_width),
+            one,
+            one,
+            torch.zeros_like(one),
+        )
 
     def _sweep(self, state: RingState, k: int) -> RingState:
         annealing, sketched = k < self._annealed, self._sketcher.samples
         pace = state.pace * _ANNEALED_PACE if sketched and self._annealed and k > 1 else state.pace
         cores = self._updated(state, pace, k)
-        least_width = None
+        least_width = self._least_width
         if annealing:
             least_width = self._probe.first_width * _LAST_WIDTH ** (k / self._annealed)
         reading = self._probe.read(cores, least_width)

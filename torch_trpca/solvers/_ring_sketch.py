@@ -52,9 +52,12 @@ def default_fibers(source: Source, rank: Sequence[int]) -> list[float]:
     entries, share = math.prod(source.shape), source.observed_share
     if entries * share <= 2 * _LEAST_ENTRIES:
         return [entries / size for size in source.shape]
-    needs = [_ENTRIES_PER_UNKNOWN * math.prod(core) for core in core_shapes(rank, source.shape)]
-    least = max(_LEAST_ENTRIES, _LEAST_SHARE_OF_LARGEST * max(needs))
-    return [min(max(n, least) / share, entries / 2) / d for n, d in zip(needs, source.shape)]
+    needs = [
+        min(_ENTRIES_PER_UNKNOWN * math.prod(core) / share, entries / 2)
+        for core in core_shapes(rank, source.shape)
+    ]
+    least = max(_LEAST_ENTRIES / share, _LEAST_SHARE_OF_LARGEST * max(needs))
+    return [max(need, least) / size for need, size in zip(needs, source.shape)]
 
 
 class Sketcher:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from ..tensors._checks import check_rank, parameter_count, tucker_rank
 from ..tensors._source import Array, Source
+from ..tensors._tucker import stack_tuckers
 from ._driver import Progress, Run
-from ._result import Result
+from ._result import Join, Result
 from ._solver import Fit, Solver
 from ._tucker_stages import fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
 from ._warnings import warn_if_saturated
@@ -41,8 +42,8 @@ class RobustTucker(Solver):
         self.rank = None if rank is None else check_rank(rank)
 
     @property
-    def _solves_members_apart(self) -> bool:
-        return self.rank is None
+    def _join_members(self) -> Join | None:
+        return stack_tuckers if self.rank is None else None
 
     def _fit(self, source: Source, run: Run) -> Fit:
         if self.rank is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..tensors._checks import check_optional, check_rank, parameter_count, tucker_rank
+from ..tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
 from ..tensors._cur import CURTensor
 from ..tensors._sampling import check_sampling, draw_cur_indices, generator
 from ..tensors._source import Source
@@ -62,11 +62,9 @@ class RTCUR(Solver):
         seed: int = 0,
     ) -> None:
         super().__init__(tol, max_iter, seed)
-        if not isinstance(resample, bool):
-            raise TypeError(f"resample must be True or False; got {resample!r}")
         self.rank = check_rank(rank)
         self.sampling = check_sampling(sampling)
-        self.resample = resample
+        self.resample = check_flag("resample", resample)
         self.sampling_constant = check_optional("sampling_constant", sampling_constant)
         self.threshold = check_optional("threshold", threshold)
         self.decay = check_optional("decay", decay, below=1)

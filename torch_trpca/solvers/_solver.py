@@ -2,6 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Generic, NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Array, Source
 from ._audit import Fault, Verdict
 from ._driver import Callback, Run
-from ._result import Result, stack_results
+from ._result import Join, Result, stack_results
 from ._warnings import warn_of_faults
 
 LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
@@ -23,6 +24,9 @@ LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
 class Fit(NamedTuple, Generic[LowRank]):
     low_rank: LowRank
     verdict: Verdict  # from `audit`
+
+
+Algorithm = Callable[[Source, Run], Fit]
 
 
 class Solver(nn.Module, ABC):
@@ -41,9 +45,9 @@ class Solver(nn.Module, ABC):
         """Run the algorithm."""
 
     @property
-    def _solves_members_apart(self) -> bool:
-        """Whether the members of a batch may end up with factors of different shapes."""
-        return False
+    def _join_members(self) -> Join | None:
+        """Set if a batch's members are solved apart, since their ranks may come out unequal."""
+        return None
 
     def forward(
         self,
@@ -65,26 +69,34 @@ class Solver(nn.Module, ABC):
         if torch.compiler.is_compiling():  # tracing would unroll every step and lose the checks
             eager = torch.compiler.disable(self.forward)
             return eager(x, mask=mask, batch_dims=batch_dims, callback=callback)
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one argument; got {callback!r}")
         source = Source(x, mask, batch_dims)
-        if self._solves_members_apart and source.batch_shape:
+        if self._join_members and source.batch_shape:
             results, runs = zip(*(self._solve(member, callback) for member in source.members()))
-            result = stack_results(results, source)
-        else:
-            result, run = self._solve(source, callback)
-            runs = (run,)
+            return self._reported(stack_results(results, source, self._join_members), source, runs)
+        result, run = self._solve(source, callback)
+        return self._reported(result, source, [run])
+
+    def _solve_custom(self, source: Source, callback: Callback | None, fit: Algorithm) -> Result:
+        """Run something other than `_fit`, which may call the user's code."""
+        result, run = self._solve(source, callback, fit)
+        return self._reported(result, source, [run])
+
+    def _reported(self, result: Result, source: Source, runs: Sequence[Run]) -> Result:
         if any(run.may_stop_early and not run.interrupted for run in runs):
             name = type(self).__name__
             warn_of_faults(name, result._verdict.fault, source, self.max_iter, self._remedy)
         return result
 
-    def _solve(self, source: Source, callback: Callback | None) -> tuple[Result, Run]:
+    def _solve(
+        self, source: Source, callback: Callback | None, fit: Algorithm | None = None
+    ) -> tuple[Result, Run]:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one argument; got {callback!r}")
         source.scan_if_small()
         run = Run(source, self.tol, self.max_iter, callback)
-        plain = callback is None and source.plain and is_plain(*self.parameters())
+        plain = callback is None and fit is None and source.plain and is_plain(*self.parameters())
         with full_precision(source.device), untracked() if plain else nullcontext():
-            low_rank, verdict = self._fit(source, run)
+            low_rank, verdict = (fit or self._fit)(source, run)
         source.require_finite()
         fault = verdict.fault
         if self.tol is not None:

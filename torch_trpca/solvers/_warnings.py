@@ -57,7 +57,10 @@ def warn_of_faults(name: str, faults: Tensor, source: Source, max_iter: int, rem
         Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "
         "them. Lower the rank or remove those slices",
         Fault.EMPTY_SLICES: f"no entry is observed in {_empty_slices(source)}, so the low-rank "
-        "part is 0 there. The rest is unaffected; remove those slices or ignore their values",
+        "part means nothing there. The rest is unaffected; remove those slices or ignore them",
+        Fault.UNDERDETERMINED: "the fit has about as many parameters as there are observations, "
+        "so it would match any data. Lower the rank, or observe more",
+        Fault.DIVERGED: "it diverged. Lower step_size, or leave it at None",
     }[max(failed)]
     warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..tensors._source import as_array, as_tensor
 
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 
 
 class Frames:
@@ -24,7 +24,7 @@ class Frames:
             )
         self._array = array if array.ndim == 4 else array[..., None]
         self.count, self.frame_shape = len(array), tuple(self._array.shape[1:])
-        if self.frame_shape[0] <= _MOST_CHANNELS < self.frame_shape[2]:
+        if self.frame_shape[0] <= MOST_CHANNELS < self.frame_shape[2]:
             raise ValueError(
                 f"frames of shape {self.shape} seem to have their channels first; move them last, "
                 "as in frames.permute(0, 2, 3, 1)"

@@ -1,9 +1,7 @@
 """Separating a video on disk: one pass to sample it, and one to write the results."""
 
-import itertools
 import json
 import time
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .. import __version__
 from ..io._readers import Reader
@@ -34,7 +31,7 @@ def separate_video(
 ) -> dict[str, Any]:
     """Write `OUTPUTS` into a folder, and return the report, which calls the input `label`."""
     start = time.perf_counter()
-    with _progress("reading", reader) as bar:
+    with reader.progress("reading") as bar:
         sample = reader.sample(SAMPLED_FRAMES, bar.update)
     if reader.count == 1:
         raise ValueError(f"{reader.path} has a single frame; a background needs several")
@@ -94,10 +91,10 @@ def _write_parts(
         video_writer(folder / "background.mp4", *size, reader.rate) as write_background,
         video_writer(folder / "foreground.mp4", *size, reader.rate) as write_foreground,
         ThreadPoolExecutor(3) as pool,  # one chunk is encoded while the next is separated
-        _progress("separating", reader) as bar,
+        reader.progress("separating") as bar,
     ):
         writing: list[Future[None]] = []
-        for chunk in _chunks(reader, max(1, _CHUNK_ENTRIES // (3 * size[0] * size[1]))):
+        for chunk in reader.chunks(max(1, _CHUNK_ENTRIES // (3 * size[0] * size[1]))):
             frames = torch.from_numpy(chunk).to(device)
             masks = model.mask(frames).view(torch.uint8).mul_(255).cpu().numpy()
             shown = _displayable(frames, brightness)
@@ -123,19 +120,8 @@ def _write_parts(
     return shares, previewed
 
 
-def _chunks(reader: Reader, length: int) -> Iterator[np.ndarray]:
-    frames = iter(reader)
-    while chunk := list(itertools.islice(frames, length)):
-        yield np.stack(chunk)
-
-
 def _displayable(frames: Tensor, brightness: float) -> np.ndarray:
     """Turn `(n, H, W, C)` frames into uint8 RGB."""
     if frames.dtype != torch.uint8:
         frames = (frames.float() * brightness).clamp_(0, 255).round_().to(torch.uint8)
     return frames.expand(-1, -1, -1, 3).cpu().numpy()
-
-
-def _progress(label: str, reader: Reader) -> tqdm:
-    # disable=None shows the bar on a terminal only.
-    return tqdm(desc=label, total=reader.count, unit=" frames", disable=None, leave=False)

@@ -33,6 +33,12 @@ def check_optional(name: str, value: Any, below: float = math.inf) -> float | No
     return None if value is None else check_positive(name, value, below)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return value
+
+
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if value not in choices:
         listed = ", ".join(map(repr, choices[:-1]))
@@ -48,6 +54,25 @@ def check_rank(rank: Any) -> Rank:
         raise TypeError(f"rank must be an integer, or a tuple with one per mode; got {rank!r}")
     entries = rank.tolist() if hasattr(rank, "tolist") else rank
     return tuple(check_integer("every rank", entry, 1) for entry in entries)
+
+
+def check_tubal_rank(rank: Any) -> int:
+    if isinstance(rank, tuple | list):
+        raise TypeError(f"a tubal rank is one integer, not one per mode; got {rank!r}")
+    return check_integer("rank", rank, 1)
+
+
+def require_third_order(shape: Sequence[int]) -> None:
+    if len(shape) != 3:
+        raise ValueError(
+            f"the t-SVD needs three modes, (m, n, tube); got shape {tuple(shape)}. Add an axis to "
+            "a matrix with x[..., None]; merge further modes with reshape, or set batch_dims"
+        )
+
+
+def tubal_rank(rank: int, shape: Sequence[int]) -> int:
+    require_third_order(shape)
+    return min(rank, *shape[:2])
 
 
 def attainable(rank: Sequence[int]) -> tuple[int, ...]:

@@ -23,8 +23,8 @@ class FactorizedTensor(ABC):
 
     @property
     @abstractmethod
-    def rank(self) -> tuple[int, ...]:
-        """The rank of each mode."""
+    def rank(self) -> int | tuple[int, ...]:
+        """The rank, in the sense of this kind of factorisation."""
 
     @property
     @abstractmethod

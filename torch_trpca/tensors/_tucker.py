@@ -136,6 +136,14 @@ def from_flat(core: Tensor, factors: Sequence[Tensor], batch_shape: Sequence[int
     return TuckerTensor(unflatten(core, batch_shape), [unflatten(f, batch_shape) for f in factors])
 
 
+def stack_tuckers(members: Sequence[TuckerTensor], batch_shape: Sequence[int]) -> TuckerTensor:
+    """Make a batch, padding the ranks with zero components."""
+    rank = [max(ranks) for ranks in zip(*(member.rank for member in members))]
+    padded = [member._padded(rank) for member in members]
+    factors = [torch.stack(same_mode) for same_mode in zip(*(t.factors for t in padded))]
+    return from_flat(torch.stack([t.core for t in padded]), factors, batch_shape)
+
+
 def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> TuckerTensor:
     """Truncate x, `(*batch, d_0, …, d_n)`, to a Tucker rank by the higher-order SVD.
 

@@ -1,0 +1,51 @@
+"""`restore` beside OpenCV. The error column is PSNR in decibels."""
+
+import functools
+
+import pytest
+
+from bench import peers
+from tests import real_data as real
+from tests.problems import central_hole, psnr, random_mask, salt_and_pepper
+from torch_trpca import restore
+
+pytestmark = pytest.mark.usefixtures("real_data")
+
+GAPS = {"80×80 hole": central_hole, "70% missing": lambda shape: random_mask((*shape[:2], 1), 0.7)}
+
+
+@pytest.mark.parametrize("method", [restore, peers.median_filter])
+@pytest.mark.parametrize("whole_pixels", [False, True])
+@pytest.mark.parametrize("name", real.KODAK)
+def test_salt_and_pepper(race, name, whole_pixels, method):
+    clean = real.picture(name)
+    x = salt_and_pepper(clean, whole_pixels=whole_pixels)
+    title = f"{name}, salt and pepper on {'pixels' if whole_pixels else 'entries'}"
+    score = functools.partial(psnr, clean=clean)
+    race(title, method.__name__, lambda: method(x), score, peer=method is not restore)
+
+
+@pytest.mark.parametrize("name", real.KODAK)
+def test_scarce_and_clean(figure, name):
+    clean = real.picture(name)
+    mask = GAPS["70% missing"](clean.shape)
+    scarce = restore(salt_and_pepper(clean, whole_pixels=True) * mask, mask=mask)
+    figure(
+        f"{name}: {psnr(scarce, clean):.1f} dB from 30% of the pixels with salt and pepper, "
+        f"{psnr(restore(clean), clean):.1f} dB from the clean image"
+    )
+
+
+@pytest.mark.parametrize("who", ["restore", *peers.INPAINTERS])
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("name", ["facade.bmp", *real.KODAK])
+def test_inpainting(race, name, gaps, who):
+    clean = real.picture(name)
+    mask = GAPS[gaps](clean.shape)
+    title, score = f"{name}, {gaps}", functools.partial(psnr, clean=clean, where=~mask[..., 0])
+    if who == "restore":
+        race(title, who, lambda: restore(clean * mask, mask=mask), score)
+    else:
+        race(
+            title, who, lambda: peers.inpaint(clean, mask, peers.INPAINTERS[who]), score, peer=True
+        )

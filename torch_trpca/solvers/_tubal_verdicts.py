@@ -1,0 +1,81 @@
+"""Judging tubal fits, which read every entry and so have none left over to be tested on.
+
+A fit with as many parameters as data matches that data whatever the truth, so they are counted.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..tensors._source import Source
+from ..tensors._tubal import TubalTensor
+from ._audit import CLEAR_NOISE, DOUBTFUL, Fault, Verdict, audit
+from ._objectives import Measurements
+
+_LEAST_REDUNDANCY = 1.1  # data per parameter
+_MOST_CONVEX_SHARE = 0.35
+
+
+def _unless_diverged(verdict: Verdict, change: Tensor) -> Verdict:
+    return verdict._replace(fault=verdict.fault.masked_fill(~change.isfinite(), Fault.DIVERGED))
+
+
+@torch.no_grad()
+def judge_completion(
+    source: Source, low_rank: TubalTensor, change: Tensor, seed: int, tol: float | None
+) -> Verdict:
+    parameters = low_rank._parameter_count()
+    entries = source.observed_share * math.prod(source.shape)
+    verdict = audit(source, low_rank, entries / parameters, seed, tol)
+    if source.mask is not None:
+        observed = source.mask.expand(source.full_shape).reshape(source.batch, *source.shape)
+        counts = observed.sum(3, dtype=torch.int32)
+        fault, (m, n, length) = verdict.fault, source.shape
+        for totals, most in ((counts.sum(2), n * length), (counts.sum(1), m * length)):
+            too_few = totals.amin(1) < min(low_rank._slice_unknowns(0), most)
+            fault = fault.masked_fill(too_few, Fault.UNOBSERVED)
+        scarce = counts.sum((1, 2)) < min(_LEAST_REDUNDANCY * parameters, m * n * length)
+        verdict = verdict._replace(fault=fault.masked_fill(scarce, Fault.UNDERDETERMINED))
+    return _unless_diverged(verdict, change)
+
+
+@torch.no_grad()
+def judge_measurements(objective: Measurements, low_rank: TubalTensor, change: Tensor) -> Verdict:
+    """The noise scale is that of the measurements."""
+    parameters, count = low_rank._parameter_count(), objective.terms
+    x = low_rank.to_dense().reshape(-1, *low_rank.shape[-3:]) / objective.unit.view(-1, 1, 1, 1)
+    noise = objective.downhill(x)[1] * math.sqrt(count / max(count - parameters, 1))
+    error = noise * math.sqrt(parameters / max(count - parameters, 1))
+    fault = ((noise > CLEAR_NOISE) | (error > DOUBTFUL)) * Fault.UNCERTAIN
+    if count < _LEAST_REDUNDANCY * parameters:
+        fault = torch.full_like(fault, Fault.UNDERDETERMINED)
+    return _plain_verdict(fault, noise * objective.typical_size(), low_rank, change)
+
+
+def judge_minimum(low_rank: TubalTensor, change: Tensor) -> Verdict:
+    zero = torch.zeros_like(change)
+    return _plain_verdict(zero.long(), zero, low_rank, change)
+
+
+def _plain_verdict(fault: Tensor, noise: Tensor, low_rank: TubalTensor, change: Tensor) -> Verdict:
+    scales = noise.new_ones((len(noise), sum(low_rank.shape[-3:])))
+    no = torch.zeros_like(noise, dtype=torch.bool)
+    return _unless_diverged(Verdict(fault, noise, torch.zeros_like(noise), scales, no, no), change)
+
+
+def judge_convex(
+    source: Source, leading: Callable[[int], TubalTensor], seed: int, tol: float | None
+) -> Verdict:
+    """Judge L by its leading components, as many as the data could confirm.
+
+    With noise or too many outliers, the convex solution's rank grows until it matches most entries.
+    """
+    m, n, _ = source.shape
+    # The rank at which the parameters, r (m + n − r) per slice, are this share of the data.
+    budget = _MOST_CONVEX_SHARE * source.observed_share * m * n
+    rank = max(1, int((m + n - math.sqrt((m + n) ** 2 - 4 * budget)) / 2))
+    low_rank = leading(rank)
+    redundancy = source.observed_share * math.prod(source.shape) / low_rank._parameter_count()
+    return audit(source, low_rank, redundancy, seed, tol)

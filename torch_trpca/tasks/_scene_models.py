@@ -1,0 +1,60 @@
+"""Low-rank models of a `(T, C, H, W)` picture, fitted to its trusted entries, in rising rank."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..solvers._istht import ISTHT
+from ..solvers._ring_fit import RingFit
+from ..solvers._ring_sketch import default_fibers, sketch_shape
+from ..solvers._warnings import ConvergenceWarning
+from ..tensors._ring import ring_parameter_count
+from ..tensors._source import Source
+from ..tensors._tubal import tubal_parameter_count
+
+_RANKS = (2, 3, 4, 6, 9, 14, 22, 35, 55)
+_LEAST_REDUNDANCY = 2  # trusted entries per parameter
+_RING_SWEEPS, _TUBAL_STEPS = 8, 60
+_MOST_UNSKETCHED = 1 << 22
+_TUBAL_TOL = 3e-3
+
+
+class Model(NamedTuple):
+    kind: str
+    rank: int | tuple[int, ...]
+    fit: Callable[[Tensor, Tensor], Tensor]  # from the picture and its mask to a dense prediction
+
+
+def model_families(shape: torch.Size, trusted: int) -> list[list[Model]]:
+    """The ring and the tubal models that so many entries can support."""
+    frames, channels, height, width = shape
+    rings, tubals, bond = [], [], min(frames * channels, 3)
+    for r in (r for r in _RANKS if 2 * r <= min(height, width)):
+        rank = (bond, bond, bond, r)
+        if _LEAST_REDUNDANCY * ring_parameter_count(rank, shape) < trusted:
+            rings.append(Model("ring", rank, functools.partial(_fit_ring, rank)))
+        tubal_shape = (height, width, frames * channels)
+        if _LEAST_REDUNDANCY * tubal_parameter_count(r, tubal_shape) < trusted:
+            tubals.append(Model("tubal", r, functools.partial(_fit_tubal, r)))
+    return [tubals, rings]
+
+
+def _fit_ring(rank: tuple[int, ...], x: Tensor, known: Tensor) -> Tensor:
+    source = Source(x, known)
+    sketches = [source.shape] * len(rank)
+    if x.numel() > _MOST_UNSKETCHED:
+        counts = default_fibers(source, rank)
+        sketches = [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
+    fit = RingFit(source, rank, sketches, "descent", 0, robust=False)
+    return fit.sweeps(_RING_SWEEPS).to_dense()
+
+
+def _fit_tubal(rank: int, x: Tensor, known: Tensor) -> Tensor:
+    tubes, mask = (part.flatten(0, 1).permute(1, 2, 0).contiguous() for part in (x, known))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = ISTHT(rank, tol=_TUBAL_TOL, max_iter=_TUBAL_STEPS)(tubes, mask=mask)
+    return result.low_rank.to_dense().permute(2, 0, 1).reshape(x.shape)

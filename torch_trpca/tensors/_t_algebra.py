@@ -1,0 +1,107 @@
+"""The t-product and what follows from it. Tubes lie along the last axis."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels._runtime import full_precision, is_plain
+from ..kernels._spectral import truncate_spectrum
+from ..kernels._tubes import TRANSFORMS, from_slices, to_slices
+from ._checks import check_choice, check_integer, tubal_rank
+from ._source import Array, as_array, as_tensor
+
+
+class TSVD(NamedTuple):
+    U: Tensor
+    S: Tensor
+    V: Tensor
+
+
+def check_transform(transform: Any) -> str:
+    return check_choice("transform", transform, TRANSFORMS)
+
+
+def _third_order(x: Any, name: str = "x") -> Tensor:
+    tensor = as_tensor(as_array(x, name))
+    if tensor.ndim < 3 or 0 in tensor.shape:
+        raise ValueError(
+            f"{name} must have shape (*batch, m, n, tube), none of them 0; got "
+            f"{tuple(tensor.shape)}. For a matrix, pass {name}[..., None]"
+        )
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def _finite_slices(x: Tensor, transform: str) -> Tensor:
+    if is_plain(x.detach()) and not x.isfinite().all():
+        raise ValueError(
+            "x contains NaN or infinity, so it has no t-SVD; to fill those entries, use "
+            "ISTHT(rank)(x, mask=x.isfinite())"
+        )
+    return to_slices(x, check_transform(transform))
+
+
+def t_product(a: Array, b: Array, *, transform: str = "fft") -> Tensor:
+    """Multiply `(*batch, m, k, tube)` by `(*batch, k, n, tube)`, giving `(*batch, m, n, tube)`.
+
+    It is the matrix product with tubes for numbers, which multiply by circular convolution. With
+    `transform="cosine"` they multiply entrywise after an orthonormal DCT-II. Batch axes broadcast.
+    """
+    a, b = _third_order(a, "a"), _third_order(b, "b")
+    if a.shape[-2] != b.shape[-3] or a.shape[-1] != b.shape[-1]:
+        raise ValueError(
+            f"cannot multiply shapes {tuple(a.shape)} and {tuple(b.shape)}; they must be "
+            "(*batch, m, k, tube) and (*batch, k, n, tube)"
+        )
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    with full_precision(a.device):
+        left, right = (to_slices(t.to(dtype), check_transform(transform)) for t in (a, b))
+        return from_slices(left @ right, a.shape[-1], transform)
+
+
+def t_transpose(x: Array, *, transform: str = "fft") -> Tensor:
+    """The transpose for `t_product`: `(*batch, m, n, tube)` → `(*batch, n, m, tube)`."""
+    swapped = _third_order(x).transpose(-3, -2)
+    return swapped.flip(-1).roll(1, -1) if check_transform(transform) == "fft" else swapped.clone()
+
+
+def t_svd(x: Array, rank: int | None = None, *, transform: str = "fft") -> TSVD:
+    """Factor x, `(*batch, m, n, tube)`, into real `(U, S, V)` with x = U * S * Vᵀ.
+
+    U is `(*batch, m, r, tube)` and V is `(*batch, n, r, tube)`, both with orthonormal columns.
+    S is `(*batch, r, r, tube)` and zero off its diagonal. r is `rank`, or min(m, n).
+    U and V have no gradient at repeated or zero singular values, where `t_truncate` has one.
+    """
+    x = _third_order(x)
+    kept = None if rank is None else tubal_rank(check_integer("rank", rank, 1), x.shape[-3:])
+    length = x.shape[-1]
+    with full_precision(x.device):
+        slices = _finite_slices(x, transform)
+        groups = [slices]
+        if transform == "fft":  # the constant and the alternating slice need real vectors
+            end = (length + 1) // 2
+            first, rest, last = slices.tensor_split((1, end), -3)
+            groups = [first.real, rest, last.real]
+        parts = [torch.linalg.svd(group, full_matrices=False) for group in groups]
+        u, s, v = (
+            torch.cat([part.to(slices.dtype) for part in same], -3)
+            for same in zip(
+                *(
+                    (u[..., :kept], s[..., :kept].diag_embed(), vh.mH[..., :kept])
+                    for u, s, vh in parts
+                )
+            )
+        )
+        return TSVD(*(from_slices(part, length, transform) for part in (u, s, v)))
+
+
+def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Tensor:
+    """Return the dense best approximation of a tubal rank to x, `(*batch, m, n, tube)`.
+
+    Its gradient is right at repeated and zero singular values. Where a kept one ties with a
+    dropped one the map jumps, and the gradient is merely finite.
+    """
+    x, rank = _third_order(x), check_integer("rank", rank, 1)
+    with full_precision(x.device):
+        truncated = truncate_spectrum(_finite_slices(x, transform), rank)
+        return from_slices(truncated, x.shape[-1], transform)
