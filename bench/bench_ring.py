@@ -47,7 +47,7 @@ def test_images(real_data, race, corrupt, name, who):
     x, score = corrupt(clean), functools.partial(psnr, clean=clean)
     title = f"{name}, {corrupt.__name__}"
     if solver := {"SAWRTRD": SAWRTRD, "AWRTRD": AWRTRD}.get(who):
-        race(title, who, lambda: solver(IMAGE_RANK)(x).low_rank.to_dense(), score)
+        race(title, who, lambda: solver(IMAGE_RANK)(x).low_rank.to_dense(), score, rounds=3)
     else:
         settings = peers.config("peers")["ring"][who]
         race(title, who, lambda: peers.ring_als(x, IMAGE_RANK, **settings), score, peer=True)

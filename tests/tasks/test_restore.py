@@ -25,6 +25,12 @@ def test_salt_and_pepper_goes_and_the_rest_is_kept(whole_pixels, device):
     assert (restored != x)[x == IMAGE].float().mean() < 0.005
 
 
+def test_impulses_in_the_corners():
+    x = salt_and_pepper(IMAGE, 0.05)
+    x[::59, ::79] = 0
+    assert (restore(x) - IMAGE)[::59, ::79].abs().max() < 0.1
+
+
 def test_impulses_of_any_value():
     junk = torch.rand(IMAGE.shape, generator=torch.Generator().manual_seed(0))
     x = IMAGE.where(random_mask(IMAGE.shape, 0.1), junk)

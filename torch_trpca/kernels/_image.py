@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 
-def _sweep(x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Combine each square of side 2·radius + 1, with the border repeated outward."""
+def _sweep(
+    x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor], *, zeros: bool = False
+) -> Tensor:
+    """Combine each square of side 2·radius + 1, with the border repeated outward, or zeros."""
     for axis in (-2, -1) if radius else ():
         size = x.shape[axis]
         first, last = x.narrow(axis, 0, 1), x.narrow(axis, size - 1, 1)
+        if zeros:
+            first = last = torch.zeros_like(first)
         padded = torch.cat([*[first] * radius, x, *[last] * radius], axis)
         x = padded.narrow(axis, 0, size)
         for shift in range(1, 2 * radius + 1):
@@ -23,6 +27,11 @@ def _sweep(x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) 
 
 def box_sum(x: Tensor, radius: int) -> Tensor:
     return _sweep(x, radius, torch.add)
+
+
+def neighbour_sum(x: Tensor, radius: int) -> Tensor:
+    """Like `box_sum`, but an entry never counts toward its own sum, even at the border."""
+    return _sweep(x, radius, torch.add, zeros=True).sub_(x)
 
 
 def dilate(x: Tensor, radius: int) -> Tensor:

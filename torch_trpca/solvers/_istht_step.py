@@ -27,7 +27,7 @@ _NOISE_SHARE = 0.01  # a change this small beside the misfit is not worth anothe
 _ROUNDING = 30  # epsilons: a change this small that has stopped falling is as small as it gets
 _IDLE_STEPS, _IDLE_PASSES, _PROGRESS = 5, 2, 0.9
 _SLOWEST_PACE = 0.1
-_SMOOTHING = 0.1
+_SMOOTHING, _TELLING_BATCH = 0.1, 100
 
 
 class Factors(NamedTuple):
@@ -235,9 +235,8 @@ class Stepper:
         """Set the residual, and the slack that ends a run which cannot reach `tol`."""
         if self._batch_size:  # one step says little, so estimate the change over a whole pass
             per_pass = self._objective.terms / self._batch_size
-            change = torch.lerp(
-                state.change.square(), per_pass * change.square(), _SMOOTHING
-            ).sqrt()
+            weight = min(1, max(_SMOOTHING, 1 / per_pass, self._batch_size / _TELLING_BATCH))
+            change = torch.lerp(state.change.square(), per_pass * change.square(), weight).sqrt()
         residual = torch.maximum(change, waiting)
         fell = residual < _PROGRESS * state.least
         least, idle = residual.where(fell, state.least), (state.idle + 1) * ~fell

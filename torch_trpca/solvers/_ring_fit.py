@@ -23,11 +23,13 @@ _SMALL_RANK = 25  # unknowns per slice
 _STARTS = 8
 _NO_KERNEL = 1e6  # a width at which every entry has weight 1
 _SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
+_MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
 _STEPS_TO_GO = 5  # L is about this many of its last changes away from where it is heading
 _SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by small rank
 
 # Sketches make steps noisy. Once a sweep gains little, shorter steps average that noise out.
 _LITTLE_GAIN, _GREAT_GAIN, _SLOWING = 0.01, 0.3, 0.75
+_PATIENT_SWEEPS = 6  # after these, "little" grows: real data goes on gaining a little for ever
 
 # A wide kernel that narrows slowly lets the fit take in what is rare but regular, such as a
 # passing car. The outliers that it admits average out only with many entries per parameter.
@@ -77,7 +79,7 @@ class RingFit:
         best = run.iterate(self._sweep, self._start(0), self._low_rank)
         verdict = self._audit(best, run)
         # At small ranks about a third of random starts end in a local minimum.
-        retry = verdict.fault != Fault.NONE
+        retry, repeats = verdict.fault != Fault.NONE, torch.zeros_like(run.iterations)
         for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
             retry = retry & (run.iterations < run.max_iter)
             if run.interrupted or not retry.any():
@@ -86,7 +88,8 @@ class RingFit:
             apart, noise, _ = self._probe.compare(best.reading, state.reading)
             best = choose(retry & (state.reading.median < best.reading.median), state, best)
             verdict = self._audit(best, run)
-            retry = retry & (verdict.fault != Fault.NONE) & (apart > _SAME_FIT * noise)
+            repeats = repeats + (apart < _SAME_FIT * noise)
+            retry = retry & (verdict.fault != Fault.NONE) & (repeats < _MOST_REPEATS)
         return Fit(self._low_rank(best), verdict)
 
     def sweeps(self, count: int) -> RingTensor:
@@ -103,8 +106,10 @@ class RingFit:
         for mode, (left, size, right) in enumerate(self._shapes):
             draw = rng.standard_normal((left, size + 1, right)) * (mode != self._order[0])
             core = torch.from_numpy(draw / math.sqrt(left)).to(source.device, source.dtype)
-            # Data with a large mean is fitted far sooner from cores that have one too.
-            cores.append(core[:, 1:] + self._probe.offset.view(-1, 1, 1, 1) * core[:, :1])
+            # Data with a large mean is fitted far sooner from cores that have one too, but such
+            # starts are more alike, so later ones have none.
+            offset = self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
+            cores.append(core[:, 1:] + offset * core[:, :1])
         one = torch.ones_like(self._probe.unit)
         return RingState(
             tuple(cores),
@@ -126,7 +131,8 @@ class RingFit:
         pace = state.pace
         if sketched and k > 2 and not annealing:
             pace = torch.where(gain > _GREAT_GAIN, (pace / _SLOWING).clamp_max(1), pace)
-            pace = torch.where(gain < _LITTLE_GAIN, pace * _SLOWING, pace)
+            little = _LITTLE_GAIN * max(1, (k - self._annealed) / _PATIENT_SWEEPS)
+            pace = torch.where(gain < min(little, _GREAT_GAIN / 4), pace * _SLOWING, pace)
         slack = noise * (0 if annealing else _SLACK[self._small])
         return RingState(cores, reading, pace, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..kernels._image import box_sum
+from ..kernels._image import neighbour_sum
 from ..kernels._runtime import spans
 
 _LEVELS = 256
@@ -70,15 +70,11 @@ def _strikes_whole_pixels(doubt: Tensor, seen: Tensor) -> bool:
     return bool(conditional > chance + _TOGETHER * (1 - chance))
 
 
-def _around(x: Tensor, radius: int) -> Tensor:
-    return box_sum(x, radius).sub_(x)
-
-
 def _impulse_rates(x: Tensor, detail: Tensor, seen: Tensor, level: Tensor, radius: int) -> Tensor:
     """The share of all entries that impulses set to each level."""
-    count = _around(seen, radius)
-    mean = _around(detail, radius) / count.clamp_min(1)
-    variance = _around(detail.square(), radius) / count.clamp_min(1) - mean.square()
+    count = neighbour_sum(seen, radius)
+    mean = neighbour_sum(detail, radius) / count.clamp_min(1)
+    variance = neighbour_sum(detail.square(), radius) / count.clamp_min(1) - mean.square()
     margin = variance.clamp_min_(0).sqrt_().mul_(_RULED_OUT).add_(_LEAST_JUMP)
     usable = (count >= _LEAST_NEIGHBOURS) & (seen > 0) & (margin < 1)
     expected, margin, level = (x - detail + mean)[usable], margin[usable], level[usable]
@@ -99,12 +95,12 @@ def _impulse_rates(x: Tensor, detail: Tensor, seen: Tensor, level: Tensor, radiu
 
 def _plateau_share(level: Tensor, seen: Tensor, rates: Tensor, radius: int) -> Tensor:
     """For black and white entries, the share of like neighbours that impulses cannot explain."""
-    count = _around(seen, radius).clamp_min_(1)
+    count = neighbour_sum(seen, radius).clamp_min_(1)
     excess = torch.zeros_like(seen)
     for extreme in (0, _LEVELS - 1):
         alike, rate = (level == extreme) * seen, rates[extreme]
         chance = rate + 3 * (rate * (1 - rate) / count).sqrt()
-        excess.addcmul_((_around(alike, radius) / count - chance).clamp_min_(0), alike)
+        excess.addcmul_((neighbour_sum(alike, radius) / count - chance).clamp_min_(0), alike)
     return excess
 
 
@@ -112,14 +108,18 @@ def _prediction_error(detail: Tensor, trust: Tensor, radius: int) -> Tensor:
     """Each entry less the mean of its trusted neighbours."""
 
     def weighted(values: Tensor) -> Tensor:
-        return _around(values, radius).add_(_around(values, radius + 1), alpha=_FAR_WEIGHT)
+        return neighbour_sum(values, radius).add_(
+            neighbour_sum(values, radius + 1), alpha=_FAR_WEIGHT
+        )
 
     return detail - weighted(detail * trust) / weighted(trust).clamp_min_(1e-6)
 
 
 def _likelihood(error: Tensor, trust: Tensor, radius: int) -> Tensor:
     """The chance of an entry's level: Student's t with ν = 3, as wide as the errors around it."""
-    scale = _around(error.abs() * trust, radius + 1) / _around(trust, radius + 1).clamp_min_(1e-6)
+    scale = neighbour_sum(error.abs() * trust, radius + 1) / neighbour_sum(
+        trust, radius + 1
+    ).clamp_min_(1e-6)
     scale.clamp_min_(0).add_(0.5 / _LEVELS)
     density = (error / scale).square_().div_(3).add_(1).square_().mul_(scale).reciprocal_()
     return density.mul_(0.368 / (_LEVELS - 1)).add_(1e-12)
