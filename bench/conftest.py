@@ -43,7 +43,7 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.line(title)
         peers = [(name, seconds) for name, seconds, _, peer in entrants if peer]
         for name, seconds, error, peer in entrants:
-            ratios = "" if peer else ", ".join(f"{t / seconds:.1f}x {p}" for p, t in peers)
+            ratios = "" if peer else ", ".join(f"{t / seconds:.3g}x {p}" for p, t in peers)
             terminalreporter.line(f"  {name:<24} {seconds:9.3f} s  {error:9.3g}  {ratios}")
     for line in _FIGURES:
         terminalreporter.line(line)

@@ -32,6 +32,12 @@ def test_momentum_halves_the_steps_at_a_fixed_step_size():
     assert fast.iterations <= basic.iterations / 2
 
 
+def test_slow_progress_is_not_taken_for_noise():
+    y, operator, _ = small(1)
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        ISTHT(1, step_size=0.005, accelerated=False, max_iter=250)(y, operator=operator)
+
+
 def test_the_basic_form_follows_the_papers_iteration():
     y, operator, _ = small(1, noise=0.05)
     x = torch.zeros(operator.shape, dtype=y.dtype)

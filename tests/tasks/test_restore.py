@@ -31,6 +31,13 @@ def test_impulses_in_the_corners():
     assert (restore(x) - IMAGE)[::59, ::79].abs().max() < 0.1
 
 
+def test_black_lines_among_pepper_are_kept():
+    clean = IMAGE.clone()
+    clean[-1], clean[:, 30] = 0, 0
+    x = salt_and_pepper(clean)
+    assert (restore(x) == 0)[(clean == 0) & (x == 0)].float().mean() > 0.95
+
+
 def test_impulses_of_any_value():
     junk = torch.rand(IMAGE.shape, generator=torch.Generator().manual_seed(0))
     x = IMAGE.where(random_mask(IMAGE.shape, 0.1), junk)

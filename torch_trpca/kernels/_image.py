@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def _sweep(
@@ -32,6 +33,12 @@ def box_sum(x: Tensor, radius: int) -> Tensor:
 def neighbour_sum(x: Tensor, radius: int) -> Tensor:
     """Like `box_sum`, but an entry never counts toward its own sum, even at the border."""
     return _sweep(x, radius, torch.add, zeros=True).sub_(x)
+
+
+def line_sum(x: Tensor, radius: int) -> Tensor:
+    """Sum each run of 2·radius + 1 along the last axis, with zeros beyond the ends."""
+    totals = pad(x, (radius + 1, radius)).cumsum(-1)
+    return totals[..., 2 * radius + 1 :] - totals[..., : -2 * radius - 1]
 
 
 def dilate(x: Tensor, radius: int) -> Tensor:

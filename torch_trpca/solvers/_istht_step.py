@@ -24,6 +24,7 @@ _ALWAYS_SEARCHED = 3  # steps; after them, every other one keeps the last length
 _SETTLED, _NEAR_EQUAL = 0.1, 0.75
 _FAINT_SLICE = 0.2  # of its component: such a slice may have a lower rank than the rest
 _NOISE_SHARE = 0.01  # a change this small beside the misfit is not worth another step
+_LEVELLED = 5e-4  # the misfit's relative change
 _ROUNDING = 30  # epsilons: a change this small that has stopped falling is as small as it gets
 _IDLE_STEPS, _IDLE_PASSES, _PROGRESS = 5, 2, 0.9
 _SLOWEST_PACE = 0.1
@@ -46,6 +47,7 @@ class State(NamedTuple):
     step: Tensor
     pace: Tensor  # the share of the line search's step that is taken
     change: Tensor  # of X, relatively
+    misfit: Tensor  # the error left in the data, relatively
     least: Tensor  # the lowest residual so far
     idle: Tensor  # steps since it last fell
     residual: Tensor
@@ -87,18 +89,19 @@ class Stepper:
         zero = torch.zeros_like(one)
         step = one * (self._step_size * self._objective.gain**2 if self._step_size else 1e-3)
         return State(
-            x,
-            x,
-            rows,
-            admitted,
-            one,
-            step,
-            one,
-            one,
-            one * math.inf,
-            zero,
-            one.to(self._dtype),
-            zero,
+            x=x,
+            previous=x,
+            rows=rows,
+            admitted=admitted,
+            nesterov=one,
+            step=step,
+            pace=one,
+            change=one,
+            misfit=zero,
+            least=one * math.inf,
+            idle=zero,
+            residual=one.to(self._dtype),
+            slack=zero,
         )
 
     def step(self, state: State, k: int) -> State:
@@ -129,7 +132,7 @@ class Stepper:
         for _ in range(1 if k else 1 + _FIRST_ITERATIONS):
             pushed = pushed if k else downhill.times(rows.mH)
             left = _orthonormal_columns(y.left @ (y.right @ rows.mH) + length * pushed)
-            right = (left.mH @ y.left) @ y.right + length * (downhill.after(left.mH))
+            right = (left.mH @ y.left) @ y.right + length * downhill.after(left.mH)
             if self._gradual:
                 left, right = _strongest_first(left, right)
             rows = self._basis(right)
@@ -181,11 +184,8 @@ class Stepper:
         beside = pushed - left @ (left.mH @ pushed)
         tangent = Factors(torch.cat([left, beside], 3), torch.cat([within, rows], 2))
         slope = self._inner(within, within) + self._inner(beside, beside)
-        step = (
-            (_STEP_WITH_MOMENTUM if self._accelerated else 1)
-            * slope
-            / objective.curvature(self._dense(tangent), last.to(self._dtype))
-        )
+        step = slope / objective.curvature(self._dense(tangent), last.to(self._dtype))
+        step = step * _STEP_WITH_MOMENTUM if self._accelerated else step
         return step.where((step > 0) & step.isfinite(), last)
 
     def _admit(self, state: State, right: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -247,13 +247,13 @@ class Stepper:
             pace, idle = pace.where(~stuck, pace / 2), idle * ~stuck
             slack = residual * (pace < _SLOWEST_PACE)
         else:
-            rounding = torch.finfo(self._dtype).eps * torch.where(
-                idle >= _IDLE_STEPS, _ROUNDING, 0.5
-            )
-            slack = rounding + _NOISE_SHARE * misfit.clamp_max(1)
+            rounding = torch.where(idle >= _IDLE_STEPS, _ROUNDING, 0.5)
+            levelled = (misfit - state.misfit).abs() < _LEVELLED * misfit  # so it is noise
+            slack = rounding * torch.finfo(self._dtype).eps + _NOISE_SHARE * misfit * levelled
         return state._replace(
             pace=pace,
             change=change,
+            misfit=misfit,
             least=least,
             idle=idle,
             residual=residual.to(self._dtype),
@@ -263,8 +263,7 @@ class Stepper:
 
 def _strongest_first(left: Tensor, right: Tensor) -> Factors:
     """Rotate both factors onto the singular vectors of their product."""
-    precise = right.detach()
-    gram = torch.nan_to_num(precise @ precise.mH, 0, 0, 0)
+    gram = torch.nan_to_num((right @ right.mH).detach(), 0, 0, 0)  # eigh would raise on NaN
     rotation = torch.linalg.eigh(gram).eigenvectors.flip(3)
     return Factors(left @ rotation, rotation.mH @ right)
 

@@ -4,8 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ..kernels._image import line_sum
 from ..tensors._sampling import generator
 
 _CHANCE_RUN = 1e-4
@@ -19,12 +19,8 @@ def _holes(gaps: Tensor) -> Tensor:
     share = min(0.99, max(0.01, float(gaps.sum() / gaps.numel())))
     reach = max(2, math.ceil(math.log(_CHANCE_RUN) / math.log(share) / 2))
 
-    def window_counts(flags: Tensor) -> Tensor:
-        totals = pad(flags, (reach + 1, reach)).cumsum(-1, dtype=torch.int32)
-        return totals[..., 2 * reach + 1 :] - totals[..., : -2 * reach - 1]
-
     def in_runs(flags: Tensor) -> Tensor:
-        return window_counts(window_counts(flags) > 2 * reach) > 0
+        return line_sum(line_sum(flags, reach) > 2 * reach, reach) > 0
 
     return in_runs(gaps) | in_runs(gaps.mT).mT
 

@@ -7,18 +7,20 @@ likelier as an impulse than as the scene.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..kernels._image import neighbour_sum
+from ..kernels._image import line_sum, neighbour_sum
 from ..kernels._runtime import spans
 
 _LEVELS = 256
 _NEIGHBOURS, _LEAST_NEIGHBOURS = 7, 5
 _RULED_OUT, _LEAST_JUMP = 6.0, 0.04  # in the neighbours' deviations, and of the range
 _PRIOR_TRIALS, _NEARBY_LEVELS = 100, 12
+_LINE_RADIUS = 7
 _FAR_WEIGHT = 0.01
 # Early rounds distrust too much, so that no impulse is left to widen the scale.
 _ODDS = (30.0, 10.0, 4.0, 2.0)
@@ -94,13 +96,22 @@ def _impulse_rates(x: Tensor, detail: Tensor, seen: Tensor, level: Tensor, radiu
 
 
 def _plateau_share(level: Tensor, seen: Tensor, rates: Tensor, radius: int) -> Tensor:
-    """For black and white entries, the share of like neighbours that impulses cannot explain."""
-    count = neighbour_sum(seen, radius).clamp_min_(1)
+    """For black and white entries, the share of like neighbours that impulses cannot explain.
+
+    Neighbours along a row and along a column count apart, which keeps thin lines.
+    """
+    neighbourhoods: list[Callable[[Tensor], Tensor]] = [
+        lambda flags: neighbour_sum(flags, radius),
+        lambda flags: line_sum(flags, _LINE_RADIUS).sub_(flags),
+        lambda flags: line_sum(flags.mT, _LINE_RADIUS).mT.sub_(flags),
+    ]
+    extremes = [((level == value) * seen, rates[value]) for value in (0, _LEVELS - 1)]
     excess = torch.zeros_like(seen)
-    for extreme in (0, _LEVELS - 1):
-        alike, rate = (level == extreme) * seen, rates[extreme]
-        chance = rate + 3 * (rate * (1 - rate) / count).sqrt()
-        excess.addcmul_((neighbour_sum(alike, radius) / count - chance).clamp_min_(0), alike)
+    for around in neighbourhoods:
+        count = around(seen).clamp_min_(1)
+        for alike, rate in extremes:
+            chance = rate + 3 * (rate * (1 - rate) / count).sqrt()
+            excess = excess.maximum((around(alike) / count).sub_(chance).mul_(alike))
     return excess
 
 
