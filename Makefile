@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUTPUT ?= output/demo
 
+# Compiling only the modules that get imported is much quicker than letting pip compile them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench
 
 demo: .venv/installed-cli
@@ -24,5 +27,5 @@ bench: .venv/installed-dev .venv/installed-bench
 
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[$*]"
 	touch $@

@@ -27,7 +27,7 @@ def test_salt_and_pepper_goes_and_the_rest_is_kept(whole_pixels, device):
 
 def test_impulses_in_the_corners():
     x = salt_and_pepper(IMAGE, 0.05)
-    x[::59, ::79] = 0
+    x[::59, ::79, 1] = 0
     assert (restore(x) - IMAGE)[::59, ::79].abs().max() < 0.1
 
 

@@ -110,7 +110,7 @@ def _plateau_share(level: Tensor, seen: Tensor, rates: Tensor, radius: int) -> T
     for around in neighbourhoods:
         count = around(seen).clamp_min_(1)
         for alike, rate in extremes:
-            chance = rate + 3 * (rate * (1 - rate) / count).sqrt()
+            chance = rate + 3 * (rate * (1 - rate) / count).sqrt() + 1 / count
             excess = excess.maximum((around(alike) / count).sub_(chance).mul_(alike))
     return excess
 
