@@ -149,6 +149,7 @@ class RingFit:
                 grams = {m: grams[m] if m in grams else core_gram(cores[m]) for m in chain}
                 change = descend(cores, mode, sketch, reach, subchain_gram(list(grams.values())))
             cores[mode] = torch.addcmul(cores[mode], change, per_member(pace, change))
+            del sketch, change  # before the next are made
         return tuple(cores)
 
     def _low_rank(self, state: RingState) -> RingTensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..kernels._correntropy import gaussian_weights
 from ..kernels._linalg import solve_positive
 from ..kernels._ring import as_columns, as_rows, from_rows, merge, pull_back
-from ..kernels._runtime import block_entries, spans
+from ..kernels._runtime import block_entries, empty, is_plain, spans
 from ._ring_sketch import Sketch
 
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
@@ -92,11 +92,13 @@ def _weigh(
 ) -> tuple[list[Tensor], Tensor]:
     """Return each tile's weights, and the gradient in one of the two factors."""
     rows, columns = factors
+    # Hundreds of tiles, each kept in memory of its own, would fragment the heap.
+    kept = empty(values.shape, values.dtype, values.device) if is_plain(values, *factors) else None
     all_weights, parts = [], []
     for tile in tiles:
         error = torch.baddbmm(values[:, tile], rows[:, :, tile].mT, columns, alpha=-1)
         weights, pull = gaussian_weights(error.mul_(scale if side else scale[:, tile]))
-        all_weights.append(weights)
+        all_weights.append(weights if kept is None else kept[:, tile].copy_(weights))
         if not side:
             parts.append(torch.bmm(columns, pull.mT))
         elif parts:
@@ -119,10 +121,9 @@ def _weighted_squares(
 
 
 def _precondition(gram: Tensor, gradient: Tensor) -> Tensor:
-    """Apply (BᵀB + λI)⁻¹ to `(b, unknowns, d)`."""
+    """Apply (BᵀB + λI)⁻¹ to `(b, unknowns, d)`. Overwrites `gram`."""
     dtype = gradient.dtype
     ridge = torch.linalg.matrix_norm(gram.detach()) * _RIDGE[dtype]
-    gram = gram.clone()
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(ridge.clamp_min(torch.finfo(dtype).tiny ** 0.5).unsqueeze(1))
     lower = torch.linalg.cholesky_ex(gram).L.to(dtype)

@@ -17,6 +17,7 @@ Array = Tensor | np.ndarray
 
 # Scanning a larger tensor for NaN would cost more than a sampling solver's whole run.
 _SCAN_LIMIT = 1 << 24
+_MOST_EXTREMES = 32  # each small tensor that is kept pins a block-sized hole in the heap
 
 
 def as_array(x: Any, name: str = "x") -> Array:
@@ -191,6 +192,8 @@ class Source:
             values = torch.where(observed, values, 0)
         if self._may_be_nonfinite:  # judged later, so that reading never waits for the device
             self._extremes.extend(torch.aminmax(values.detach()))
+            if len(self._extremes) > _MOST_EXTREMES:
+                self._extremes = list(torch.stack(self._extremes).aminmax())
         return values, observed
 
     def _sample(self, select: Callable[[Any], Any]) -> tuple[Tensor, Tensor | None]:
