@@ -8,15 +8,15 @@ from pathlib import Path
 from torch_trpca.datasets import planted_tucker
 
 
-def _resident(field):
+def resident(field):
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def peak_during(function):
     """Return the function's result, and the most memory that it added to this process."""
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _resident("VmRSS")
-    return function(), _resident("VmHWM") - before
+    before = resident("VmRSS")
+    return function(), resident("VmHWM") - before
 
 
 def in_fresh_process(function, *arguments):

@@ -63,6 +63,15 @@ def in_blocks(shape, rank, *, outlier_rate=0.1, seed=0):
     return Planted(x, truth)
 
 
+def random_stream(length, shape=(12, 15), rank=3, *, outlier_rate=0.2, noise=0.01, seed=0):
+    """Frames from a random subspace, and the dense truth."""
+    size = (length, torch.Size(shape).numel())
+    x, truth = planted_tucker(
+        size, rank, outlier_rate=outlier_rate, outlier_scale=4, noise=noise, seed=seed
+    )
+    return x.view(length, *shape), truth.to_dense().view(length, *shape)
+
+
 def random_mask(shape, missing, seed=0):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed + 2000)) >= missing
 

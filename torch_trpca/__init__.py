@@ -4,6 +4,7 @@ from . import datasets, kernels
 from .solvers._awrtrd import AWRTRD, SAWRTRD
 from .solvers._istht import ISTHT
 from .solvers._operators import DenseOperator
+from .solvers._orltm import ORLTM
 from .solvers._result import Result
 from .solvers._robust_tucker import RobustTucker, decompose
 from .solvers._rtcur import RTCUR
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AWRTRD",
     "ISTHT",
+    "ORLTM",
     "RTCUR",
     "SAWRTRD",
     "TNN",

@@ -1,8 +1,10 @@
 import errno
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from PIL import Image
 from tests.cli.running import assert_fails, read, run, snapshot
 from tests.real_data import f_measure
 from torch_trpca.datasets import demo_clip
-from torch_trpca.tasks import _video_files
+from torch_trpca.tasks import _video_outputs
 
 CLIP = demo_clip(24, 61, 81)
 
@@ -30,7 +32,7 @@ def test_separate_writes_the_right_outputs(frames, tmp_path):
     result = run("separate", frames, "-o", out)
     assert (result.exit_code, result.stderr) == (0, "")
     assert str(out / "preview.png") in result.stdout
-    assert sorted(path.name for path in out.iterdir()) == sorted(_video_files.OUTPUTS)
+    assert sorted(path.name for path in out.iterdir()) == sorted(_video_outputs.OUTPUTS)
     assert f_measure(read(out / "masks")[..., 0] == 255, CLIP.mask * 255) > 0.9
     assert (read(out / "background.mp4") - CLIP.background).abs().mean() < 4
     assert (read(out / "foreground.mp4") - CLIP.frames * CLIP.mask[..., None]).abs().mean() < 4
@@ -89,7 +91,7 @@ def test_a_failure_midway_keeps_earlier_outputs(
     out = tmp_path / "out"
     run("separate", frames, "-o", out)
     before = snapshot(out)
-    monkeypatch.setattr(_video_files, "write_png", fail)
+    monkeypatch.setattr(_video_outputs, "write_png", fail)
     assert_fails(run("separate", frames, "-o", out, "--force"), message, status)
     assert snapshot(out) == before
 
@@ -130,6 +132,40 @@ def test_a_terminal_gets_a_progress_bar(frames, tmp_path):
     subprocess.run(command, stderr=terminal, stdout=subprocess.DEVNULL, check=True, timeout=120)
     os.set_blocking(reader, False)
     assert b"separating" in os.read(reader, 1 << 16)
+
+
+def test_online_writes_the_right_outputs(tmp_path):
+    clip = demo_clip(70, 61, 81)
+    for k, frame in enumerate(clip.frames.numpy()):
+        Image.fromarray(frame).save(tmp_path / f"{k}.png")
+    out = tmp_path / "out"
+    result = run("separate", tmp_path, "-o", out, "--online")
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert sorted(path.name for path in out.iterdir()) == sorted(_video_outputs.OUTPUTS)
+    assert f_measure(read(out / "masks")[40:, ..., 0] == 255, clip.mask[40:] * 255) > 0.8
+    assert (read(out / "background.mp4") - clip.background)[40:].abs().mean() < 5
+    before = snapshot(out)
+    (tmp_path / "50.png").write_bytes(b"damaged")
+    assert_fails(run("separate", tmp_path, "-o", out, "--online", "--force"), "50.png")
+    assert snapshot(out) == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_c_leaves_playable_online_outputs(frames, tmp_path):
+    for k in range(25, 5000):
+        (frames / f"{k}.png").symlink_to(frames / f"{k % 24 + 1}.png")
+    out = tmp_path / "out"
+    command = [sys.executable, "-m", "torch_trpca", "separate", frames, "-o", out, "--online"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not (out / "masks" / "000020.png").exists():
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)  # a test runner's children may ignore SIGINT
+        message = process.communicate(timeout=120)[1]
+    count = json.loads((out / "report.json").read_text())["frames"]
+    assert process.returncode == 130
+    assert message == f"interrupted; the first {count} frames are in {out}\n"
+    assert 20 < count < 4999
+    assert [len(read(out / name)) for name in _video_outputs.OUTPUTS[:3]] == [count] * 3
 
 
 def test_a_missing_extra_names_the_install_command():

@@ -65,7 +65,7 @@ FORMS = {
 def test_any_unit_dtype_and_layout(clip, form):
     frames = FORMS[form](clip.frames)
     model = fit_background(frames)
-    truth = torch.tensor(FORMS[form](clip.background).tolist(), dtype=torch.float64)
+    truth = torch.from_numpy(np.array(np.asarray(FORMS[form](clip.background)), np.float64))
     assert score(model.mask(frames), clip.mask) > 0.95
     assert rms(model.background(frames).double(), truth) < 0.015 * float(truth.max() - truth.min())
 

@@ -12,10 +12,11 @@ import typer
 
 from ..datasets import demo_clip
 from ..io._readers import DEFAULT_RATE, open_frames
-from ..io._staging import staged
+from ..io._staging import in_place, staged
 from ..io._writers import video_writer
 from ..tasks._restore_files import restore_file
-from ..tasks._video_files import OUTPUTS, separate_video
+from ..tasks._video_files import separate_online, separate_video
+from ..tasks._video_outputs import OUTPUTS
 
 app = typer.Typer(
     help="Split data into a low-rank part and sparse outliers.",
@@ -37,14 +38,25 @@ def separate(
     rank: Annotated[
         int | None, typer.Option(min=1, help="The most background images to learn (default 10).")
     ] = None,
+    online: Annotated[
+        bool,
+        typer.Option(
+            "--online",
+            help="Separate in one pass, writing as it goes. Ctrl-C keeps what is done.",
+        ),
+    ] = False,
     device: Device = "auto",
     force: Force = False,
 ) -> None:
     """Separate a video from a fixed camera into background and foreground."""
     with _one_line_errors():
         reader, chosen = open_frames(source), _device(device)
-        with staged(output, OUTPUTS, force=force, source=source) as scratch:
-            report = separate_video(reader, scratch, rank=rank, device=chosen)
+        place, work = (in_place, separate_online) if online else (staged, separate_video)
+        with place(output, OUTPUTS, force=force, source=source) as folder:
+            report = work(reader, folder, rank=rank, device=chosen)
+    if report.get("interrupted"):
+        typer.echo(f"interrupted; the first {report['frames']} frames are in {output}", err=True)
+        raise typer.Exit(130)
     _summarise(report, output)
 
 

@@ -1,6 +1,6 @@
 """Problems with a known answer."""
 
 from ._clip import demo_clip
-from ._planted import planted_ring, planted_tubal, planted_tucker
+from ._planted import planted_ring, planted_stream, planted_tubal, planted_tucker
 
-__all__ = ["demo_clip", "planted_ring", "planted_tubal", "planted_tucker"]
+__all__ = ["demo_clip", "planted_ring", "planted_stream", "planted_tubal", "planted_tucker"]

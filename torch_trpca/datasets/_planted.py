@@ -1,5 +1,6 @@
 """The papers' planted problems."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -106,6 +107,8 @@ def _corrupt(
     outlier_scale: float,
     noise: float,
     rng: torch.Generator,
+    *,
+    relative: bool = True,
 ) -> Planted:
     if not 0 <= outlier_rate <= 1:
         raise ValueError(f"outlier_rate must lie between 0 and 1; got {outlier_rate}")
@@ -113,12 +116,46 @@ def _corrupt(
         raise ValueError(f"noise must be 0 or more; got {noise}")
     x = low_rank.to_dense()
     blocks = [x[index] for index in tiles(x.shape, x.device)]
-    mean = sum(float(block.abs().sum()) for block in blocks) / x.numel()
-    amplitude = check_positive("outlier_scale", outlier_scale) * mean
-    deviation = noise * (sum(float(block.square().sum()) for block in blocks) / x.numel()) ** 0.5
+    amplitude, deviation = check_positive("outlier_scale", outlier_scale), noise
+    if relative:
+        amplitude *= sum(float(block.abs().sum()) for block in blocks) / x.numel()
+        deviation *= (sum(float(block.square().sum()) for block in blocks) / x.numel()) ** 0.5
     for block in blocks:
         hit = torch.empty_like(block).uniform_(generator=rng).lt_(outlier_rate)
         block.addcmul_(hit, torch.empty_like(block).uniform_(-amplitude, amplitude, generator=rng))
         if noise:
             block.add_(torch.empty_like(block).normal_(0, deviation, generator=rng))
     return Planted(x, low_rank)
+
+
+def planted_stream(
+    length: int,
+    shape: Sequence[int] = (50, 50),
+    *,
+    varying: bool = False,
+    outlier_rate: float = 0.5,
+    outlier_size: float = 1.0,
+    noise: float = 0.1,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float32,
+) -> Planted:
+    """Make the ORLTM paper's stream on the CPU: `x` and `low_rank`, both `(length, *shape)`.
+
+    L is a sum of three outer products: of sines, cosines and square waves. Its frames are all the
+    same unless `varying`. With probability `outlier_rate`, an entry gains an outlier that is
+    uniform within ±`outlier_size`. Every entry gains Gaussian noise of deviation `noise`.
+    """
+    sizes = _checked_shape((length, *shape))
+
+    def waves(size: int, cycles: int) -> Tensor:
+        index = torch.arange(1, size + 1, dtype=torch.float64, device="cpu")
+        phase = 2 * math.pi * cycles * index / 50
+        return torch.stack([phase.sin(), phase.cos(), (index * math.pi / 2).sin().round()], 1)
+
+    in_time = waves(length, len(sizes)) if varying else torch.ones(length, 3, device="cpu")
+    factors = [in_time, *(waves(size, mode) for mode, size in enumerate(sizes[1:], 1))]
+    rng, (core,) = _standard_normal([(3,) * len(sizes)], seed, dtype)
+    core.zero_()[(torch.arange(3),) * len(sizes)] = 1
+    low_rank = TuckerTensor(core, [factor.to(dtype) for factor in factors])
+    size = check_positive("outlier_size", outlier_size)
+    return _corrupt(low_rank, outlier_rate, size, noise, rng, relative=False)

@@ -12,13 +12,15 @@ from PIL import Image
 
 @contextmanager
 def video_writer(
-    path: Path, height: int, width: int, rate: Fraction, *, crf: int = 20
+    path: Path, height: int, width: int, rate: Fraction, *, crf: int = 20, growing: bool = False
 ) -> Iterator[Callable[[np.ndarray], None]]:
     """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file.
 
-    A lower `crf` loses less.
+    A lower `crf` loses less. A `growing` file is written in fragments, so that it plays even if
+    the process is killed.
     """
-    with av.open(str(path.absolute()), "w") as container:
+    layout = {"movflags": "+hybrid_fragmented", "frag_duration": "1000000"} if growing else {}
+    with av.open(str(path.absolute()), "w", container_options=layout) as container:
         options = {"preset": "ultrafast", "crf": str(crf)}
         stream = container.add_stream("libx264", rate.limit_denominator(1001), options)
         assert isinstance(stream, av.VideoStream)

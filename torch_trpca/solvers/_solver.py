@@ -110,5 +110,9 @@ class Solver(nn.Module, ABC):
         return Result(low_rank, verdict, iterations, history, source.mask), run
 
     def extra_repr(self) -> str:
-        settings = inspect.signature(type(self)).parameters
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in settings)
+        return settings_of(self)
+
+
+def settings_of(module: nn.Module) -> str:
+    names = inspect.signature(type(module)).parameters
+    return ", ".join(f"{name}={getattr(module, name)!r}" for name in names)

@@ -14,7 +14,7 @@ from ._frames import Frames, planar
 from ._projection import Projector
 
 SAMPLED_FRAMES = 128
-_DEFAULT_RANK = 10
+DEFAULT_RANK = 10
 _BLOCKS_PER_CHUNK = 32
 
 
@@ -109,7 +109,7 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
     Returns:
         A model whose `background(frames)` and `mask(frames)` also work on frames it has not seen.
     """
-    images = _DEFAULT_RANK if rank is None else check_integer("rank", rank, 1)
+    images = DEFAULT_RANK if rank is None else check_integer("rank", rank, 1)
     video = Frames(frames)
     sample = video.read(evenly_spaced(video.count, SAMPLED_FRAMES))
     with full_precision(video.device):

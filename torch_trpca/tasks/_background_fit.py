@@ -17,9 +17,8 @@ from ..kernels._weights import biweight
 from ..solvers._robust_tucker import RobustTucker
 from ..tensors._sampling import draw_rows, generator
 from ._frames import planar
-from ._still_scene import survey
+from ._still_scene import THUMBNAIL_PIXELS, exposure_range, survey
 
-_THUMBNAIL_PIXELS = 4800
 _CURVE_PIXELS, _CURVE_STEPS = 768, 10
 _FRAMES_PER_CURVE = 8
 _OBJECT_WEIGHT = 1e-4  # lets a pixel that is never uncovered fall back on its mean
@@ -40,17 +39,14 @@ class Background(NamedTuple):
 def learn(sample: Tensor, variations: int, dtype: torch.dtype) -> Background:
     """Fit `(n, H, W, C)` frames with a still scene and at most this many variations."""
     count, height, width, channels = sample.shape
-    side = max(1, min(round(math.sqrt(height * width / _THUMBNAIL_PIXELS)), height, width))
+    side = max(1, min(round(math.sqrt(height * width / THUMBNAIL_PIXELS)), height, width))
     thumbnails = torch.cat(
         [
             avg_pool2d(sample[run].to(dtype).movedim(3, 1), side, ceil_mode=True).contiguous()
             for run in spans(count, sample[0].numel(), sample.device)
         ]
     )
-    lowest, highest = thumbnails.aminmax()
-    # Zero is black, unless values are negative or ride on a pedestal, as a thermal camera's do.
-    black = torch.maximum(lowest.clamp_max(0), 2 * lowest - highest)
-    unit = torch.where(highest > black, highest - black, 1)
+    black, unit = exposure_range(thumbnails)
     gains, objects = survey((thumbnails - black) / unit)
     rows, columns = (torch.arange(size, device=sample.device) // side for size in (height, width))
     cells = (rows.unsqueeze(1) * objects.shape[2] + columns).flatten()

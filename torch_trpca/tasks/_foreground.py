@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..kernels._image import box_sum, dilate, erode
-from ._background_fit import Background
+from ..kernels._statistics import quantile
 
+_MOST_UNREST = 4.0
 _LEAST_THRESHOLD = 0.085  # of the video's range
 _NOISE_MULTIPLE = 4.5
 _SHADOW = 0.08  # how much more, as a share of the scene's brightness, a pixel must darken
@@ -13,14 +14,20 @@ _VOTES_AT_THRESHOLD, _MOST_VOTES = 5, 10  # 25 neighbours' votes fit in a byte
 _SMALL_FRAME = 96
 
 
+def unrest_of(errors: Tensor, usual: Tensor) -> Tensor:
+    """How much further off than usual each frame's restless pixels are, as in a gust or a jolt."""
+    return quantile((errors / usual).nan_to_num(1.0), 0.5).clamp(1, _MOST_UNREST)
+
+
 class ForegroundRule:
     """A pixel is foreground if, with its neighbours, it is further off than it usually is."""
 
-    def __init__(self, parts: Background) -> None:
-        self.noise = torch.maximum(parts.noise, box_sum(parts.noise, 1) / 9) * parts.unit
-        self._least = _LEAST_THRESHOLD * parts.unit
-        self._shadow = -_SHADOW * parts.scene.amax(0).clamp_min(0) * parts.unit
-        side = min(parts.noise.shape)
+    def __init__(self, scene: Tensor, noise: Tensor, unit: Tensor) -> None:
+        """`scene`, `(C, H, W)`, and each pixel's mean residual `noise` are in `unit`s."""
+        self.noise = torch.maximum(noise, box_sum(noise, 1) / 9) * unit
+        self._least = _LEAST_THRESHOLD * unit
+        self._shadow = -_SHADOW * scene.amax(0).clamp_min(0) * unit
+        side = min(noise.shape)
         self._vote_radius = 1 if side < _SMALL_FRAME else 2
         self._closing_radius = min(side // _SMALL_FRAME, 6)
 

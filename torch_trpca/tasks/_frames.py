@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors._source import as_array, as_tensor
+from ..tensors._source import as_array, as_tensor, compute_dtype
 
 MOST_CHANNELS = 4
 
@@ -31,7 +31,7 @@ class Frames:
             )
         corner = as_tensor(self._array[:1, :1, :1])
         self.device, self.stored_dtype = corner.device, corner.dtype
-        self.dtype = torch.float64 if corner.dtype == torch.float64 else torch.float32
+        self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
     def read(self, index: Any) -> Tensor:

@@ -9,13 +9,12 @@ from ..kernels._statistics import quantile
 from ..kernels._weights import biweight
 from ..tensors._sampling import draw_rows, generator
 from ._background_fit import Background
-from ._foreground import ForegroundRule
+from ._foreground import ForegroundRule, unrest_of
 from ._frames import planar
 
 _PROBE_PIXELS = 1024
 _WIDTHS = (8.0, 3.0, 1.5)  # in foreground thresholds, one per round of reweighting
 _EXPOSURE_RIDGE, _VARIATION_RIDGE = 1e-3, 1.0
-_MOST_UNREST = 4.0
 
 
 class Projector:
@@ -27,7 +26,7 @@ class Projector:
         exposure = torch.cat([channels[:, :, None, None] * scene, torch.ones_like(scene)[None]])
         self.basis = torch.cat([exposure, variations]).mul_(unit).flatten(1)
         self._unit = unit
-        self.rule = ForegroundRule(parts)
+        self.rule = ForegroundRule(scene, noise, unit)
 
         (self._probe,) = draw_rows(
             generator(0, "probe"), [noise.numel()], [_PROBE_PIXELS], noise.device
@@ -47,10 +46,7 @@ class Projector:
         return self.basis.view(len(self.basis), len(self._scene), -1).mT.flatten(1)
 
     def project(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the coefficients of `(n, H, W, C)` frames in `basis`, and each one's unrest.
-
-        Unrest is how much further off than usual the restless pixels are, as in a gust or a jolt.
-        """
+        """Return the coefficients of `(n, H, W, C)` frames in `basis`, and each one's unrest."""
         values = planar(frames.flatten(1, 2)[:, self._probe], self.basis.dtype)
         values = values.sub_(self.black).div_(self._scale)
         count, channels, _ = values.shape
@@ -74,7 +70,6 @@ class Projector:
             pull = (pull - (coefficients - start) * self._ridge).double().unsqueeze(2)
             change = torch.cholesky_solve(pull, torch.linalg.cholesky_ex(gram).L)
             coefficients = coefficients + change.squeeze(2).to(start.dtype)
-        excess = errors(coefficients)[:, :, self._restless].abs().amax(1) / self._usual
-        unrest = quantile(excess.nan_to_num(1.0), 0.5).clamp(1, _MOST_UNREST)
+        unrest = unrest_of(errors(coefficients)[:, :, self._restless].abs().amax(1), self._usual)
         coefficients[:, channels] += self.black / self._unit
         return coefficients, unrest

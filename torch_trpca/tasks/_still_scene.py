@@ -9,12 +9,22 @@ from torch import Tensor
 from ..kernels._image import box_sum, dilate, erode
 from ..kernels._statistics import quantile
 
+THUMBNAIL_PIXELS = 4800
+
 _DIFFERENT = 0.085
 _LEAST_GAIN = 0.1
 _SPREADING_STEPS = 8
 _BLOB_NEIGHBOURS = 6  # of 9
 _CALM_RADII, _CALM_SHARE = (16, 10, 6), 0.15
 _GHOST_EVIDENCE, _GHOST_SUPPORT = 0.15, 0.06
+
+
+def exposure_range(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the value of black, and how far above it the brightest value is."""
+    lowest, highest = images.aminmax()
+    # Zero is black, unless values are negative or ride on a pedestal, as a thermal camera's do.
+    black = torch.maximum(lowest.clamp_max(0), 2 * lowest - highest)
+    return black, torch.where(highest > black, highest - black, 1)
 
 
 def survey(thumbnails: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +58,7 @@ def _gains(frames: Tensor, scene: Tensor) -> Tensor:
     return gains.nan_to_num(1.0, 1.0).clamp_min(_LEAST_GAIN)
 
 
-def _edges(images: Tensor) -> Tensor:
+def edges(images: Tensor) -> Tensor:
     return (dilate(images, 1) - erode(images, 1)).sum(-3)
 
 
@@ -61,7 +71,7 @@ def _without_ghosts(frames: Tensor, scene: Tensor, threshold: Tensor) -> Tensor:
     """
     different = _distance(frames, scene).gt_(threshold)
     outline = different - erode(different, 1)
-    in_scene, in_frame = _edges(scene), _edges(frames)
+    in_scene, in_frame = edges(scene), edges(frames)
     evidence = torch.stack([in_scene - in_frame, in_scene + in_frame]) * outline
     for _ in range(_SPREADING_STEPS):  # inward from the outline, without leaving the region
         evidence = box_sum(evidence, 2).mul_(different)

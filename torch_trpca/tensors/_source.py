@@ -51,7 +51,11 @@ def as_tensor(block: Array) -> Tensor:
     return torch.from_numpy(np.array(block, dtype=dtype, order="C"))
 
 
-def _as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def compute_dtype(stored: torch.dtype) -> torch.dtype:
+    return torch.float64 if stored == torch.float64 else torch.float32
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
     observed = as_tensor(as_array(mask, "mask"))
     if observed.dtype != torch.bool:
         flags = observed != 0
@@ -88,9 +92,9 @@ class Source:
         self.batch = math.prod(self.batch_shape)
         corner = as_tensor(self.array[(slice(1),) * len(self.full_shape)])
         self.device = corner.device
-        self.dtype = torch.float64 if corner.dtype == torch.float64 else torch.float32
+        self.dtype = compute_dtype(corner.dtype)
         self.concrete = is_concrete(corner)
-        self.mask = None if mask is None else _as_mask(mask, self.full_shape, self.device)
+        self.mask = None if mask is None else as_mask(mask, self.full_shape, self.device)
         if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
             present = torch.from_numpy(~np.ma.getmaskarray(x))
             self.mask = present if self.mask is None else present & self.mask
