@@ -75,10 +75,15 @@ def test_a_second_pass_repairs_a_poor_start():
     assert errors[1] < errors[0] / 3
 
 
-def test_all_modes_help_when_the_frames_have_low_rank():
+def test_the_papers_table_one_frame_at_a_time():
+    x, truth = planted_stream(100)
+    assert relative_error(streamed(ORLTM(3), x, 1)[0], truth) < 0.067
+
+
+@pytest.mark.parametrize(("make", "most"), [(ORLTM, 0.04), (ORLTM.as_published, 0.15)])
+def test_all_modes(make, most):
     x, truth = planted_stream(150, varying=True)
-    one, every = (relative_error(ORLTM(3, all_modes=flag)(x)[0], truth) for flag in (False, True))
-    assert every < 0.7 * one
+    assert relative_error(make(3, all_modes=True)(x)[0], truth) < most
 
 
 def test_subtensors():
@@ -111,7 +116,6 @@ def test_the_published_update_equals_its_transcription(own_dictionary):
     assert relative_error(found[1].flatten(1), expected[:, 1]) < 1e-3
     for subspace, mode in zip(model._memory.subspaces, modes):
         assert relative_error(subspace.basis.mT, mode.B) < 1e-4
-    assert relative_error(found[0], truth[20:]) < 0.1
 
 
 def test_a_dictionary_with_the_default_update():

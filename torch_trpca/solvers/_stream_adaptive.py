@@ -52,7 +52,7 @@ class AdaptiveRule:
         rounding = float(value_spacing(values[None], torch.ones_like(unit)[None]))
         least = max(_SPREAD_PER_LEVEL * rounding, 1e-5 if unit.dtype == torch.float32 else 1e-9)
         floor = WIDTH_PER_SPREAD * least
-        curves, images = robust_images(values, observed, rank, floor, rng)
+        curves, images = robust_images(values, observed, shape, rank, floor, rng)
         started = []
         for mode, before in enumerate(earlier):
             seen = seen_from_mode(images, shape, mode, rank, rng)

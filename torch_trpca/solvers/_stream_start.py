@@ -1,5 +1,6 @@
 """ORLTM's first basis, from the first few samples of a stream."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,10 +21,11 @@ from ..tensors._sampling import draw_rows
 
 _OVERSAMPLING, _POWER_STEPS = 5, 2
 _CURVE_ENTRIES = 1024
-_SAMPLES_PER_IMAGE = 4
+_FEW_IMAGES, _SAMPLES_PER_IMAGE = 3, 4
 _ABOVE_NOISE, _NEAR_STRONGEST = 1.25, 0.6
 _SWEEPS, _HUBER_STEPS = 2, 10
 _POLISHED_ENTRIES = 1 << 20
+_LEAST_SIDE, _MOST_SIDE = 16, 256
 _CLIP = 8.0  # in typical magnitudes
 _FRAME_ROUNDS, _ENTRY_ROUNDS = (8.0, 6.0, 8.0), (8.0, 6.0, 6.0, 8.0)
 
@@ -59,7 +61,12 @@ def seen_from_mode(
 
 
 def robust_images(
-    values: Tensor, observed: Tensor | None, rank: int, floor: float, rng: np.random.Generator
+    values: Tensor,
+    observed: Tensor | None,
+    shape: Sequence[int],
+    rank: int,
+    floor: float,
+    rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
     """Fit `(t, n)` samples by as many images as stand out from the noise, up to the rank.
 
@@ -69,14 +76,33 @@ def robust_images(
     count, entries = values.shape
     telling = (values != 0).any(0).nonzero().squeeze(1)
     probe = telling[draw_rows(rng, [len(telling)], [_CURVE_ENTRIES], values.device)]
-    most = min(rank, max(1, count // _SAMPLES_PER_IMAGE), len(probe))
+    most = min(rank, count, max(_FEW_IMAGES, count // _SAMPLES_PER_IMAGE), len(probe))
     curves, width = _curves(values[:, probe], part(observed, probe), most, floor, rng)
     polished = width if values.numel() <= _POLISHED_ENTRIES else None
     images = [
         _images(curves, values[:, run], part(observed, run), polished)
         for run in spans(entries, count, values.device)
     ]
-    return curves, torch.cat(images, 1)
+    # A handful of samples fit too well to show their noise.
+    most_noise = float(width) ** 2 / count if count >= 2 * _SAMPLES_PER_IMAGE else math.inf
+    return curves, _denoised(torch.cat(images, 1), shape, most_noise)
+
+
+def _denoised(images: Tensor, shape: Sequence[int], most_noise: float) -> Tensor:
+    """Cut each mode that has a few strong directions over a flat floor of at most this variance."""
+    stacked = images.view(len(images), *shape)
+    for mode, size in enumerate(shape, 1):
+        columns = images.numel() // size
+        if not _LEAST_SIDE <= size <= min(4 * columns, _MOST_SIDE):
+            continue
+        fibers = unfold(stacked, mode)
+        squares, directions = torch.linalg.eigh((fibers @ fibers.mT).double())
+        variance = squares[max(size - columns, 0) :].median() / max(size, columns)
+        strong = squares > _ABOVE_NOISE**3 * variance * (size**0.5 + columns**0.5) ** 2
+        if 1 <= strong.sum() <= min(size, columns) // 8 and variance <= most_noise:
+            kept = directions[:, strong].to(images)
+            stacked = fold(kept @ (kept.mT @ fibers), mode, stacked.shape)
+    return stacked.reshape(images.shape)
 
 
 def part(observed: Tensor | None, entries: Tensor | slice) -> Tensor | None:
