@@ -4,7 +4,8 @@ import torch
 from torch.testing import assert_close
 
 from torch_trpca.kernels import truncated_pinv
-from torch_trpca.kernels._linalg import leading_vectors, orthonormal_rows, solve_positive
+from torch_trpca.kernels._linalg import orthonormal_rows, solve_positive
+from torch_trpca.kernels._subspace import leading_vectors
 
 
 def random(*shape, dtype=torch.float64):

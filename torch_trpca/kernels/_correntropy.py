@@ -33,7 +33,7 @@ def kernel_width(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:
     steps = torch.arange(_CANDIDATES, device=median.device, dtype=median.dtype)
     widths = median.unsqueeze(1) * (_NARROWEST * _WIDTH_RATIO**steps)
     squares = (magnitudes.unsqueeze(1) / widths.unsqueeze(2)).clamp_max_(_FARTHEST).square_()
-    variance = squares.neg().exp_().mul_(squares)
+    variance = squares.neg().exp_() * squares
     slope = 2 * (variance * squares).sum(2) / variance.sum(2).clamp_min_(1e-6)
     # Interpolating keeps the width continuous in the data.
     passed = (2 * (_OUTLIER_SLOPE - slope[:, 1:]) + 0.5).clamp_(0, 1).cummin(1).values.sum(1)

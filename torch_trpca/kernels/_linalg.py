@@ -2,10 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ._runtime import spans
-
+_SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60
 _ELIMINATION_LIMIT = 12
 
@@ -45,7 +43,7 @@ def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) 
     gram = torch.bmm(rows, rows.mH)
     diagonal = gram.diagonal(dim1=1, dim2=2)
     ridge = ridge or (
-        1e-12 if data_dtype.to_real() == torch.float32 else 1e-14 if rows.is_complex() else 1e-15
+        1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15
     )
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
@@ -56,23 +54,6 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     """Return an orthonormal basis of the rows of `(b, r, m)`; see `whitener`."""
     precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
     return torch.bmm(whitener(precise, rows.dtype), precise).to(rows.dtype)
-
-
-def leading_vectors(matrix: Tensor, rank: int) -> Tensor:
-    """Return the leading left singular vectors: `(*batch, m, n)` → `(*batch, m, rank)`."""
-    rows, columns = matrix.shape[-2:]
-    if rank > columns:  # zero columns make QR complete the basis
-        return torch.linalg.qr(pad(leading_vectors(matrix, columns), (0, rank - columns))).Q
-    if rows > columns:
-        return torch.linalg.qr(matrix @ leading_vectors(matrix.mT, rank)).Q
-    if matrix.dtype == torch.float64:  # no wider type is left to absorb a Gram matrix's squaring
-        triangle = torch.linalg.qr(matrix.mT, mode="reduced" if matrix.requires_grad else "r").R
-        return torch.linalg.svd(triangle.mT).U[..., :rank]
-    gram = matrix.new_zeros((*matrix.shape[:-1], rows), dtype=torch.float64)
-    for span in spans(columns, matrix.numel() // columns, matrix.device):
-        block = matrix[..., span].double()
-        gram = gram + block @ block.mT
-    return torch.linalg.eigh(gram).eigenvectors[..., -rank:].flip(-1).to(matrix.dtype)
 
 
 def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:

@@ -32,7 +32,8 @@ def merge(cores: Sequence[Tensor]) -> Tensor:
     """Join neighbouring cores into one, `(b, r_first, Π d, r_last)`, in row-major order."""
     cores = list(cores)
     while len(cores) > 1:
-        k = min(range(len(cores) - 1), key=lambda j: _merged_size(cores[j], cores[j + 1]))
+        sizes = [_merged_size(cores[j], cores[j + 1]) for j in range(len(cores) - 1)]
+        k = sizes.index(min(sizes))
         left, right = cores[k : k + 2]
         product = torch.bmm(left.flatten(1, 2), right.flatten(2))
         cores[k : k + 2] = [product.view(*left.shape[:2], -1, right.shape[3])]
@@ -58,17 +59,22 @@ def as_columns(core: Tensor) -> Tensor:
     return core.permute(0, 3, 1, 2).flatten(1, 2)
 
 
-@functools.lru_cache(maxsize=256)
 def cheapest_cut(shape: tuple[int, ...], rank: tuple[int, ...]) -> Cut:
     """The cut that is quickest to multiply out. Its rows are the longer side."""
+    if torch.compiler.is_compiling():  # a loop over each size makes it a constant
+        return _search_cuts(*[tuple([len(range(n)) for n in sizes]) for sizes in (shape, rank)])
+    return _known_cut(shape, rank)
+
+
+def _search_cuts(shape: tuple[int, ...], rank: tuple[int, ...]) -> Cut:
     order, entries = len(shape), math.prod(shape)
 
     def cost(cut: Cut) -> float:
         inner = rank[cut.rows[0]] * rank[cut.columns[0]]
         total = entries * inner
         for arc in cut:
-            bond = min((rank[mode] for mode in arc[1:]), default=0)
-            total += math.prod(shape[mode] for mode in arc) * inner * (bond + _COPY_COST)
+            bond = min([rank[mode] for mode in arc[1:]] or [0])
+            total += math.prod([shape[mode] for mode in arc]) * inner * (bond + _COPY_COST)
         return total
 
     cuts = [
@@ -76,14 +82,20 @@ def cheapest_cut(shape: tuple[int, ...], rank: tuple[int, ...]) -> Cut:
         for start in range(order)
         for stop in range(start + 1, order)
     ]
-    arcs = min(cuts, key=cost)
-    return Cut(*sorted(arcs, key=lambda arc: -math.prod(shape[mode] for mode in arc)))
+    costs = [cost(cut) for cut in cuts]
+    arcs = cuts[costs.index(min(costs))]
+    longer = math.prod([shape[mode] for mode in arcs.rows]) ** 2 >= entries
+    return arcs if longer else Cut(arcs.columns, arcs.rows)
+
+
+_known_cut = functools.lru_cache(maxsize=256)(_search_cuts)
 
 
 def expand(cores: Sequence[Tensor]) -> Tensor:
     """Return every entry, `(b, d_0, …, d_n)`, perhaps as a permuted view."""
     shape = tuple(core.shape[2] for core in cores)
-    arcs = sorted(cheapest_cut(shape, tuple(core.shape[1] for core in cores)))
+    rows, columns = cheapest_cut(shape, tuple(core.shape[1] for core in cores))
+    arcs = (rows, columns) if rows[0] < columns[0] else (columns, rows)
     first, second = (merge([cores[mode] for mode in arc]) for arc in arcs)
     modes = [*arcs[0], *arcs[1]]
     product = torch.bmm(as_rows(first).mT, as_columns(second))

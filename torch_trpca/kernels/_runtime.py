@@ -19,15 +19,28 @@ def is_concrete(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or x.is_meta or type(x).__name__ == "FakeTensor")
 
 
+def is_transformed(x: Tensor) -> bool:
+    """Whether `torch.func` or forward-mode autograd follows x."""
+    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return wrapped or forward_ad.unpack_dual(x).tangent is not None
+
+
 def is_plain(*tensors: Tensor) -> bool:
     """Whether nothing records operations on these tensors, so `out=` buffers are safe."""
     return all(
         is_concrete(x)
         and not (x.requires_grad and torch.is_grad_enabled())
-        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
-        and forward_ad.unpack_dual(x).tangent is None
+        and not is_transformed(x)
         for x in tensors
     )
+
+
+def upload(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy a small array to a device without waiting for the work that is queued there."""
+    tensor = torch.from_numpy(array).to(dtype=dtype)
+    if device.type == "cuda" and is_concrete(tensor):
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 def untracked() -> AbstractContextManager:
@@ -70,23 +83,27 @@ def tiles(shape: Sequence[int], device: torch.device) -> Iterator[tuple[slice, .
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Allocate an output. NumPy asks the system for huge pages, which fill far faster."""
     size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or size < _HUGE_PAGE_BYTES:
+    if device.type != "cpu" or torch.compiler.is_compiling() or size < _HUGE_PAGE_BYTES:
         return torch.empty(tuple(shape), dtype=dtype, device=device)
     raw = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE_BYTES
     return torch.from_numpy(raw[start : start + size]).view(dtype).view(tuple(shape)).detach()
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device) -> AbstractContextManager:
     """Suspend autocast and TF32, which would leave matrix products three digits at most."""
+    if torch.compiler.is_compiling():  # a graph cannot switch TF32
+        return torch.autocast(device.type, enabled=False)
+    return _full_precision(device)
+
+
+@contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        if not torch.compiler.is_compiling():
-            backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-            matmul = backend.matmul
-            if matmul.fp32_precision in ("tf32", "bf16"):
-                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+        matmul = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
+        if matmul.fp32_precision in ("tf32", "bf16"):
+            stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+            matmul.fp32_precision = "ieee"
         yield

@@ -44,7 +44,6 @@ def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
 
     The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.
     """
-    blocks = [block.detach() for block in blocks]
     largest = torch.stack([peak(block) for block in blocks]).amax(0)
     sizes = torch.cat([thin(block, 1024) for block in blocks], 1).abs()
     typical = torch.minimum(quantile(sizes, 0.2, sizes > 0), largest)
@@ -78,3 +77,11 @@ def noise_width(magnitudes: Tensor, valid: Tensor | None, bound: Tensor) -> Tens
         variance = ((weight * squares).sum(1, keepdim=True) / total).clamp_min(1e-4)
         share = (total / inside.sum(1, keepdim=True).clamp_min(1)).clamp(0.05, 0.99)
     return bound * variance.sqrt().squeeze(1)
+
+
+def square_sum(x: Tensor) -> Tensor:
+    """Each member's sum of squares, `(b,)`."""
+    flat = x.flatten(1)
+    if len(x) == 1 and not torch.compiler.is_compiling():
+        return torch.dot(flat[0], flat[0]).unsqueeze(0)
+    return flat.square().sum(1)

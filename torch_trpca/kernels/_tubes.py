@@ -24,12 +24,12 @@ def _basis(length: int, transform: str, like: Tensor) -> Tensor:
         turns = torch.outer(steps[: length // 2 + 1], steps) % length
         angles = turns * (2 * math.pi / length)
         rows = torch.cat([angles.cos(), -angles.sin() * (2 * turns != length)])
-    return rows.to(like.dtype.to_real())
+    return rows.to(like.real.dtype)
 
 
 def slice_weights(length: int, transform: str, like: Tensor) -> Tensor:
     """Weights w, `(slices,)`, such that a tensor's ‖x‖² is Σ w ‖slice‖²."""
-    dtype = like.dtype.to_real()
+    dtype = like.real.dtype
     if transform == "cosine":
         return torch.ones(length, dtype=dtype, device=like.device)
     frequency = torch.arange(length // 2 + 1, device=like.device)
@@ -55,6 +55,10 @@ def from_slices(slices: Tensor, length: int, transform: str) -> Tensor:
     if transform == "fft" and length > _MATRIX_LIMIT:
         return torch.fft.irfft(slices.movedim(-3, -1), n=length).contiguous()
     planes = slices if transform == "cosine" else torch.cat([slices.real, slices.imag], -3)
+    return _from_planes(planes, length, transform)
+
+
+def _from_planes(planes: Tensor, length: int, transform: str) -> Tensor:
     tubes = large_product(planes.flatten(-2).mT, _inverse_basis(length, transform, planes))
     return tubes.view(*planes.shape[:-3], *planes.shape[-2:], length)
 
@@ -80,6 +84,18 @@ def from_factors(left: Tensor, right: Tensor, length: int, transform: str) -> Te
         planes = (left[..., rows, :] @ right).flatten(-2)
         torch.matmul(planes.mT, basis, out=dense[..., rows.start * n : rows.stop * n, :])
     return dense.view(*batch, m, n, length)
+
+
+def tube_product(left: Tensor, right: Tensor, transform: str) -> Tensor:
+    """The t-product of thin factors of one batch shape, `(…, m, r, tube)` and `(…, r, n, tube)`."""
+    length = left.shape[-1]
+    if transform == "cosine" or not torch.compiler.is_compiling():
+        return from_factors(
+            to_slices(left, transform), to_slices(right, transform), length, transform
+        )
+    # Inductor generates no code for complex numbers.
+    (a, b), (c, d) = (_to_planes(factor, transform).chunk(2, -3) for factor in (left, right))
+    return _from_planes(torch.cat([a @ c - b @ d, a @ d + b @ c], -3), length, transform)
 
 
 class DenseSlices:

@@ -7,7 +7,7 @@ from ..tensors._ring import ring_parameter_count
 from ..tensors._source import Source
 from ._driver import Run
 from ._ring_fit import RingFit
-from ._ring_sketch import default_fibers, sketch_shape
+from ._ring_sketch import sketch_shapes
 from ._solver import Fit, Solver
 from ._warnings import warn_if_saturated
 
@@ -16,11 +16,18 @@ class _RingSolver(Solver):
     _remedy = "change the rank or the seed"
 
     def __init__(
-        self, rank: int | Sequence[int], update: str, tol: float | None, max_iter: int, seed: int
+        self,
+        rank: int | Sequence[int],
+        update: str,
+        tol: float | None,
+        max_iter: int,
+        seed: int,
+        learnable: bool,
     ) -> None:
-        super().__init__(tol, max_iter, seed)
+        super().__init__(tol, max_iter, seed, learnable)
         self.rank = check_rank(rank)
         self.update = check_choice("update", update, ("auto", "exact", "descent"))
+        self._learn("log_width")
 
     def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
         """The shape of the subtensor that each core's update reads."""
@@ -29,9 +36,8 @@ class _RingSolver(Solver):
     def _fit(self, source: Source, run: Run) -> Fit:
         rank = ring_rank(self.rank, source.shape)
         warn_if_saturated(rank, ring_parameter_count(rank, source.shape), source)
-        return RingFit(source, rank, self._sketches(source, rank), self.update, self.seed).solve(
-            run
-        )
+        sketches = self._sketches(source, rank)
+        return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
 
 
 class AWRTRD(_RingSolver):
@@ -54,6 +60,7 @@ class AWRTRD(_RingSolver):
             beside the noise. None runs `max_iter` steps from a single start.
         max_iter: the most steps to take, over all starts.
         seed: fixes the random starts.
+        learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
     """
 
     def __init__(
@@ -64,8 +71,9 @@ class AWRTRD(_RingSolver):
         tol: float | None = 1e-5,
         max_iter: int = 500,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
-        super().__init__(rank, update, tol, max_iter, seed)
+        super().__init__(rank, update, tol, max_iter, seed, learnable)
 
 
 class SAWRTRD(_RingSolver):
@@ -89,10 +97,10 @@ class SAWRTRD(_RingSolver):
         tol: float | None = 1e-5,
         max_iter: int = 500,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
-        super().__init__(rank, update, tol, max_iter, seed)
+        super().__init__(rank, update, tol, max_iter, seed, learnable)
         self.samples = None if samples is None else check_integer("samples", samples, 1)
 
     def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
-        counts = [self.samples] * len(rank) if self.samples else default_fibers(source, rank)
-        return [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
+        return sketch_shapes(source, rank, self.samples)

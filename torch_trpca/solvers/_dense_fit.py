@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from ..kernels import mode_product, multi_mode_product, unfold
-from ..kernels._linalg import leading_vectors
+from ..kernels._fusion import fusable
 from ..kernels._runtime import per_member
 from ..kernels._statistics import quantile, thin, typical_magnitude
+from ..kernels._subspace import leading_vectors
 from ..kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
 from ..tensors._checks import attainable
-from ..tensors._sampling import others
+from ..tensors._sampling import draw_normal, others
 from ..tensors._source import Source
 
 _PROBE = 1 << 12
@@ -34,6 +35,7 @@ _LEAST_SCALE, _MOST_SCALE = 0.4, 100.0
 _SCALE_FREEZE = 0.1  # beyond this many parameters per entry, small residuals mean overfitting
 _EDGE_MARGIN = 1.05
 _CORE_SHRINKAGE = 2.0
+_STABLE_SHARE = 0.55  # of the weight, above which a step of 1 / share cannot diverge
 _PATIENCE = 0.25
 
 
@@ -44,6 +46,8 @@ class Data(NamedTuple):
     probe: Tensor  # flat positions of some non-zero entries, (b, n)
     mostly_zero: Tensor  # if so, L may well be 0
     resolution: float  # components under this share of L are not kept
+    least_spread: float
+    fixed_steps: bool
 
 
 class State(NamedTuple):
@@ -63,7 +67,7 @@ class State(NamedTuple):
     slack: Tensor
 
 
-def prepare(source: Source, tol: float | None) -> Data:
+def prepare(source: Source, tol: float | None, least_width: float) -> Data:
     values, observed = source.whole()
     source.require_finite()
     unit, _ = typical_magnitude([values])
@@ -74,9 +78,10 @@ def prepare(source: Source, tol: float | None) -> Data:
     probe = torch.searchsorted(seen, spaced * seen[:, -1:] // count + 1).clamp_max(count - 1)
     mostly_zero = seen[:, -1] < source.observed_share * count / 2
     observed = None if observed is None else observed.to(values.dtype)
-    resolution = max(10 * (tol or 0), 100 * torch.finfo(values.dtype).eps)
+    resolution = max(10 * (tol or 0), least_width / 10, 100 * torch.finfo(values.dtype).eps)
     scaled = (values / per_member(unit, values)).contiguous()
-    return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2))
+    least_spread = max(least_width / 10, torch.finfo(values.dtype).eps)
+    return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2), least_spread, tol is None)
 
 
 def init(data: Data) -> State:
@@ -88,7 +93,7 @@ def init(data: Data) -> State:
         scales=tuple(zeros.new_ones((batch, size)) for size in shape),
         fitted=zeros,
         change=torch.ones_like(zeros),
-        floor=(2 * data.values.detach().abs().flatten(1).amax(1)).clamp(2, FIRST_WIDTH),
+        floor=(2 * data.values.abs().flatten(1).amax(1)).clamp(2, FIRST_WIDTH),
         admission=nothing + _ADMISSION_DECAY,
         noise=nothing + math.inf,
         parameters=nothing,
@@ -103,33 +108,37 @@ def grown(rank: Sequence[int], limit: Sequence[int]) -> tuple[int, ...]:
 
 
 def step(
-    state: State, data: Data, rank: Sequence[int], rng: np.random.Generator, trim: bool
+    state: State,
+    data: Data,
+    rank: Sequence[int],
+    rng: np.random.Generator,
+    trim: bool,
+    widening: Tensor | None,
 ) -> State:
     """Refit with `rank` components per mode. With `trim`, cut the core to those that were kept."""
     values = data.values
     batch, entries, axes = len(values), values[0].numel(), tuple(range(1, values.ndim))
-    error = values - state.fitted
     inverse = _outer([scale.reciprocal() for scale in state.scales])
-    with torch.no_grad():
-        probed = error.view(batch, -1).gather(1, data.probe) * inverse.view(batch, -1).gather(
-            1, data.probe
-        )
-        spread = quantile(probed.abs_(), LOW_QUANTILE).clamp_min(torch.finfo(values.dtype).eps)
-        natural = spread * best_width(
-            probed / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
-        )
-        width = per_member(torch.maximum(natural, state.floor), values)
-    weights, pulls = biweight((error * inverse).div_(width), data.observed)
-    with torch.no_grad():
-        share = weights.mean(axes).clamp_min(1 / entries)
-        # The Barzilai–Borwein length makes up for the entries that have no weight.
-        squares = state.change.square()
-        gain = torch.minimum(squares.sum(axes) / squares.mul_(weights).sum(axes), 1 / share)
-        gain = per_member(gain.nan_to_num(1.0), values)
-        used = state.parameters / (share * entries)
-        scales = _rebalanced(state.scales, weights, pulls, used < _SCALE_FREEZE)
-        inverse = _outer([scale.reciprocal() for scale in scales])
-    correction = (error * weights).mul_(inverse)
+    probed = [t.reshape(batch, -1).gather(1, data.probe) for t in (values, state.fitted, inverse)]
+    misses = ((probed[0] - probed[1]) * probed[2]).abs()
+    spread = quantile(misses, LOW_QUANTILE).clamp_min(data.least_spread)
+    resolved = spread > data.least_spread
+    natural = spread * best_width(misses / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES)
+    natural = natural if widening is None else natural * widening
+    width = per_member(torch.maximum(natural, state.floor), values)
+    weighted, weights, pulls, squares, seen = _weigh(
+        values, state.fitted, inverse, width, data.observed, state.change
+    )
+    share = weights.mean(axes).clamp_min(1 / entries)
+    # The Barzilai–Borwein length makes up for the entries that have no weight.
+    gain = torch.minimum((squares + 1e-30) / (seen + 1e-30), 1 / share)
+    if data.fixed_steps:  # that length is chaotic, so it has no useful derivative
+        gain = torch.where(share > _STABLE_SHARE, 1 / share, gain)
+    gain = per_member(gain.nan_to_num(1.0), values)
+    used = state.parameters / (share * entries)
+    scales = _rebalanced(state.scales, weights, pulls, (used < _SCALE_FREEZE) & resolved)
+    inverse = _outer([scale.reciprocal() for scale in scales])
+    correction = weighted.mul_(inverse)
     target = (state.fitted * inverse).addcmul_(correction, gain)
     noise = gain.flatten() * _norm(correction) / entries**0.5 / (1 - used.clamp_max(0.7))
 
@@ -145,8 +154,8 @@ def step(
         core = core[(slice(None), *map(slice, sizes))]
     fitted = multi_mode_product(core, _factors(core, bases, scales), batch_dims=1)
 
+    change = (fitted - state.fitted).mul_(inverse)
     with torch.no_grad():
-        change = (fitted - state.fitted).mul_(inverse)
         size = _norm(core).clamp_min(1e-6)
         # While the floor still holds the width up, outliers under it have yet to be removed.
         waiting = (state.floor - natural).clamp_min(0) * (1e-2 * entries**0.5)
@@ -174,6 +183,23 @@ def step(
     )
 
 
+@fusable(dynamic=True)
+def _weigh(
+    values: Tensor,
+    fitted: Tensor,
+    inverse: Tensor,
+    width: Tensor,
+    observed: Tensor | None,
+    change: Tensor,
+) -> tuple[Tensor, ...]:
+    """Return the weighted error, the weights, the pulls, and the last change's plain and weighted
+    sums of squares."""
+    error = values - fitted
+    weights, pulls = biweight((error * inverse).div_(width), observed)
+    squares, axes = change.square(), tuple(range(1, values.ndim))
+    return error * weights, weights, pulls, squares.sum(axes), squares.mul_(weights).sum(axes)
+
+
 def factors(state: State, data: Data) -> tuple[Tensor, list[Tensor]]:
     """Return L's core and factors in X's unit."""
     core = state.core * per_member(data.unit, state.core)
@@ -185,7 +211,7 @@ def _factors(core: Tensor, bases: Sequence[Tensor], scales: Sequence[Tensor]) ->
 
 
 def _norm(x: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.linalg.vector_norm(x.detach(), dim=-1).flatten(1), dim=1)
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(x, dim=-1).flatten(1), dim=1)
 
 
 def _outer(vectors: Sequence[Tensor]) -> Tensor:
@@ -224,7 +250,7 @@ def _rebalanced(
 def _extended(basis: Tensor, rank: int, rng: np.random.Generator) -> Tensor:
     """Orthonormalise a basis, cut or topped up with random columns to `rank`."""
     batch, size, known = basis.shape
-    fresh = torch.from_numpy(rng.standard_normal((size, max(0, rank - known)))).to(basis)
+    fresh = draw_normal(rng, (size, max(0, rank - known)), basis)
     return torch.linalg.qr(torch.cat([basis[:, :, :rank], fresh.expand(batch, -1, -1)], 2)).Q
 
 
@@ -238,6 +264,7 @@ def _sweep(target: Tensor, bases: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     return target, bases
 
 
+@torch.no_grad()
 def _admitted(
     core: Tensor, data: Data, noise: Tensor, admission: Tensor
 ) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -248,7 +275,7 @@ def _admitted(
     """
     shape, size = data.values.shape[1:], _norm(core).unsqueeze(1)
     flags, clearances, waiting = [], [], []
-    for mode, energy in enumerate(_slice_sums(core.detach().square())):
+    for mode, energy in enumerate(_slice_sums(core.square())):
         strength = energy.sqrt().flip(1).cummax(1).values.flip(1)
         # The largest singular value of noise in this unfolding, plus what fitting the other
         # modes' bases to that noise adds.
@@ -269,8 +296,9 @@ def _denoised(
 ) -> tuple[Tensor, list[Tensor], Tensor]:
     """Keep the flagged components and shrink small entries; count components and parameters."""
     variance = per_member(_CORE_SHRINKAGE * noise.square(), core)
-    retained = (1 - variance / core.detach().square().clamp_min(1e-30)).clamp_min_(0)
-    retained = retained.mul_(_outer(flags))
+    retained = (1 - variance / torch.maximum(core.square(), variance).clamp_min(1e-30)) * _outer(
+        flags
+    )
     kept = [flag.sum(1) for flag in flags]
     parameters = retained.flatten(1).sum(1) + sum(r * (size - r) for r, size in zip(kept, shape))
     return core * retained, kept, parameters

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -10,10 +11,15 @@ from torch import Tensor
 from ..kernels._runtime import per_member
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Source
+from ._call import Call
+from ._reversal import Trail
 
 # Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
 # asking less often changes no result.
 _STEPS_BETWEEN_DEVICE_CHECKS = 4
+# Left to fall for ever, a threshold would end among the rounding errors, where the solver has no
+# derivative. With a tolerance it stops before that.
+_FIXED_RESOLUTION = 1e-4
 
 
 class Progress(NamedTuple):
@@ -49,14 +55,27 @@ def choose(members: Tensor, chosen: Any, other: Any) -> Any:
     return type(chosen)(*merged) if hasattr(chosen, "_fields") else tuple(merged)
 
 
+def _reads_freely(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
 class Run:
     """One call of a solver. A solver with several stages calls `iterate` once for each."""
 
     def __init__(
-        self, source: Source, tol: float | None, max_iter: int, callback: Callback | None
+        self,
+        source: Source,
+        tol: float | None,
+        max_iter: int,
+        callback: Callback | None = None,
+        call: Call | None = None,
     ) -> None:
         self.tol, self.max_iter, self._callback = tol, max_iter, callback
-        self._source = source
+        self._source, self._tape = source, call.tape if call else None
+        self.learned = call.learned if call else {}
+        self.fixed_form = call is not None and call.fixed_form
+        # The least residual that counts as an outlier, in typical magnitudes of the data.
+        self.resolution = _FIXED_RESOLUTION if tol is None else 0.0
         self.may_stop_early = tol is not None and source.concrete
         self.interrupted = False
         self.iterations = torch.zeros(source.batch, dtype=torch.int64, device=source.device)
@@ -91,19 +110,34 @@ class Run:
             active = active & members
         budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
         fresh = members is None and not self._residuals  # so the first step may change shapes
-        on_cpu = self._source.device.type == "cpu"
+        on_cpu = _reads_freely(self._source.device)
         watched = on_cpu or reshapes or self._callback is not None
         must_freeze = self.tol is not None and not (
             reshapes or (on_cpu and self._source.batch == 1)
         )
+        took_part: list[Tensor] = []
+
+        def advance(state: State, k: int) -> State:
+            advanced = step(state, k)
+            return (
+                choose(took_part[k], advanced, state)
+                if must_freeze and (k or not fresh)
+                else advanced
+            )
+
+        trail = None
+        if self._tape is not None and torch.is_grad_enabled():
+            # States that are small beside x's own gradient may as well all be kept.
+            trail = Trail(advance, state, self._tape, math.prod(self._source.full_shape))
         for k in range(min(limit or budget, budget)):
             asks = self.may_stop_early and (watched or k % _STEPS_BETWEEN_DEVICE_CHECKS == 0)
             if asks and not active.any():
                 break
-            advanced = step(state, k)
-            state = (
-                choose(active, advanced, state) if must_freeze and (k or not fresh) else advanced
-            )
+            took_part.append(active)
+            with torch.no_grad() if trail else nullcontext():
+                state = advance(state, k)
+            if trail:
+                trail.note(state)
             active = self._record(state, active)
             if self._callback is not None:
                 residual = unflatten(state.residual.detach(), self._source.batch_shape)
@@ -112,7 +146,12 @@ class Run:
                 except StopIteration:
                     self.interrupted = True
                     break
-        return state
+        return trail.attach(state) if trail else state
+
+    def factor(self, name: str, k: int) -> Tensor | None:
+        """The learned multiple for step k, if there is one. Later steps keep the last."""
+        logs = self.learned.get(name)
+        return None if logs is None else logs[min(k, len(logs) - 1)].exp().to(self._source.dtype)
 
     def _record(self, state: HasResidual, active: Tensor) -> Tensor:
         residual = state.residual.detach()

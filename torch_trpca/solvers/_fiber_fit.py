@@ -11,6 +11,7 @@ from torch.linalg import vector_norm
 
 from ..kernels import fold, mode_product
 from ..kernels._fibers import fiber_coefficients
+from ..kernels._fusion import fusable, minus_product
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
 from ..kernels._runtime import per_member, spans
 from ..kernels._statistics import lowest, thin, typical_magnitude
@@ -21,7 +22,7 @@ from ..kernels._weights import (
     best_width,
     biweight,
 )
-from ..tensors._sampling import others
+from ..tensors._sampling import draw_normal, others
 from ._fiber_sample import ModeSample
 
 _POWER_ITERATIONS = 2
@@ -54,7 +55,7 @@ def init(samples: Sequence[ModeSample], rank: Sequence[int], rng: np.random.Gene
     bases = []
     for sample, r in zip(samples, rank):
         _, kept = biweight(sample.values * inverse, None)
-        basis = torch.from_numpy(rng.standard_normal((r, kept.shape[1]))).to(unit)
+        basis = draw_normal(rng, (r, kept.shape[1]), unit)
         for _ in range(_POWER_ITERATIONS):
             basis = orthonormal_rows(torch.bmm(orthonormal_rows(basis @ kept), kept.mT))
         bases.append(basis)
@@ -75,28 +76,39 @@ def factors(state: State) -> tuple[Tensor, list[Tensor]]:
     return core, [basis.mT.contiguous() for basis in state.bases]
 
 
-def step(state: State, samples: Sequence[ModeSample], patience: float) -> State:
+def step(
+    state: State,
+    samples: Sequence[ModeSample],
+    patience: float,
+    resolution: float,
+    widening: Tensor | None,
+) -> State:
     """Refit the core, then each factor in turn, with weights from the latest residuals.
 
-    A change of under `patience` times the fit's statistical error counts as none.
+    A change of under `patience` times the fit's statistical error counts as none. No width falls
+    much under `resolution`, and each is multiplied by `widening`.
     """
     core, bases, unit = state.core, list(state.bases), state.unit
+    least = max(resolution / _LAGGING_WIDTH, torch.finfo(unit.dtype).eps)
     lead = core_mode(core.shape[1:], [basis.shape[2] for basis in bases])
     coefficients = fiber_coefficients(core, bases, samples[lead].fibers)
-    lead_spread, probed = _spread(samples[lead], bases[lead], coefficients, unit)
+    lead_spread, probed = _spread(samples[lead], bases[lead], coefficients, unit, least)
     multiple = best_width(
         thin(probed / lead_spread.unsqueeze(2), 1024), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
     )
     multiple = multiple.unsqueeze(1)
-    width = torch.maximum(_width(lead_spread, multiple), state.floors[lead])
+    stretch = 1.0 if widening is None else widening
+    width = torch.maximum(_width(lead_spread, multiple) * stretch, state.floors[lead])
     core = core + _core_change(samples[lead], bases, coefficients, width, unit)
 
     floors, measures = [], []
     for mode, (sample, floor) in enumerate(zip(samples, state.floors)):
         basis = bases[mode]
         coefficients = fiber_coefficients(core, bases, sample.fibers)
-        spread = lead_spread if mode == lead else _spread(sample, basis, coefficients, unit)[0]
-        natural = _width(spread, multiple)
+        spread = (
+            lead_spread if mode == lead else _spread(sample, basis, coefficients, unit, least)[0]
+        )
+        natural = _width(spread, multiple) * stretch
         transform = whitener(coefficients.double(), core.dtype).to(core.dtype)
         design = torch.bmm(transform, coefficients)
         change = _row_changes(
@@ -115,11 +127,13 @@ def step(state: State, samples: Sequence[ModeSample], patience: float) -> State:
             averaging = (change[0].numel() / (entries * sample.share)) ** 0.5
             error = spread.mean(1) * max(patience * averaging, _LEAST_PROGRESS)
             measures.append(torch.stack([moved_by, error]))
-            reach = change.square().sum(1).mul_(design.square().sum(1).amax(1, True)).sqrt_()
-            # Where many entries are exactly zero the spread misses the error, so descend gently.
-            blind = reach > _BLIND * natural
-            least = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
-            floors.append(reach.clamp(least, floor))
+        reach = (
+            (change.square().sum(1) * design.square().sum(1).amax(1, True)).clamp_min(1e-36).sqrt()
+        )
+        # Where many entries are exactly zero the spread misses the error, so descend gently.
+        blind = reach > _BLIND * natural
+        lower = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
+        floors.append(reach.clamp(lower, floor))
     with torch.no_grad():
         size = vector_norm(core.flatten(1), dim=1) / math.prod(b.shape[2] for b in bases) ** 0.5
         change, error = torch.stack(measures).amax(0) / size.clamp_min(1e-6)
@@ -135,9 +149,8 @@ def core_mode(rank: Sequence[int], shape: Sequence[int]) -> int:
     return max(range(len(rank)), key=lambda mode: (rank[mode], shape[mode]))
 
 
-@torch.no_grad()
 def _spread(
-    sample: ModeSample, basis: Tensor, coefficients: Tensor, unit: Tensor
+    sample: ModeSample, basis: Tensor, coefficients: Tensor, unit: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
     """Return a low quantile of each slice's |residual|, and the magnitudes it was taken from.
 
@@ -155,7 +168,7 @@ def _spread(
     else:  # the minima of groups of four hold nearly the same information, at a quarter of the cost
         minima = magnitudes[:, :, : count // 4 * 4].unflatten(2, (4, -1)).amin(2)
         spread = lowest(minima, math.ceil((1 - (1 - share) ** 4) * (count // 4)))
-    typical = lowest(spread, (spread.shape[1] + 1) // 2).clamp_min(torch.finfo(unit.dtype).eps)
+    typical = lowest(spread, (spread.shape[1] + 1) // 2).clamp_min(least)
     return torch.maximum(spread, typical.unsqueeze(1)), magnitudes
 
 
@@ -178,10 +191,16 @@ def _weighted_blocks(
         .unsqueeze(2)
     )
     for run in spans(size, batch * count, basis.device):
-        scaled = (sample.values[:, run] * inverse[:, run]).baddbmm_(
-            factor[:, run], coefficients, alpha=-1
-        )
-        yield run, *biweight(scaled, None if sample.observed is None else sample.observed[:, run])
+        observed = None if sample.observed is None else sample.observed[:, run]
+        block = sample.values[:, run], inverse[:, run], factor[:, run]
+        yield run, *_weigh(*block, coefficients, observed)
+
+
+@fusable(dynamic=True)
+def _weigh(
+    values: Tensor, inverse: Tensor, factor: Tensor, coefficients: Tensor, observed: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    return biweight(minus_product(values * inverse, factor, coefficients, overwrite=True), observed)
 
 
 def _pairs(rows: Tensor) -> Tensor:
@@ -232,8 +251,8 @@ def _core_change(
     design = rows[0]
     for row in rows[1:]:
         design = (design.unsqueeze(2) * row.unsqueeze(1)).flatten(1, 2)
-    strength = grams.detach().diagonal(dim1=1, dim2=2).mean(2).unsqueeze(1).clamp_min(0).sqrt()
-    transform = whitener((design.detach() * strength).double(), unit.dtype, 1e-6).to(unit.dtype)
+    strength = grams.diagonal(dim1=1, dim2=2).mean(2).unsqueeze(1).clamp_min(1e-30).sqrt()
+    transform = whitener((design * strength).double(), unit.dtype, 1e-6).to(unit.dtype)
     design = torch.bmm(transform, design)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:

@@ -33,14 +33,14 @@ class ModeSample:
         if observed is None:
             self.columns = spaced * count // length
             self.counts = torch.full_like(values[:, :, 0], count, dtype=torch.int32)
-            self.probe = self.values.detach().index_select(2, self.columns)
+            self.probe = self.values.index_select(2, self.columns)
         else:
             self.observed = observed.contiguous().view(torch.uint8).to(values.dtype)
             seen = observed.contiguous().cumsum(2, dtype=torch.int32)
             self.counts = seen[:, :, -1].clone()
             wanted = (spaced * self.counts.unsqueeze(2) // length + 1).int()
             self.columns = torch.searchsorted(seen, wanted).clamp_max(count - 1)
-            self.probe = self.values.detach().gather(2, self.columns)
+            self.probe = self.values.gather(2, self.columns)
 
     def on_probe(self, basis: Tensor, coefficients: Tensor) -> Tensor:
         """Evaluate the fibers `basis.mT @ coefficients` on the probe alone."""

@@ -16,17 +16,19 @@ from ..tensors._checks import (
     check_integer,
     check_optional,
     check_tubal_rank,
+    require_third_order,
     tubal_rank,
 )
-from ..tensors._source import Array, Source, as_array, as_tensor
+from ..tensors._source import Array, Source, as_real
 from ..tensors._t_algebra import check_transform
 from ..tensors._tubal import TubalTensor, tubal_from_slices
+from ._call import Call
 from ._driver import Callback, Run
 from ._istht_step import Factors, State, Stepper
 from ._objectives import Completion, Differentiable, Measurements, Objective, Term
 from ._operators import DenseOperator, MemberwiseOperator, Operator
 from ._result import Result
-from ._solver import Fit, Solver
+from ._solver import Algorithm, Fit, Solver
 from ._tubal_verdicts import judge_completion, judge_measurements, judge_minimum
 
 _STEPS, _STOCHASTIC_STEPS = 1000, 100_000
@@ -49,6 +51,7 @@ class ISTHT(Solver):
             allows. None runs `max_iter` steps.
         max_iter: the most steps to take. None is 1000, or 100,000 with `batch_size`.
         seed: fixes the first subspace and the terms drawn.
+        learnable: multiply each step's γ by a parameter, `log_step`, that starts at 1.
     """
 
     _remedy = "change the rank; for data with outliers, use TNN or decompose"
@@ -64,14 +67,16 @@ class ISTHT(Solver):
         tol: float | None = 1e-8,
         max_iter: int | None = None,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
         steps = _STEPS if batch_size is None else _STOCHASTIC_STEPS
-        super().__init__(tol, steps if max_iter is None else max_iter, seed)
+        super().__init__(tol, steps if max_iter is None else max_iter, seed, learnable)
         self.rank = check_tubal_rank(rank)
         self.accelerated = check_flag("accelerated", accelerated)
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         self.step_size = check_optional("step_size", step_size)
         self.transform = check_transform(transform)
+        self._learn("log_step")
 
     def forward(
         self,
@@ -92,19 +97,21 @@ class ISTHT(Solver):
             batch_dims: how many leading axes index independent problems.
             callback: as for every solver.
         """
-        if operator is None:
-            return super().forward(x, mask=mask, batch_dims=batch_dims, callback=callback)
-        if torch.compiler.is_compiling():
-            eager = torch.compiler.disable(self.forward)
-            return eager(x, mask=mask, operator=operator, batch_dims=batch_dims, callback=callback)
-        if mask is not None:
+        return self._answer(Call(x, mask, batch_dims, operator, self._learned()), callback)
+
+    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+        if call.operator is None:
+            return super()._posed(call)
+        if call.mask is not None:
             raise ValueError("give either mask or operator; leave missing measurements out of both")
-        y = _finite(x, "y")
-        batch_shape = y.shape[: check_integer("batch_dims", batch_dims, 0)]
-        measuring = _for_measurements(operator, y, batch_dims)
+        y, batch_dims = _finite(call.x, "y"), check_integer("batch_dims", call.batch_dims, 0)
+        batch_shape, measuring = (
+            y.shape[:batch_dims],
+            _for_measurements(call.operator, y, batch_dims),
+        )
         objective = Measurements(y.reshape(math.prod(batch_shape), -1), measuring)
         blank = Source(y.new_zeros(()).expand(*batch_shape, *measuring.shape), None, batch_dims)
-        return self._solve_custom(blank, callback, functools.partial(self._recover, objective))
+        return blank, functools.partial(self._recover, objective)
 
     def minimize(
         self,
@@ -133,31 +140,33 @@ class ISTHT(Solver):
         start = _finite(x0, "x0").detach()
         objective = Differentiable(functions, _chances(probabilities, len(functions)), start)
         fit = functools.partial(self._descend, objective)
-        return self._solve_custom(Source(start), callback, fit)
+        source, call = Source(start), Call(start, None, 0, None, self._learned())
+        with torch.no_grad():
+            result, run = self._solve(source, fit, call, callback)
+        return self._reported(result, source, [run])
 
     def _fit(self, source: Source, run: Run) -> Fit:
-        rank = tubal_rank(self.rank, source.shape)
+        require_third_order(source.shape)
         objective = Completion(source)
         # From zero, a hole in a picture would stay black.
         means = to_slices(objective.slice_means()[:, None, None], self.transform)
         start = _constant(means, source.shape)
-        low_rank, state = self._iterate(objective, source, run, start, rank, gradual=True)
+        low_rank, state = self._iterate(objective, source, run, start, gradual=True)
         return Fit(low_rank, judge_completion(source, low_rank, state.residual, self.seed, run.tol))
 
     def _recover(self, objective: Measurements, source: Source, run: Run) -> Fit:
-        rank = tubal_rank(self.rank, source.shape)
         zero = to_slices(
             objective.unit.new_zeros(source.batch, 1, 1, source.shape[2]), self.transform
         )
-        low_rank, state = self._iterate(objective, source, run, _constant(zero, source.shape), rank)
+        low_rank, state = self._iterate(objective, source, run, _constant(zero, source.shape))
         return Fit(low_rank, judge_measurements(objective, low_rank, state.residual))
 
     def _descend(self, objective: Differentiable, source: Source, run: Run) -> Fit:
-        rank = tubal_rank(self.rank, source.shape)
+        require_third_order(source.shape)
         slices = to_slices(source.whole()[0], self.transform)
         identity = torch.eye(source.shape[0], dtype=slices.dtype, device=slices.device)
         start = Factors(identity.expand(*slices.shape[:2], -1, -1), slices)
-        low_rank, state = self._iterate(objective, source, run, start, rank)
+        low_rank, state = self._iterate(objective, source, run, start)
         return Fit(low_rank, judge_minimum(low_rank, state.residual))
 
     def _iterate(
@@ -166,14 +175,13 @@ class ISTHT(Solver):
         source: Source,
         run: Run,
         start: Factors,
-        rank: int,
         *,
         gradual: bool = False,
     ) -> tuple[TubalTensor, State]:
         stepper = Stepper(
             objective,
             source.shape,
-            rank,
+            tubal_rank(self.rank, source.shape),
             accelerated=self.accelerated,
             batch_size=self.batch_size,
             step_size=self.step_size,
@@ -189,7 +197,10 @@ class ISTHT(Solver):
                 left, right, source.shape[2], self.transform, source.batch_shape
             )
 
-        state = run.iterate(stepper.step, stepper.start(start), low_rank)
+        def advance(state: State, k: int) -> State:
+            return stepper.step(state, k, run.factor("log_step", k))
+
+        state = run.iterate(advance, stepper.start(start), low_rank)
         return low_rank(state), state
 
 
@@ -200,8 +211,7 @@ def _constant(values: Tensor, shape: Sequence[int]) -> Factors:
 
 
 def _finite(x: Any, name: str) -> Tensor:
-    tensor = as_tensor(as_array(x, name))
-    tensor = tensor if tensor.dtype == torch.float64 else tensor.float()
+    tensor = as_real(x, name)
     if is_concrete(tensor) and not tensor.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
     return tensor

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..kernels._linalg import orthonormal_rows
-from ..kernels._runtime import per_member
+from ..kernels._runtime import per_member, upload
+from ..kernels._subspace import eigenvectors
 from ..kernels._tubes import DenseSlices, from_factors, slice_weights
 from ..tensors._sampling import generator
 from ._objectives import Objective
@@ -75,10 +76,11 @@ class Stepper:
         self._accelerated = accelerated and batch_size is None
         self._step_size, self._gradual, self._seed = step_size, gradual, seed
         unit, self._dtype = objective.unit, objective.unit.dtype
+        self._rounding = _ROUNDING * torch.finfo(self._dtype).eps
         self._weights = slice_weights(self._length, transform, unit.double())
         draw = generator(seed, "subspace").standard_normal((rank, shape[1])) / math.sqrt(shape[1])
         dtype = torch.complex128 if transform == "fft" else torch.float64
-        self._random_rows = torch.from_numpy(draw).to(unit.device, dtype)
+        self._random_rows = upload(draw, unit.device, dtype)
 
     def start(self, x: Factors) -> State:
         """x may have any rank."""
@@ -104,7 +106,8 @@ class Stepper:
             slack=zero,
         )
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: int, stretch: Tensor | None) -> State:
+        """`stretch` multiplies the step's length."""
         objective = self._objective
         if self._batch_size:
             objective = objective.sample(generator(self._seed, "terms", k), self._batch_size)
@@ -127,7 +130,11 @@ class Stepper:
         step = state.step
         if self._step_size is None and (k < _ALWAYS_SEARCHED or k % 2 == 0 or self._batch_size):
             step = self._line_search(objective, downhill, pushed, left, rows, step)
-        length = per_member(step * state.pace, pushed)
+            # Near the end it is a ratio of rounding errors, and has no bearing on the result.
+            step = step.where(state.change > self._rounding, step.detach())
+        length = per_member(
+            step * (state.pace if stretch is None else state.pace * stretch), pushed
+        )
         rows = rows if k else state.rows  # the gradient's rows may miss the start's
         for _ in range(1 if k else 1 + _FIRST_ITERATIONS):
             pushed = pushed if k else downhill.times(rows.mH)
@@ -169,7 +176,6 @@ class Stepper:
         faded = 1 - (rows * rows.conj()).real.detach().sum(3, keepdim=True)
         return rows + self._random_rows * (faded > 0.5)
 
-    @torch.no_grad()
     def _line_search(
         self,
         objective: Objective,
@@ -184,9 +190,12 @@ class Stepper:
         beside = pushed - left @ (left.mH @ pushed)
         tangent = Factors(torch.cat([left, beside], 3), torch.cat([within, rows], 2))
         slope = self._inner(within, within) + self._inner(beside, beside)
-        step = slope / objective.curvature(self._dense(tangent), last.to(self._dtype))
-        step = step * _STEP_WITH_MOMENTUM if self._accelerated else step
-        return step.where((step > 0) & step.isfinite(), last)
+        curvature = objective.curvature(self._dense(tangent), last.to(self._dtype))
+        usable = (slope / curvature > 0) & (slope / curvature).isfinite()
+        step = (
+            slope / curvature.where(usable, 1) * (_STEP_WITH_MOMENTUM if self._accelerated else 1)
+        )
+        return step.where(usable, last)
 
     def _admit(self, state: State, right: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """Return the components in use, and the strongest other one's share of X.
@@ -263,8 +272,9 @@ class Stepper:
 
 def _strongest_first(left: Tensor, right: Tensor) -> Factors:
     """Rotate both factors onto the singular vectors of their product."""
-    gram = torch.nan_to_num((right @ right.mH).detach(), 0, 0, 0)  # eigh would raise on NaN
-    rotation = torch.linalg.eigh(gram).eigenvectors.flip(3)
+    gram = right @ right.mH
+    gram = gram.where(gram.isfinite(), 0)  # eigh would raise on NaN
+    rotation = eigenvectors(gram).flip(3)
     return Factors(left @ rotation, rotation.mH @ right)
 
 

@@ -9,19 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import is_plain, per_member
-from ..kernels._statistics import peak
-from ..tensors._sampling import generator
+from ..kernels._fusion import fusable
+from ..kernels._runtime import is_plain, per_member, upload
+from ..kernels._statistics import peak, square_sum
+from ..tensors._sampling import draw_normal, generator
 from ..tensors._source import Source
 from ._operators import DenseOperator, MemberwiseOperator
 
 Term = Callable[[Tensor], Tensor]
-
-
-def square_sum(x: Tensor) -> Tensor:
-    """Each member's sum of squares, `(b,)`."""
-    flat = x.flatten(1)
-    return torch.dot(flat[0], flat[0]).unsqueeze(0) if len(x) == 1 else flat.square().sum(1)
 
 
 def _unit(values: Tensor) -> Tensor:
@@ -51,7 +46,22 @@ class Objective(ABC):
 
 
 def _draw(rng: np.random.Generator, terms: int, count: int, device: torch.device) -> Tensor:
-    return torch.from_numpy(rng.choice(terms, count, replace=False, shuffle=False)).to(device)
+    return upload(rng.choice(terms, count, replace=False, shuffle=False), device)
+
+
+@fusable(dynamic=True)
+def _masked_error(values: Tensor, weights: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor]:
+    out = x if is_plain(x, values) else None
+    if weights is None:
+        error = torch.sub(values, x, out=out)
+    else:
+        error = torch.addcmul(values, weights, x, value=-1, out=out)
+    return error, square_sum(error.detach())
+
+
+@fusable(dynamic=True)
+def _weighted_squares(direction: Tensor, weights: Tensor) -> Tensor:
+    return square_sum(direction.mul_(weights) if is_plain(direction) else direction * weights)
 
 
 class Completion(Objective):
@@ -72,17 +82,13 @@ class Completion(Objective):
         return self._values.flatten(1, 2).sum(1) / self._weights.flatten(1, 2).sum(1).clamp_min(1)
 
     def downhill(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        out = x if is_plain(x, self._values) else None
-        if self._weights is None:
-            error = torch.sub(self._values, x, out=out)
-        else:
-            error = torch.addcmul(self._values, self._weights, x, value=-1, out=out)
-        return error, (square_sum(error.detach()) / self._energy).sqrt()
+        error, squares = _masked_error(self._values, self._weights, x)
+        return error, (squares / self._energy).sqrt()
 
     def curvature(self, direction: Tensor, trial_step: Tensor) -> Tensor:
         if self._weights is None:
             return square_sum(direction)
-        return square_sum(direction.mul_(self._weights)) / self._boost
+        return _weighted_squares(direction, self._weights) / self._boost
 
     def sample(self, rng: np.random.Generator, count: int) -> Self:
         sampled = copy.copy(self)
@@ -101,7 +107,7 @@ class Measurements(Objective):
 
     def __init__(self, y: Tensor, operator: DenseOperator | MemberwiseOperator) -> None:
         self.terms, self._operator = y.shape[1], operator
-        probe = torch.from_numpy(generator(0, "gain").standard_normal((1, *operator.shape))).to(y)
+        probe = draw_normal(generator(0, "gain"), (1, *operator.shape), y)
         self.gain = _unit(operator(probe))
         self._y = y / _unit(y).unsqueeze(1)
         self.unit = _unit(y) / self.gain

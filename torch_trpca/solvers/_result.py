@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from ..kernels import hard_threshold
 from ..kernels._runtime import empty, is_concrete, is_plain, tiles
 from ..tensors._factorized import FactorizedTensor, unflatten
+from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._source import Array, Source
 from ._audit import Fault, Verdict
 
@@ -143,3 +144,19 @@ def stack_results(results: Sequence[Result], source: Source, join: Join) -> Resu
         unflatten(history, source.batch_shape),
         source.mask,
     )
+
+
+def pack_result(result: Result) -> tuple[Form, Parts]:
+    """All of a result but its mask."""
+    form, parts = pack(result.low_rank)
+    status = {"iterations": result._iterations, "history": result.history}
+    return form, parts | result._verdict._asdict() | status
+
+
+def unpack_result(form: Form, parts: Parts, mask: Tensor | None) -> Result:
+    verdict = Verdict(*[parts[name] for name in Verdict._fields])
+    return Result(unpack(form, parts), verdict, parts["iterations"], parts["history"], mask)
+
+
+def has_gradient(part: str) -> bool:
+    return part.split(".")[0] in ("core", "factor", "left", "right", "sample")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._ring import around, core_gram, subchain_gram
-from ..kernels._runtime import per_member
+from ..kernels._runtime import per_member, upload
 from ..tensors._ring import RingTensor, core_shapes, ring_from_flat, ring_parameter_count
 from ..tensors._sampling import generator
 from ..tensors._source import Source
@@ -59,15 +59,16 @@ class RingFit:
         sketches: Sequence[tuple[int, ...]],
         update: str,
         seed: int,
+        run: Run,
         *,
         robust: bool = True,
     ) -> None:
-        self._source, self._seed = source, seed
+        self._source, self._seed, self._run = source, seed, run
         self._shapes = core_shapes(rank, source.shape)
         self._small = all(left * right <= _SMALL_RANK for left, _, right in self._shapes)
         self._exact = self._small if update == "auto" else update == "exact"
-        self._probe = Probe(source, seed)
-        self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed)
+        self._probe = Probe(source, seed, run.resolution)
+        self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed, self._exact)
         self._least_width = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
         self._order = sorted(range(len(rank)), key=lambda mode: -math.prod(self._shapes[mode]))
         entries = source.observed_share * math.prod(source.shape)
@@ -75,7 +76,8 @@ class RingFit:
         anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
         self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
 
-    def solve(self, run: Run) -> Fit:
+    def solve(self) -> Fit:
+        run = self._run
         best = run.iterate(self._sweep, self._start(0), self._low_rank)
         verdict = self._audit(best, run)
         # At small ranks about a third of random starts end in a local minimum.
@@ -86,18 +88,16 @@ class RingFit:
                 break
             state = run.iterate(self._sweep, self._start(attempt), self._low_rank, members=retry)
             apart, noise, _ = self._probe.compare(best.reading, state.reading)
-            best = choose(retry & (state.reading.median < best.reading.median), state, best)
-            verdict = self._audit(best, run)
+            if (better := retry & (state.reading.median < best.reading.median)).any():
+                best = choose(better, state, best)
+                verdict = self._audit(best, run)
             repeats = repeats + (apart < _SAME_FIT * noise)
             retry = retry & (verdict.fault != Fault.NONE) & (repeats < _MOST_REPEATS)
         return Fit(self._low_rank(best), verdict)
 
-    def sweeps(self, count: int) -> RingTensor:
-        """Take so many steps from a single start, without judging the result."""
-        state = self._start(0)
-        for k in range(count):
-            state = self._sweep(state, k)
-        return self._low_rank(state)
+    def unjudged(self) -> RingTensor:
+        """Fit from a single start, without the audit."""
+        return self._low_rank(self._run.iterate(self._sweep, self._start(0), self._low_rank))
 
     def _start(self, attempt: int) -> RingState:
         """Random cores, but zero for the first to be updated, so that L starts at zero."""
@@ -105,7 +105,7 @@ class RingFit:
         cores = []
         for mode, (left, size, right) in enumerate(self._shapes):
             draw = rng.standard_normal((left, size + 1, right)) * (mode != self._order[0])
-            core = torch.from_numpy(draw / math.sqrt(left)).to(source.device, source.dtype)
+            core = upload(draw / math.sqrt(left), source.device, source.dtype)
             # Data with a large mean is fitted far sooner from cores that have one too, but such
             # starts are more alike, so later ones have none.
             offset = self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
@@ -137,11 +137,11 @@ class RingFit:
         return RingState(cores, reading, pace, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
 
     def _updated(self, state: RingState, pace: Tensor, k: int) -> tuple[Tensor, ...]:
-        cores = list(state.cores)
+        cores, widening = list(state.cores), self._run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
         for mode in self._order:
-            sketch = self._sketcher.draw(mode, k, unfolded=self._exact)
-            reach = state.reading.reach[mode]
+            sketch = self._sketcher.draw(mode, k)
+            reach = state.reading.reach[mode] * (1 if widening is None else widening)
             if self._exact:
                 change = solve_rows(cores, mode, sketch, reach)
             else:

@@ -47,8 +47,7 @@ class Comparison(NamedTuple):
 class Probe:
     """Its readings are in `unit`, the data's typical magnitude."""
 
-    @torch.no_grad()
-    def __init__(self, source: Source, seed: int) -> None:
+    def __init__(self, source: Source, seed: int, resolution: float) -> None:
         rng, self._share = generator(seed, "probe"), source.observed_share
         counts = [self._count(max(_PER_SLICE, _LEAST_PER_MODE / size)) for size in source.shape]
         self._fibers = [
@@ -68,7 +67,8 @@ class Probe:
         )
         self._widest = torch.minimum(_OF_RANGE * (most - least), _OF_QUARTILES * (high - low))
         self.first_width = torch.minimum(3 * _OF_RANGE * (most - least), 3 * (high - low))
-        self.offset = ((low + high).abs() / (high - low)).nan_to_num(0).clamp_max(_MOST_OFFSET)
+        self.offset = ((low + high).abs() / (high - low).clamp_min(1e-12)).clamp_max(_MOST_OFFSET)
+        self._least_median = resolution / 4
         self._rounding = 8 * torch.finfo(source.dtype).eps
 
     def _count(self, observed: float) -> int:
@@ -80,12 +80,11 @@ class Probe:
     def _few(self, pooled: Tensor) -> Tensor:
         return thin(pooled, self._count(_FOR_QUANTILES))
 
-    @torch.no_grad()
     def read(self, cores: Sequence[Tensor], least_width: Tensor | None = None) -> Reading:
         blocks = [ring_fibers(cores, fibers) for fibers in self._fibers]
         fitted = self._pooled(blocks)
         magnitudes = self._few(self._data - fitted).abs()
-        floor = self._rounding * fitted.abs().mean(1).clamp_min(1)
+        floor = (self._rounding * fitted.abs().mean(1).clamp_min(1)).clamp_min(self._least_median)
         low = quantile(magnitudes, _LOW_QUANTILE, self._valid).nan_to_num(posinf=1)
         median = torch.maximum(_TO_MEDIAN * low, floor)
         width = kernel_width(magnitudes, median, self._widest)
@@ -94,7 +93,7 @@ class Probe:
         reach = []
         # With one width for all, a slice that lags behind would be locked out.
         for block, values, observed in zip(blocks, self._values, self._observed):
-            own = _SLICE_WIDTH * quantile(block.sub_(values).abs_(), _LOW_QUANTILE, observed)
+            own = _SLICE_WIDTH * quantile((block - values).abs(), _LOW_QUANTILE, observed)
             if observed is not None:
                 own = own.where(observed.sum(2) >= _LEAST_PER_SLICE, 0)
             reach.append(torch.maximum(own, width.unsqueeze(1)) * math.sqrt(2))

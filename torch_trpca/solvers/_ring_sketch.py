@@ -60,8 +60,18 @@ def default_fibers(source: Source, rank: Sequence[int]) -> list[float]:
     return [max(need, least) / size for need, size in zip(needs, source.shape)]
 
 
+def sketch_shapes(
+    source: Source, rank: Sequence[int], fibers: int | None = None
+) -> list[tuple[int, ...]]:
+    counts = [fibers] * len(rank) if fibers else default_fibers(source, rank)
+    return [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
+
+
 class Sketcher:
-    """Draws the sketches of one fit. Those that are the whole tensor are read once and kept."""
+    """Draws the sketches of one fit. Those that are the whole tensor are read once and kept.
+
+    If `unfolded`, a sketch's rows are its mode's slices.
+    """
 
     def __init__(
         self,
@@ -70,22 +80,22 @@ class Sketcher:
         shapes: Sequence[tuple[int, ...]],
         unit: Tensor,
         seed: int,
+        unfolded: bool,
     ) -> None:
-        self._source, self._rank, self._shapes, self._seed = source, rank, shapes, seed
-        self._unit = unit
-        self._whole: dict[Cut, Tensor] = {}
+        self._source, self._shapes, self._unit, self._seed = source, shapes, unit, seed
+        self._cuts = [
+            Cut((mode,), around(range(len(shape)), mode)) if unfolded else cheapest_cut(shape, rank)
+            for mode, shape in enumerate(shapes)
+        ]
+        whole = dict.fromkeys(
+            cut for cut, shape in zip(self._cuts, shapes) if shape == source.shape
+        )
+        self._whole = {cut: self._read(None, source.shape, cut) for cut in whole}
         self.samples = any(shape != source.shape for shape in shapes)
 
-    def draw(self, mode: int, sweep: int, *, unfolded: bool) -> Sketch:
-        """Return a sketch for a mode; if `unfolded`, its rows are that mode's slices."""
-        source, shape = self._source, self._shapes[mode]
-        if unfolded:
-            cut = Cut((mode,), around(range(len(shape)), mode))
-        else:
-            cut = cheapest_cut(shape, self._rank)
+    def draw(self, mode: int, sweep: int) -> Sketch:
+        source, shape, cut = self._source, self._shapes[mode], self._cuts[mode]
         if shape == source.shape:
-            if cut not in self._whole:
-                self._whole[cut] = self._read(None, shape, cut)
             return Sketch(self._whole[cut], cut, [None] * len(shape))
         rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
         rows = draw_spread_rows(rng, source.shape, shape, source.device)
@@ -97,7 +107,8 @@ class Sketcher:
         matrix = empty((source.batch, *[shape[m] for m in modes]), source.dtype, source.device)
         back = (0, *[1 + modes.index(m) for m in range(len(shape))])
         # Slabs follow x's own order, so that each part of its memory is fetched once.
-        for slab in spans(shape[0], source.batch * math.prod(shape[1:]), source.device):
+        each = source.batch * math.prod(shape[1:]) if source.plain else 0  # autograd prefers one
+        for slab in spans(shape[0], each, source.device):
             values, observed = (
                 source.slab(slab) if rows is None else source.subtensor([rows[0][slab], *rows[1:]])
             )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._correntropy import gaussian_weights
+from ..kernels._fusion import fusable, minus_product
 from ..kernels._linalg import solve_positive
 from ..kernels._ring import as_columns, as_rows, from_rows, merge, pull_back
 from ..kernels._runtime import block_entries, empty, is_plain, spans
@@ -26,6 +27,13 @@ def _sampled(cores: Sequence[Tensor], sketch: Sketch, arc: Sequence[int]) -> lis
     return [core if rows is None else core.index_select(2, rows) for core, rows in chosen]
 
 
+@fusable(dynamic=True)
+def _weigh_block(
+    values: Tensor, left: Tensor, right: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    return gaussian_weights(minus_product(values, left, right).mul_(scale))
+
+
 def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor) -> Tensor:
     """Solve each row's weighted least squares exactly, on an unfolded sketch."""
     rows = as_rows(cores[mode])
@@ -35,13 +43,12 @@ def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor
     sums: list[Tensor] = []
     for span in spans(fibers, batch * max(size, unknowns**2), rows.device):
         part = design[:, :, span]
-        error = torch.baddbmm(sketch.values[:, :, span], rows.mT, part, alpha=-1)
-        weights, pull = gaussian_weights(error.mul_(scale))
+        weights, pull = _weigh_block(sketch.values[:, :, span], rows.mT, part, scale)
         pairs = (part.unsqueeze(1) * part.unsqueeze(2)).flatten(1, 2)
         terms = torch.bmm(pairs, weights.mT), torch.bmm(part, pull.mT)
         sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
     grams, gradients = sums[0].view(batch, unknowns, unknowns, size), sums[1] * reach.unsqueeze(1)
-    ridge = design.detach().square().sum((1, 2)) * _RIDGE[rows.dtype]
+    ridge = design.square().sum((1, 2)) * _RIDGE[rows.dtype]
     ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
     grams.diagonal(dim1=1, dim2=2).add_(ridge.view(-1, 1, 1))
     change = solve_positive(grams, gradients.unsqueeze(2)).squeeze(2)
@@ -83,7 +90,7 @@ def descend(
     curvature = _weighted_squares(weights, factors, tiles, side).view(grouped).sum((1, 3))
     # With all weights 1 the curvature would be about the slope times this share.
     share = height * width / math.prod(core.shape[2] for core in cores)
-    guard = (1e-4 * share * slope.detach().abs()).clamp_min(torch.finfo(slope.dtype).tiny ** 0.5)
+    guard = (1e-4 * share * slope.abs()).clamp_min(torch.finfo(slope.dtype).tiny ** 0.5)
     return direction * (slope / (curvature + guard))[:, None, :, None]
 
 
@@ -96,8 +103,8 @@ def _weigh(
     kept = empty(values.shape, values.dtype, values.device) if is_plain(values, *factors) else None
     all_weights, parts = [], []
     for tile in tiles:
-        error = torch.baddbmm(values[:, tile], rows[:, :, tile].mT, columns, alpha=-1)
-        weights, pull = gaussian_weights(error.mul_(scale if side else scale[:, tile]))
+        own_scale = scale if side else scale[:, tile]
+        weights, pull = _weigh_block(values[:, tile], rows[:, :, tile].mT, columns, own_scale)
         all_weights.append(weights if kept is None else kept[:, tile].copy_(weights))
         if not side:
             parts.append(torch.bmm(columns, pull.mT))
@@ -123,7 +130,7 @@ def _weighted_squares(
 def _precondition(gram: Tensor, gradient: Tensor) -> Tensor:
     """Apply (BᵀB + λI)⁻¹ to `(b, unknowns, d)`. Overwrites `gram`."""
     dtype = gradient.dtype
-    ridge = torch.linalg.matrix_norm(gram.detach()) * _RIDGE[dtype]
+    ridge = torch.linalg.matrix_norm(gram if is_plain(gram) else gram.clone()) * _RIDGE[dtype]
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(ridge.clamp_min(torch.finfo(dtype).tiny ** 0.5).unsqueeze(1))
     lower = torch.linalg.cholesky_ex(gram).L.to(dtype)

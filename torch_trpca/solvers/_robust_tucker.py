@@ -26,6 +26,7 @@ class RobustTucker(Solver):
             noise allows. None runs `max_iter` steps on a sample of fixed size.
         max_iter: the most steps to take, over all sample sizes.
         seed: fixes the sample.
+        learnable: multiply each step's widths by a parameter, `log_width`, that starts at 1.
     """
 
     _remedy = "check the rank (rank=None estimates it), and mask any slices that are all outliers"
@@ -37,9 +38,11 @@ class RobustTucker(Solver):
         tol: float | None = 1e-5,
         max_iter: int = 500,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
-        super().__init__(tol, max_iter, seed)
+        super().__init__(tol, max_iter, seed, learnable)
         self.rank = None if rank is None else check_rank(rank)
+        self._learn("log_width")
 
     @property
     def _join_members(self) -> Join | None:

@@ -10,12 +10,14 @@ from ..tensors._tucker import TuckerTensor, from_flat
 from ._audit import audit
 from ._driver import Run
 from ._rtcur_sample import Sample, read_sample
-from ._rtcur_step import State, factors, init, step
+from ._rtcur_step import Schedule, State, factors, init, schedules, step
 from ._solver import Fit, Solver
 from ._warnings import warn_if_saturated
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
 _NOISE_AMPLIFICATION = 12
+_PAPERS_DECAY = 0.7
+_LEAST_THRESHOLD = 1e-15
 
 
 class RTCUR(Solver):
@@ -41,6 +43,9 @@ class RTCUR(Solver):
         tol: stop once ‖X − L − S‖ / ‖L‖ on the sample is this small. None runs `max_iter` steps.
         max_iter: the most steps to take.
         seed: fixes the sample.
+        learnable: make each step's decay and length parameters, `log_decay` and `log_gain`, and
+            round the threshold's edge so that they have a gradient. They start at `decay`, or the
+            paper's 0.7, and at 1.
     """
 
     _remedy = (
@@ -60,31 +65,40 @@ class RTCUR(Solver):
         tol: float | None = 1e-5,
         max_iter: int = 200,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
-        super().__init__(tol, max_iter, seed)
+        super().__init__(tol, max_iter, seed, learnable)
         self.rank = check_rank(rank)
         self.sampling = check_sampling(sampling)
         self.resample = check_flag("resample", resample)
         self.sampling_constant = check_optional("sampling_constant", sampling_constant)
         self.threshold = check_optional("threshold", threshold)
         self.decay = check_optional("decay", decay, below=1)
+        self._learn("log_decay", self.decay or _PAPERS_DECAY)
+        self._learn("log_gain")
 
     def _fit(self, source: Source, run: Run) -> Fit:
         source.require_unmasked("RTCUR")
         rank = tucker_rank(self.rank, source.shape)
         warn_if_saturated(rank, parameter_count(rank, source.shape), source)
         first = self._sample(source, rank, 0)
+        least = max(run.resolution, _LEAST_THRESHOLD)
+        opening, steady = schedules(self.decay, least, first.subtensor)
 
         def advance(state: State, k: int) -> State:
             sample = self._sample(source, rank, k) if self.resample and k else first
-            return step(state, sample, self.decay, first=k == 0)
+            if not self.learnable:
+                return step(state, sample, steady if k else opening)
+            rate, gain = run.factor("log_decay", k), run.factor("log_gain", k)
+            assert rate is not None
+            return step(state, sample, Schedule(rate, rate, least, gain, smooth=True))
 
         def low_rank(state: State) -> TuckerTensor:
             return from_flat(*factors(state, first), source.batch_shape)
 
-        state = init(first, self.threshold, generator(self.seed, "start"))
+        state = init(first, self.threshold, generator(self.seed, "start"), self.learnable)
         state = run.iterate(advance, state, low_rank)
-        threshold = state.threshold * state.unit
+        threshold = (state.threshold * state.unit).detach()
         found = CURTensor(low_rank(state), first.indices, first.subtensor, first.fibers, threshold)
         read = sum(d * chosen.size for d, chosen in zip(source.shape, first.indices.fibers))
         unknowns = sum(d * r for d, r in zip(source.shape, rank))

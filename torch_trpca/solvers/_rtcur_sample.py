@@ -8,11 +8,13 @@ would outweigh the saving. Both layouts present a list of groups, of all modes o
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels._fibers import contract_rows, fiber_coefficients
+from ..kernels._runtime import upload
 from ..tensors._sampling import CURIndices, others
 from ..tensors._source import Source
 
@@ -92,7 +94,7 @@ class StackedSample(Sample):
             for mode in range(order)
             for row in range(rank)
         ]
-        offsets = torch.tensor(starts).to(rows.device).view(-1, rank, 1)
+        offsets = upload(np.array(starts), rows.device).view(-1, rank, 1)
         self._lookup = (_stack_padded(lists, size - 1).unsqueeze(1) + offsets).view(1, -1)
         return [Group(fibers, crossing, rows.unsqueeze(1).expand(-1, rank, -1))]
 
@@ -101,8 +103,8 @@ class StackedSample(Sample):
         return (max(self.rank),) * len(self.rank)
 
     def live_rows(self, like: Tensor) -> list[Tensor | float]:
-        live = torch.tensor([[row < r for row in range(max(self.rank))] for r in self.rank])
-        return [live.to(like).repeat(len(self.subtensor), 1).unsqueeze(2)]
+        live = np.array([[row < r for row in range(max(self.rank))] for r in self.rank])
+        return [upload(live, like.device, like.dtype).repeat(len(self.subtensor), 1).unsqueeze(2)]
 
     def per_group(self, values: Tensor) -> Tensor:
         return values.view(-1, 1).expand(-1, len(self.rank)).reshape(-1, 1, 1)

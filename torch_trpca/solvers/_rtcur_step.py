@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from ..kernels._fusion import fusable, minus_product, thin_projection
 from ..kernels._linalg import orthonormal_rows, whitener
 from ..kernels._products import contract_leading, unfold
 from ..kernels._runtime import per_member, spans
 from ..kernels._statistics import thin, typical_magnitude
 from ..kernels._threshold import within_unit
+from ..tensors._sampling import draw_normal
 from ._rtcur_sample import Sample
 
 # The first threshold is the sample's peak, unless that is over this many times its typical size.
@@ -23,7 +25,7 @@ _FASTEST_DECAY, _SLOWEST_DECAY = 0.1, 0.85
 _MISFIT_MULTIPLE = 1.5
 _GAIN_LIMIT = 1.7  # under 2, so that a slice without outliers still converges
 _FIRST_DECAY = 0.3  # the first change is all of L, which says nothing of the error left
-_LEAST_THRESHOLD = 1e-15
+_FARTHEST = 16.0  # thresholds
 
 
 class State(NamedTuple):
@@ -36,9 +38,31 @@ class State(NamedTuple):
     unit: Tensor
 
 
-def init(sample: Sample, threshold: float | None, rng: np.random.Generator) -> State:
+class Schedule(NamedTuple):
+    """How one step lowers the threshold. Tensors spare the compiler a variant for each value."""
+
+    fastest: Tensor
+    slowest: Tensor
+    least_threshold: float
+    gain: Tensor | None  # the step's length; None makes up for the entries set aside
+    smooth: bool = False
+
+
+def schedules(decay: float | None, least: float, like: Tensor) -> tuple[Schedule, Schedule]:
+    """Return the first step's schedule, and that of the rest."""
+    fastest, first, slowest, one = (
+        like.new_full((), rate)
+        for rate in (decay or _FASTEST_DECAY, decay or _FIRST_DECAY, decay or _SLOWEST_DECAY, 1)
+    )
+    gain = one if decay else None
+    return Schedule(fastest, first, least, gain), Schedule(fastest, slowest, least, gain)
+
+
+def init(sample: Sample, threshold: float | None, rng: np.random.Generator, smooth: bool) -> State:
     """Start from L = 0, with bases that are one power iteration away from random ones."""
     unit, largest = typical_magnitude([sample.subtensor, *sample.fibers])
+    unit = unit.detach()  # it cancels
+    largest = largest if smooth else largest.detach()  # a hard threshold has no derivative
     if threshold is None:
         first = (largest / unit * 1.001).clamp(1, _PEAK_LIMIT)
     else:
@@ -49,8 +73,8 @@ def init(sample: Sample, threshold: float | None, rng: np.random.Generator) -> S
         crossing = group.crossing
         if crossing is None:
             crossing = unfold(sample.subtensor, mode, batch_dims=1)
-        kept = within_unit(crossing * inverse)
-        sketch = torch.from_numpy(rng.standard_normal(group.rows.shape[1:])).to(unit) * live
+        kept = _inliers(crossing * inverse, smooth)
+        sketch = draw_normal(rng, group.rows.shape[1:], unit) * live
         right = orthonormal_rows(sketch @ kept)
         left = orthonormal_rows(torch.bmm(right, kept.mT))
         zeros = left.new_zeros((*left.shape[:2], group.fibers.shape[1]))
@@ -59,7 +83,8 @@ def init(sample: Sample, threshold: float | None, rng: np.random.Generator) -> S
     return State(core, tuple(bases), first, torch.ones_like(unit), unit)
 
 
-def step(state: State, sample: Sample, decay: float | None, first: bool) -> State:
+@fusable(dynamic=False)
+def step(state: State, sample: Sample, schedule: Schedule) -> State:
     """Threshold the sample's residual, and rebuild L from the CUR decomposition of X − S.
 
     The work is done in units of the threshold, where thresholding is one fused pass. One
@@ -72,8 +97,9 @@ def step(state: State, sample: Sample, decay: float | None, first: bool) -> Stat
     core = state.core / scale
     lefts = [basis.gather(2, group.rows) for basis, group in zip(state.bases, sample.groups)]
     fitted = contract_leading(core, sample.per_mode(lefts, lengths))
-    kept = _kept(sample.subtensor, inverse.view(per_entry), fitted)
-    gain = torch.ones_like(inverse) if decay else _gain(kept)
+    smooth = schedule.smooth
+    kept = _inliers((sample.subtensor * inverse.view(per_entry)).sub_(fitted), smooth)
+    gain = _gain(kept) if schedule.gain is None else schedule.gain.expand(batch).contiguous()
     subtensor = torch.addcmul(fitted, kept, gain.view(per_entry))
 
     inverse, gain = sample.per_group(inverse), sample.per_group(gain)
@@ -85,9 +111,10 @@ def step(state: State, sample: Sample, decay: float | None, first: bool) -> Stat
             crossing = unfold(subtensor, mode, batch_dims=1)
         else:
             fitted = torch.bmm(left.mT, coefficients)
-            crossing = torch.addcmul(fitted, _kept(group.crossing, inverse, fitted), gain)
+            kept = _inliers((group.crossing * inverse).sub_(fitted), smooth)
+            crossing = torch.addcmul(fitted, kept, gain)
         right = orthonormal_rows(torch.bmm(left, crossing))
-        update, errors = _project_kept(group.fibers, inverse, basis, coefficients, right)
+        update, errors = _project_kept(group.fibers, inverse, basis, coefficients, right, smooth)
         update = update * gain
         spanned = torch.baddbmm(update, torch.bmm(right, coefficients.mT), basis)  # (C_i V)ᵀ
         precise = spanned.double()
@@ -100,8 +127,9 @@ def step(state: State, sample: Sample, decay: float | None, first: bool) -> Stat
 
     core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
     residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
-    rate = decay or change.clamp(_FASTEST_DECAY, _FIRST_DECAY if first else _SLOWEST_DECAY)
-    threshold = (state.threshold * rate).clamp_min(_LEAST_THRESHOLD)
+    rate = schedule.slowest if smooth else change.clamp(schedule.fastest, schedule.slowest)
+    threshold = (state.threshold * rate).clamp_min(schedule.least_threshold)
+    threshold = threshold if smooth else threshold.detach()
     return State(core * scale, tuple(bases), threshold, residual, state.unit)
 
 
@@ -118,9 +146,12 @@ def _inverse(threshold: Tensor, unit: Tensor) -> Tensor:
     return (threshold * unit).clamp_min(torch.finfo(unit.dtype).tiny).reciprocal()
 
 
-def _kept(values: Tensor, inverse: Tensor, fitted: Tensor) -> Tensor:
-    """X − L − S, in units of the threshold."""
-    return within_unit((values * inverse).sub_(fitted))
+def _inliers(residuals: Tensor, smooth: bool) -> Tensor:
+    """X − L − S from X − L, in units of the threshold."""
+    if not smooth:
+        return within_unit(residuals)
+    residuals = residuals.clamp(-_FARTHEST, _FARTHEST)
+    return residuals / (1 + residuals.square().square().square())
 
 
 def _gain(kept: Tensor) -> Tensor:
@@ -130,13 +161,20 @@ def _gain(kept: Tensor) -> Tensor:
 
 
 def _project_kept(
-    values: Tensor, inverse: Tensor, basis: Tensor, coefficients: Tensor, right: Tensor
+    values: Tensor,
+    inverse: Tensor,
+    basis: Tensor,
+    coefficients: Tensor,
+    right: Tensor,
+    smooth: bool,
 ) -> tuple[Tensor, Tensor]:
     """Return (E V)ᵀ and the norms of E's rows, for E = X − L − S on a group's fibers."""
 
     def project(block: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        kept = within_unit((block * inverse).baddbmm_(factor, coefficients, alpha=-1))
-        return torch.bmm(right, kept.mT), vector_norm(kept.detach(), dim=2)
+        kept = _inliers(
+            minus_product(block * inverse, factor, coefficients, overwrite=True), smooth
+        )
+        return thin_projection(right, kept), vector_norm(kept.detach(), dim=2)
 
     batch, size, count = values.shape
     runs, factor = spans(size, batch * count, values.device), basis.mT

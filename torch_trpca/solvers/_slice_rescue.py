@@ -15,7 +15,7 @@ from torch import Tensor
 from ..kernels._fibers import fiber_coefficients
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
 from ..kernels._products import mode_product
-from ..kernels._runtime import spans
+from ..kernels._runtime import spans, upload
 from ..kernels._statistics import lowest, quantile
 from ._fiber_fit import State
 from ._fiber_sample import ModeSample
@@ -73,7 +73,7 @@ def _row_changes(
     transform = whitener(coefficients.double(), basis.dtype).to(basis.dtype)
     designs = torch.bmm(transform, coefficients).mT
     columns = sample.columns.expand(*sample.probe.shape)
-    chosen = torch.from_numpy(subsets).to(basis.device)
+    chosen = upload(subsets, basis.device)
     change = torch.zeros_like(basis)
     for run in spans(len(stuck_rows), len(subsets) * count, basis.device):
         member, row = stuck_members[run], stuck_rows[run]

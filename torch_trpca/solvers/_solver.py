@@ -1,20 +1,26 @@
 """What every solver does around its algorithm: check the input, run, and report."""
 
+import copy
+import functools
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from typing import Generic, NamedTuple, TypeVar
+from contextlib import ExitStack
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ..kernels._fusion import current_backend
 from ..kernels._runtime import full_precision, is_plain, untracked
-from ..tensors._checks import check_integer, check_optional
+from ..tensors._checks import check_flag, check_integer, check_optional
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._source import Array, Source
 from ._audit import Fault, Verdict
+from ._call import Call
 from ._driver import Callback, Run
+from ._gradient import wants_repeat, with_gradient
 from ._result import Join, Result, stack_results
 from ._warnings import warn_of_faults
 
@@ -29,16 +35,45 @@ class Fit(NamedTuple, Generic[LowRank]):
 Algorithm = Callable[[Source, Run], Fit]
 
 
+ALGORITHMS: dict[str, type["Solver"]] = {}
+_MOST_LEARNED_STEPS = 64
+
+
 class Solver(nn.Module, ABC):
     """Settings plus an algorithm. A subclass implements `_fit` on top of `Run.iterate`."""
 
     _remedy: str  # what to try when the audit rejects a fit
+    _algorithm: str  # the name of our own class, of which a user's may be a subclass
+    _description = ""  # that name and the settings, as a literal
+    learnable = False
 
-    def __init__(self, tol: float | None, max_iter: int, seed: int) -> None:
+    def __init__(self, tol: float | None, max_iter: int, seed: int, learnable: bool) -> None:
         super().__init__()
         self.tol = check_optional("tol", tol)
         self.max_iter = check_integer("max_iter", max_iter, 1)
         self.seed = check_integer("seed", seed, 0)
+        self.learnable = check_flag("learnable", learnable)
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(f"{__package__}."):
+            cls._algorithm, ALGORITHMS[cls.__name__] = cls.__name__, cls
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # The compiler can watch one string, where it would make symbols of the numbers.
+        names = _setting_names(ALGORITHMS[self._algorithm])
+        if name in names:
+            settings = {key: getattr(self, key, None) for key in names}
+            self.__dict__["_description"] = repr((self._algorithm, settings))
+
+    def _learn(self, name: str, first: float = 1.0, *, steps: int | None = None) -> None:
+        """If learnable, add a parameter: the logarithm of a positive number for each step."""
+        if self.learnable:
+            steps = steps or min(self.max_iter, _MOST_LEARNED_STEPS)
+            self.register_parameter(name, nn.Parameter(torch.full((steps,), math.log(first))))
+
+    def _learned(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self._parameters if name.startswith("log_")}
 
     @abstractmethod
     def _fit(self, source: Source, run: Run) -> Fit:
@@ -66,20 +101,38 @@ class Solver(nn.Module, ABC):
             callback: called after each step with one argument that has `iteration`, `residual`
                 and `low_rank`. It may raise `StopIteration` to end the run.
         """
-        if torch.compiler.is_compiling():  # tracing would unroll every step and lose the checks
-            eager = torch.compiler.disable(self.forward)
-            return eager(x, mask=mask, batch_dims=batch_dims, callback=callback)
-        source = Source(x, mask, batch_dims)
-        if self._join_members and source.batch_shape:
-            results, runs = zip(*(self._solve(member, callback) for member in source.members()))
-            return self._reported(stack_results(results, source, self._join_members), source, runs)
-        result, run = self._solve(source, callback)
-        return self._reported(result, source, [run])
+        return self._answer(Call(x, mask, batch_dims, None, self._learned()), callback)
 
-    def _solve_custom(self, source: Source, callback: Callback | None, fit: Algorithm) -> Result:
-        """Run something other than `_fit`, which may call the user's code."""
-        result, run = self._solve(source, callback, fit)
-        return self._reported(result, source, [run])
+    @property
+    def _has_fixed_form(self) -> bool:
+        """Whether the result's shapes follow from the input's alone."""
+        return self.tol is None and self._join_members is None
+
+    def _answer(self, call: Call, callback: Callback | None) -> Result:
+        if torch.compiler.is_compiling():
+            from ._capture import traced_call
+
+            return traced_call(self, call, callback)
+        return self._dispatch(call, callback)
+
+    def _dispatch(self, call: Call, callback: Callback | None) -> Result:
+        if callback is None and wants_repeat(call):
+            # The copy keeps the settings, should they change before the backward pass.
+            return with_gradient(copy.copy(self)._evaluate, call)
+        return self._evaluate(call, callback)
+
+    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+        return Source(call.x, call.mask, call.batch_dims), self._fit
+
+    def _evaluate(self, call: Call, callback: Callback | None = None) -> Result:
+        source, fit = self._posed(call)
+        source.record(call.tape, call.gradient)
+        if self._join_members and source.batch_shape:
+            results, runs = zip(*(self._solve(s, fit, call, callback) for s in source.members()))
+            result = stack_results(results, source, self._join_members)
+            return self._reported(result, source, () if call.quiet else runs)
+        result, run = self._solve(source, fit, call, callback)
+        return self._reported(result, source, () if call.quiet else [run])
 
     def _reported(self, result: Result, source: Source, runs: Sequence[Run]) -> Result:
         if any(run.may_stop_early and not run.interrupted for run in runs):
@@ -88,15 +141,23 @@ class Solver(nn.Module, ABC):
         return result
 
     def _solve(
-        self, source: Source, callback: Callback | None, fit: Algorithm | None = None
+        self, source: Source, fit: Algorithm, call: Call, callback: Callback | None
     ) -> tuple[Result, Run]:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument; got {callback!r}")
+        if any(p.device != source.device for p in call.learned.values()):
+            raise ValueError(f"x is on {source.device}; move the solver there with .to(device)")
         source.scan_if_small()
-        run = Run(source, self.tol, self.max_iter, callback)
-        plain = callback is None and fit is None and source.plain and is_plain(*self.parameters())
-        with full_precision(source.device), untracked() if plain else nullcontext():
-            low_rank, verdict = (fit or self._fit)(source, run)
+        run = Run(source, self.tol, self.max_iter, callback, call)
+        ours_alone = callback is None and call.operator is None and fit == self._fit
+        plain = source.plain and is_plain(*call.learned.values())
+        with ExitStack() as stack:
+            stack.enter_context(full_precision(source.device))
+            if plain and call.operator is None and current_backend() is not None:
+                stack.enter_context(torch.no_grad())  # steps are compiled only then
+            elif plain and ours_alone:
+                stack.enter_context(untracked())
+            low_rank, verdict = fit(source, run)
         source.require_finite()
         fault = verdict.fault
         if self.tol is not None:
@@ -113,6 +174,11 @@ class Solver(nn.Module, ABC):
         return settings_of(self)
 
 
+@functools.cache
+def _setting_names(kind: type) -> tuple[str, ...]:
+    return tuple(inspect.signature(kind).parameters)
+
+
 def settings_of(module: nn.Module) -> str:
-    names = inspect.signature(type(module)).parameters
-    return ", ".join(f"{name}={getattr(module, name)!r}" for name in names)
+    kind: type = ALGORITHMS[module._algorithm] if isinstance(module, Solver) else type(module)
+    return ", ".join(f"{name}={getattr(module, name)!r}" for name in _setting_names(kind))

@@ -13,8 +13,9 @@ from ..kernels._regression import SPREAD_QUANTILE, WIDTH_PER_SPREAD, biweight_re
 from ..kernels._runtime import empty, is_plain, spans
 from ..kernels._statistics import peak, quantile, thin
 from ..kernels._weights import biweight
+from ..tensors._sampling import draw_normal
 from ._residuals import value_spacing
-from ._stream_start import normal, part, robust_images, seen_from_mode
+from ._stream_start import part, robust_images, seen_from_mode
 from ._stream_state import Batch, Subspace, dictionary_step
 
 MISFIT = 3.0  # a sample whose residuals are this many times the usual is not learned from
@@ -216,7 +217,7 @@ def _spare_images(
 ) -> tuple[Tensor, Tensor]:
     """Images and mean squares for the spare rank: what is unique to the last scene, or noise."""
     count, entries = len(earlier.basis) - len(images), images.shape[1]
-    noise = normal((count, entries), unit, rng)
+    noise = draw_normal(rng, (count, entries), unit)
     if not earlier.memory > 0:
         return noise, unit.new_zeros(count)
     known = orthonormal_rows(images[None])[0]

@@ -17,7 +17,7 @@ from ..kernels._regression import (
 from ..kernels._runtime import spans
 from ..kernels._statistics import quantile
 from ..kernels._weights import biweight
-from ..tensors._sampling import draw_rows
+from ..tensors._sampling import draw_normal, draw_rows
 
 _OVERSAMPLING, _POWER_STEPS = 5, 2
 _CURVE_ENTRIES = 1024
@@ -30,10 +30,6 @@ _CLIP = 8.0  # in typical magnitudes
 _FRAME_ROUNDS, _ENTRY_ROUNDS = (8.0, 6.0, 8.0), (8.0, 6.0, 6.0, 8.0)
 
 
-def normal(shape: Sequence[int], like: Tensor, rng: np.random.Generator) -> Tensor:
-    return torch.from_numpy(rng.standard_normal(shape, np.float32)).to(like)
-
-
 def bilateral_projection(
     matrix: Tensor, rank: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,7 +38,7 @@ def bilateral_projection(
     This is Zhou and Tao's power scheme, in which each projection is made from the other.
     """
     size = min(rank + _OVERSAMPLING, *matrix.shape)
-    left = torch.linalg.qr(normal((len(matrix), size), matrix, rng)).Q
+    left = torch.linalg.qr(draw_normal(rng, (len(matrix), size), matrix)).Q
     for _ in range(_POWER_STEPS):
         left = torch.linalg.qr(matrix @ (left.mT @ matrix).mT).Q
     right, strengths, turn = torch.linalg.svd((left.mT @ matrix).mT, full_matrices=False)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import per_member
+from ..kernels._runtime import is_plain, per_member
 from ..kernels._tubes import to_slices
 from ..tensors._checks import check_optional, require_third_order
 from ..tensors._source import Source
@@ -29,6 +29,7 @@ class TNN(Solver):
             `max_iter` steps with full SVDs.
         max_iter: the most steps to take.
         seed: fixes the first subspace.
+        learnable: multiply w by a parameter, `log_weight`, that starts at 1.
     """
 
     _remedy = "change weight, or use decompose, which copes with more noise and more outliers"
@@ -41,10 +42,12 @@ class TNN(Solver):
         tol: float | None = 2e-6,
         max_iter: int = 500,
         seed: int = 0,
+        learnable: bool = False,
     ) -> None:
-        super().__init__(tol, max_iter, seed)
+        super().__init__(tol, max_iter, seed, learnable)
         self.weight = check_optional("weight", weight)
         self.transform = check_transform(transform)
+        self._learn("log_weight", steps=1)
 
     @property
     def _join_members(self) -> Join | None:
@@ -52,8 +55,9 @@ class TNN(Solver):
 
     def _fit(self, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)
-        adaptive = run.may_stop_early and source.plain
-        admm = Admm(source, self.weight, self.transform, self.seed, adaptive=adaptive)
+        adaptive = run.may_stop_early
+        stretch = run.factor("log_weight", 0)
+        admm = Admm(source, self.weight, stretch, self.transform, self.seed, adaptive=adaptive)
 
         def factorised(left: Tensor, rows: Tensor) -> TubalTensor:
             left = left * per_member(admm.unit, left)
@@ -65,7 +69,7 @@ class TNN(Solver):
             return factorised(state.left[..., :rank], state.rows[:, :, :rank])
 
         def low_rank(state: State) -> TubalTensor:
-            if source.plain:
+            if is_plain(state.dense) and not run.fixed_form:
                 return leading(state, max(1, int((state.values > 0).sum(2).max())))
             # Singular vectors have no stable gradient, so L itself is one factor.
             slices = to_slices(state.dense, self.transform)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels._fusion import fusable
 from ..kernels._linalg import orthonormal_rows
-from ..kernels._runtime import per_member
+from ..kernels._runtime import is_plain, per_member
 from ..kernels._spectral import shrink_spectrum
-from ..kernels._statistics import thin, typical_magnitude
+from ..kernels._statistics import square_sum, thin, typical_magnitude
 from ..kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
-from ..tensors._sampling import generator
+from ..tensors._sampling import draw_normal, generator
 from ..tensors._source import Source
-from ._objectives import square_sum
 
 _GROWTH = 2.0  # of μ
 _SPARE = 5  # singular vectors beyond those in use
@@ -36,11 +36,41 @@ class State(NamedTuple):
     slack: Tensor
 
 
+@fusable(dynamic=True)
+def _target(x: Tensor, seen: Tensor | None, dense: Tensor, dual: Tensor, bound: Tensor) -> Tensor:
+    """X − S + D."""
+    bound = per_member(bound, x)
+    pull = (x - dense).add_(dual).clamp(-bound, bound)
+    return dense + pull if seen is None else torch.addcmul(dense, pull, seen)
+
+
+@fusable(dynamic=True)
+def _dual_step(
+    target: Tensor, dense: Tensor, last_dense: Tensor, last_dual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the new D, the factor on w/μ, and the residual."""
+    dual = target - dense
+    with torch.no_grad():
+        size = (square_sum(dense) / dense[0].numel()).clamp_min(1e-6) * dense[0].numel()
+        infeasible = (square_sum(dual - last_dual) / size).sqrt()
+        change = (square_sum(dense - last_dense) / size).sqrt()
+        # Raising μ at every step, as is usual, can freeze L short of the minimum.
+        factor = torch.where(infeasible > change, 1 / _GROWTH, torch.ones_like(change))
+    return dual * per_member(factor, dual), factor, torch.maximum(infeasible, change)
+
+
 class Admm:
     """With `adaptive`, SVDs are only as wide as L's rank needs, which is read from the device."""
 
     def __init__(
-        self, source: Source, weight: float | None, transform: str, seed: int, *, adaptive: bool
+        self,
+        source: Source,
+        weight: float | None,
+        stretch: Tensor | None,
+        transform: str,
+        seed: int,
+        *,
+        adaptive: bool,
     ) -> None:
         values, self._observed = source.whole()
         (m, n, self._length), self._transform = source.shape, transform
@@ -50,6 +80,7 @@ class Admm:
         share = values.new_ones(1) if self._seen is None else self._seen.flatten(1).mean(1)
         default = (max(m, n) * self._length * share.clamp_min(1e-12)).rsqrt()
         weights = default if weight is None else torch.full_like(share, weight)
+        weights = weights if stretch is None else weights * stretch
         # The cosine transform is orthonormal, where the FFT lengthens a tube by √length.
         self._to_spectral = 1 / (
             weights * (math.sqrt(self._length) if transform == "cosine" else 1)
@@ -58,7 +89,7 @@ class Admm:
 
     def start(self) -> State:
         zeros = torch.zeros_like(self._x)
-        sizes = thin(self._x.detach().abs().clamp_max(50), 1 << 14)
+        sizes = thin(self._x.abs().clamp_max(50), 1 << 14)
         count = (
             sizes.shape[1] if self._seen is None else thin(self._seen, 1 << 14).sum(1).clamp_min(1)
         )
@@ -69,46 +100,30 @@ class Admm:
         return State(zeros, zeros, bound, left, rows, left[:, :, 0].real, bound, bound)
 
     def step(self, state: State, k: int) -> State:
-        bound = per_member(state.bound, self._x)
-        pull = (self._x - state.dense).add_(state.dual).clamp(-bound, bound)
-        if self._seen is not None:
-            pull = pull * self._seen
-        target = pull + state.dense
+        target = _target(self._x, self._seen, state.dense, state.dual, state.bound)
         threshold = (state.bound * self._to_spectral).view(-1, 1, 1)
         dense, left, rows, values = self._shrink(target, threshold, state, k)
-        dual = target - dense
-        with torch.no_grad():
-            size = square_sum(dense).clamp_min(1e-6 * dense[0].numel())
-            infeasible = (square_sum(dual - state.dual) / size).sqrt()
-            change = (square_sum(dense - state.dense) / size).sqrt()
-            # Raising μ at every step, as is usual, can freeze L short of the minimum.
-            factor = torch.where(infeasible > change, 1 / _GROWTH, torch.ones_like(change))
-            high_rank = (values > 0).sum(2).amax(1) > _WIDEST_SHARE * self._side
-        return State(
-            dense=dense,
-            dual=dual * per_member(factor, dual),
-            bound=state.bound * factor,
-            left=left,
-            rows=rows,
-            values=values,
-            residual=torch.maximum(infeasible, change),
-            slack=_HIGH_RANK_SLACK * high_rank,
-        )
+        dual, factor, residual = _dual_step(target, dense, state.dense, state.dual)
+        high_rank = (values > 0).sum(2).amax(1) > _WIDEST_SHARE * self._side
+        slack = _HIGH_RANK_SLACK * high_rank
+        return State(dense, dual, state.bound * factor, left, rows, values, residual, slack)
 
     def _shrink(
         self, target: Tensor, threshold: Tensor, state: State, k: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the norm's prox as a dense tensor, then its factors and singular values."""
-        width = self._width(state) if self._adaptive else self._side
+        width = self._width(state) if self._adaptive and is_plain(target, threshold) else self._side
         if width > _WIDEST_SHARE * self._side:
             shrunk, u, s, vh = shrink_spectrum(to_slices(target, self._transform), threshold)
-            values = (s - threshold).clamp_min(0)
+            values = (s - threshold.detach()).clamp_min(0)
             dense = from_slices(shrunk, self._length, self._transform)
             return dense, u * values.unsqueeze(2), vh, values
         slices, rows = DenseSlices(target, self._transform), state.rows[:, :, :width]
         if missing := width - rows.shape[2]:
-            draw = generator(self._seed, "subspace", k).standard_normal((missing, rows.shape[3]))
-            fresh = torch.from_numpy(draw).to(rows).expand(*rows.shape[:2], -1, -1)
+            fresh = draw_normal(
+                generator(self._seed, "subspace", k), (missing, rows.shape[3]), rows
+            )
+            fresh = fresh.expand(*rows.shape[:2], -1, -1)
             rows = torch.cat([rows, fresh], 2)
         for _ in range(2 if missing else 1):
             basis = orthonormal_rows(slices.times(rows.mH).mH.flatten(0, 1))

@@ -90,7 +90,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
         short = min(counts) < _SHORT_SLICE
         steps = _SHORT_STEPS if short else _LAST_STEPS if last else _STAGE_STEPS
         limit = steps if run.may_stop_early else None
-        advance = partial(_fiber_step, samples, last)
+        advance = partial(_fiber_step, run, samples, last)
         state = run.iterate(advance, state, low_rank, members=members, limit=limit)
 
         redundancy = source.observed_share / sum(r / count for r, count in zip(rank, counts))
@@ -119,9 +119,12 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
     return fit
 
 
-def _fiber_step(samples: list[ModeSample], last: bool, state: fiber.State, k: int) -> fiber.State:
+def _fiber_step(
+    run: Run, samples: list[ModeSample], last: bool, state: fiber.State, k: int
+) -> fiber.State:
     # Patience wears off, since noise keeps the weights flickering.
-    return fiber.step(state, samples, _PATIENT * (1 + k / 2) if last else _HASTY)
+    patience = _PATIENT * (1 + k / 2) if last else _HASTY
+    return fiber.step(state, samples, patience, run.resolution, run.factor("log_width", k))
 
 
 def _merged(
@@ -161,8 +164,7 @@ def fit_dense(
     source: Source, run: Run, rank: Sequence[int], seed: int, members: Tensor | None = None
 ) -> Fit:
     """Fit the whole tensor at a given rank."""
-    data = dense.prepare(source, run.tol)
-    rng = generator(seed, "dense")
+    data = dense.prepare(source, run.tol, run.resolution)
     schedule = [dense.grown([1] * len(rank), rank)]
     while schedule[-1] != tuple(rank):
         schedule.append(dense.grown(schedule[-1], rank))
@@ -171,16 +173,32 @@ def fit_dense(
         return from_flat(*dense.factors(state, data), source.batch_shape)._padded(rank)
 
     def grow(state: dense.State, k: int) -> dense.State:
-        state = dense.step(state, data, schedule[k], rng, trim=False)
+        state = _dense_step(run, data, seed, state, k, schedule[k])
         return state._replace(slack=state.slack - math.inf)
 
     state = run.iterate(
         grow, dense.init(data), low_rank, members=members, limit=len(schedule), reshapes=True
     )
     state = run.iterate(
-        lambda s, _: dense.step(s, data, rank, rng, trim=False), state, low_rank, members=members
+        lambda s, k: _dense_step(run, data, seed, s, len(schedule) + k, rank),
+        state,
+        low_rank,
+        members=members,
     )
     return _audited(source, run, low_rank(state), state, seed)
+
+
+def _dense_step(
+    run: Run,
+    data: dense.Data,
+    seed: int,
+    state: dense.State,
+    k: int,
+    rank: Sequence[int],
+    trim: bool = False,
+) -> dense.State:
+    rng = generator(seed, "dense", k)
+    return dense.step(state, data, rank, rng, trim, run.factor("log_width", k))
 
 
 def _audited(
@@ -199,9 +217,10 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     while math.prod(source.shape) > 3 * entries:
         sides = _subtensor_shape(source.shape, entries)
         rows = draw_rows(generator(seed, "rank"), source.shape, sides, source.device)
-        part = Source(*source.subtensor(rows), batch_dims=1)
-        source.require_finite()
-        state, _ = _grow_rank(part, Run(part, _RANK_TOL, _RANK_STEPS, None), seed)
+        with torch.no_grad():
+            part = Source(*source.subtensor(rows), batch_dims=1)
+            source.require_finite()
+            state, _ = _grow_rank(part, Run(part, _RANK_TOL, _RANK_STEPS), seed)
         rank = tuple(state.core.shape[1:])
         entries *= 8
         roomy = all(3 * r <= side or side == d for r, side, d in zip(rank, sides, source.shape))
@@ -220,12 +239,11 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
 
 def _grow_rank(source: Source, run: Run, seed: int) -> tuple[dense.State, TuckerTensor]:
     """Fit a whole tensor with as many components as stand out from its noise."""
-    data = dense.prepare(source, run.tol)
-    rng = generator(seed, "dense")
+    data = dense.prepare(source, run.tol, run.resolution)
 
-    def advance(state: dense.State, _: int) -> dense.State:
+    def advance(state: dense.State, k: int) -> dense.State:
         rank = state.core.shape[1:]
-        state = dense.step(state, data, dense.grown(rank, source.shape), rng, trim=True)
+        state = _dense_step(run, data, seed, state, k, dense.grown(rank, source.shape), trim=True)
         growing = any(new > 1.1 * old for new, old in zip(state.core.shape[1:], rank))
         return state._replace(slack=state.slack - math.inf) if growing else state
 

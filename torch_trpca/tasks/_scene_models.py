@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..solvers._driver import Run
 from ..solvers._istht import ISTHT
 from ..solvers._ring_fit import RingFit
-from ..solvers._ring_sketch import default_fibers, sketch_shape
+from ..solvers._ring_sketch import sketch_shapes
 from ..solvers._warnings import ConvergenceWarning
 from ..tensors._ring import ring_parameter_count
 from ..tensors._source import Source
@@ -45,12 +46,12 @@ def model_families(shape: torch.Size, trusted: int) -> list[list[Model]]:
 
 def _fit_ring(rank: tuple[int, ...], x: Tensor, known: Tensor) -> Tensor:
     source = Source(x, known)
-    sketches = [source.shape] * len(rank)
-    if x.numel() > _MOST_UNSKETCHED:
-        counts = default_fibers(source, rank)
-        sketches = [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
-    fit = RingFit(source, rank, sketches, "descent", 0, robust=False)
-    return fit.sweeps(_RING_SWEEPS).to_dense()
+    whole = x.numel() <= _MOST_UNSKETCHED
+    sketches = [source.shape] * len(rank) if whole else sketch_shapes(source, rank)
+    fit = RingFit(
+        source, rank, sketches, "descent", 0, Run(source, None, _RING_SWEEPS), robust=False
+    )
+    return fit.unjudged().to_dense()
 
 
 def _fit_tubal(rank: int, x: Tensor, known: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..kernels import multi_mode_product
-from ..kernels._linalg import leading_vectors, pinv_factors
+from ..kernels._linalg import pinv_factors
 from ..kernels._runtime import full_precision, per_member
+from ..kernels._subspace import leading_vectors
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
 from ._factorized import unflatten
 from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._fibers import Fibers
+from ..kernels._runtime import upload
 from ._checks import check_choice
 
 # The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is
@@ -20,6 +21,10 @@ _LEAST_SAMPLED_RANK = 3  # lower ranks have heavier tails, and a smaller sample 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
     """Return a random stream that is independent of those for other purposes and draws."""
     return np.random.default_rng([seed, draw, *purpose.encode()])
+
+
+def draw_normal(rng: np.random.Generator, shape: Sequence[int], like: Tensor) -> Tensor:
+    return upload(rng.standard_normal(tuple(shape)), like.device, like.dtype)
 
 
 def others(items: Sequence, mode: int) -> tuple:
@@ -36,7 +41,7 @@ def draw_rows(
     rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int], device: torch.device
 ) -> tuple[Tensor, ...]:
     """Draw distinct, ordered indices for each mode: `counts[i]` of them, or all there are."""
-    return tuple(torch.from_numpy(_choose(rng, d, n)).to(device) for d, n in zip(shape, counts))
+    return tuple(upload(_choose(rng, d, n), device) for d, n in zip(shape, counts))
 
 
 def draw_spread_rows(
@@ -47,7 +52,7 @@ def draw_spread_rows(
     Neighbouring slices of real data are alike, so this is the more representative sample.
     """
     edges = [np.arange(n + 1) * d // n for d, n in zip(shape, counts)]
-    return tuple(torch.from_numpy(rng.integers(e[:-1], e[1:])).to(device) for e in edges)
+    return tuple(upload(rng.integers(e[:-1], e[1:]), device) for e in edges)
 
 
 def draw_fibers(
@@ -56,7 +61,7 @@ def draw_fibers(
     """Draw distinct fibers along a mode in storage order: `count` of them, or all there are."""
     sizes = others(shape, mode)
     positions = np.stack(np.unravel_index(_choose(rng, math.prod(sizes), count), sizes))
-    return Fibers(mode, torch.from_numpy(positions).to(device).unbind())
+    return Fibers(mode, upload(positions, device).unbind())
 
 
 class CURIndices(NamedTuple):

@@ -1,7 +1,7 @@
 """The user's array, read block by block in the dtype of the computation."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
 from ..kernels._runtime import is_concrete, is_plain, tiles
 from ._checks import check_integer
+from ._tape import Select, Tape
 
 Array = Tensor | np.ndarray
 
@@ -22,7 +23,7 @@ _MOST_EXTREMES = 32  # each small tensor that is kept pins a block-sized hole in
 
 def as_array(x: Any, name: str = "x") -> Array:
     """Return x as a tensor where that needs no copy, and otherwise as the NumPy array it is."""
-    if not isinstance(x, Tensor | np.ndarray):
+    if not isinstance(x, (Tensor, np.ndarray)):
         raise TypeError(
             f"{name} must be a torch.Tensor or a NumPy array, not {type(x).__name__}; "
             "convert it with torch.as_tensor or numpy.asarray"
@@ -53,6 +54,12 @@ def as_tensor(block: Array) -> Tensor:
 
 def compute_dtype(stored: torch.dtype) -> torch.dtype:
     return torch.float64 if stored == torch.float64 else torch.float32
+
+
+def as_real(x: Any, name: str) -> Tensor:
+    """Return a whole array as a tensor in the dtype of the computation."""
+    tensor = as_tensor(as_array(x, name))
+    return tensor.to(compute_dtype(tensor.dtype))
 
 
 def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
@@ -95,15 +102,23 @@ class Source:
         self.dtype = compute_dtype(corner.dtype)
         self.concrete = is_concrete(corner)
         self.mask = None if mask is None else as_mask(mask, self.full_shape, self.device)
-        if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        if not isinstance(x, Tensor) and np.ma.is_masked(x):
             present = torch.from_numpy(~np.ma.getmaskarray(x))
             self.mask = present if self.mask is None else present & self.mask
         self._may_be_nonfinite = self.concrete and corner.is_floating_point()
         self._extremes: list[Tensor] = []
+        self._tape: Tape | None = None
+        self._gradient: Tensor | None = None
+
+    def record(self, tape: Tape | None, gradient: Tensor | None) -> None:
+        """From now on, have the tape add the gradient of what is read into `gradient`."""
+        self._tape, self._gradient = tape, gradient
 
     @property
     def plain(self) -> bool:
         """Whether nothing records operations on x."""
+        if self._gradient is not None and torch.is_grad_enabled():
+            return False
         return not isinstance(self.array, Tensor) or is_plain(self.array)
 
     @cached_property
@@ -137,15 +152,17 @@ class Source:
         """Yield each problem of the batch on its own."""
         mask = None if self.mask is None else self.mask.expand(self.full_shape)
         for index in np.ndindex(*self.batch_shape):
-            yield Source(self.array[index], None if mask is None else mask[index])
+            member = Source(self.array[index], None if mask is None else mask[index])
+            member.record(self._tape, None if self._gradient is None else self._gradient[index])
+            yield member
 
     def fibers(self, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of some fibers, each `(batch, d_mode, fibers.size)`."""
-        return self._sample(lambda array: gather_fibers(array, fibers))
+        return self._sample(lambda array: gather_fibers(array, fibers), gathers=True)
 
     def subtensor(self, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask on a grid, each `(batch, |I_0|, …, |I_n|)`."""
-        return self._sample(lambda array: gather_subtensor(array, rows))
+        return self._sample(lambda array: gather_subtensor(array, rows), gathers=True)
 
     def whole(self) -> tuple[Tensor, Tensor | None]:
         """Return all values and their mask, each `(batch, *shape)`; they may share x's memory."""
@@ -166,6 +183,7 @@ class Source:
                 "decompose(x, mask=mask) or RobustTucker"
             )
 
+    @torch.no_grad()
     def scan_if_small(self) -> None:
         """Look for NaN and infinity everywhere if that is cheap; else only what is read counts."""
         if self._may_be_nonfinite and math.prod(self.full_shape) <= _SCAN_LIMIT:
@@ -188,8 +206,10 @@ class Source:
             f"decompose(x, mask={remedy}), or mask=numpy.isfinite(x) for a NumPy array"
         )
 
-    def _read(self, select: Callable[[Any], Any]) -> tuple[Tensor, Tensor | None]:
+    def _read(self, select: Select, gathers: bool = False) -> tuple[Tensor, Tensor | None]:
         values = as_tensor(select(self.array)).to(self.dtype)
+        if self._tape is not None and self._gradient is not None and torch.is_grad_enabled():
+            values = self._tape.record(values, self._gradient, select, gathers)
         observed = None
         if self.mask is not None:
             observed = select(self.mask.expand(self.full_shape))
@@ -200,7 +220,7 @@ class Source:
                 self._extremes = list(torch.stack(self._extremes).aminmax())
         return values, observed
 
-    def _sample(self, select: Callable[[Any], Any]) -> tuple[Tensor, Tensor | None]:
-        values, observed = self._read(select)
+    def _sample(self, select: Select, gathers: bool = False) -> tuple[Tensor, Tensor | None]:
+        values, observed = self._read(select, gathers)
         shape = (self.batch, *values.shape[len(self.batch_shape) :])
         return values.reshape(shape), None if observed is None else observed.reshape(shape)

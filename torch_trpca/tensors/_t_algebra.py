@@ -9,7 +9,7 @@ from ..kernels._runtime import full_precision, is_plain
 from ..kernels._spectral import truncate_spectrum
 from ..kernels._tubes import TRANSFORMS, from_slices, to_slices
 from ._checks import check_choice, check_integer, tubal_rank
-from ._source import Array, as_array, as_tensor
+from ._source import Array, as_real
 
 
 class TSVD(NamedTuple):
@@ -23,13 +23,13 @@ def check_transform(transform: Any) -> str:
 
 
 def _third_order(x: Any, name: str = "x") -> Tensor:
-    tensor = as_tensor(as_array(x, name))
+    tensor = as_real(x, name)
     if tensor.ndim < 3 or 0 in tensor.shape:
         raise ValueError(
             f"{name} must have shape (*batch, m, n, tube), none of them 0; got "
             f"{tuple(tensor.shape)}. For a matrix, pass {name}[..., None]"
         )
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
+    return tensor
 
 
 def _finite_slices(x: Tensor, transform: str) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..kernels._fibers import Fibers
 from ..kernels._runtime import full_precision, per_member, spans
-from ..kernels._tubes import from_factors, from_slices, slice_weights, to_slices
+from ..kernels._tubes import from_slices, slice_weights, to_slices, tube_product
 from ._factorized import FactorizedTensor, unflatten
 from ._t_algebra import check_transform
 
@@ -57,8 +57,7 @@ class TubalTensor(FactorizedTensor):
             return self._product(self.left, self.right)
 
     def _product(self, left: Tensor, right: Tensor) -> Tensor:
-        factors = to_slices(left, self.transform), to_slices(right, self.transform)
-        return from_factors(*factors, self.shape[-1], self.transform)
+        return tube_product(left, right, self.transform)
 
     def _flat_factors(self) -> tuple[Tensor, Tensor]:
         """Both factors with exactly one batch axis."""

@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from ..kernels import mode_product, multi_mode_product, unfold
 from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
-from ..kernels._linalg import leading_vectors
 from ..kernels._products import contract_leading
 from ..kernels._runtime import full_precision, per_member, spans
+from ..kernels._subspace import leading_vectors
 from ._checks import check_rank, parameter_count, tucker_rank
 from ._factorized import FactorizedTensor, unflatten
 from ._source import Array, Source

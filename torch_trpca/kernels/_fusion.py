@@ -1,0 +1,96 @@
+"""Compiling a solver's steps from inside its Python loop."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Backend = str | Callable
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_backend: ContextVar[Backend | None] = ContextVar("backend", default=None)
+_MOST_VARIANTS = 64  # of one function, over all of a program's solvers and shapes
+_MOST_UNROLLED = 12
+
+
+def current_backend() -> Backend | None:
+    return _backend.get()
+
+
+@contextmanager
+def fusing(backend: Backend | None) -> Iterator[None]:
+    """Run `fusable` functions compiled by this backend."""
+    if backend is None:
+        yield
+        return
+    token = _backend.set(backend)
+    try:
+        with torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS):
+            yield
+    finally:
+        _backend.reset(token)
+
+
+def fusable(
+    *, dynamic: bool
+) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
+    """Mark a pure function to be compiled under `fusing`, unless autograd is recording.
+
+    A `dynamic` one is compiled once for all sizes, which suits blocks of a larger array.
+    """
+
+    def decorate(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+        @functools.lru_cache(maxsize=8)
+        def compiled(backend: Backend) -> Callable[..., Returned]:
+            return torch.compile(function, backend=backend, dynamic=dynamic)
+
+        @functools.wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+            if torch.compiler.is_compiling() or _backend.get() is None or torch.is_grad_enabled():
+                return function(*args, **kwargs)
+            return compiled(_backend.get())(*_detached(args), **kwargs)
+
+        return call
+
+    return decorate
+
+
+def _detached(item: Any) -> Any:
+    """The compiler would make a second variant for tensors that merely could take a gradient."""
+    if isinstance(item, Tensor):
+        return item.detach()
+    if isinstance(item, tuple | list):
+        parts = map(_detached, item)
+        return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+    if hasattr(item, "__dict__"):
+        item = copy.copy(item)
+        item.__dict__.update({name: _detached(value) for name, value in vars(item).items()})
+    return item
+
+
+def _unrolls(rank: int) -> bool:
+    return torch.compiler.is_compiling() and rank <= _MOST_UNROLLED
+
+
+def minus_product(
+    values: Tensor, left: Tensor, right: Tensor, *, overwrite: bool = False
+) -> Tensor:
+    """`values − left @ right` for a thin product, which a compiler can fuse with what follows."""
+    if _unrolls(left.shape[2]):
+        for k in range(left.shape[2]):
+            values = values - left[:, :, k, None] * right[:, None, k]
+        return values
+    return (Tensor.baddbmm_ if overwrite else torch.baddbmm)(values, left, right, alpha=-1)
+
+
+def thin_projection(rows: Tensor, values: Tensor) -> Tensor:
+    """`rows @ values.mT` for a few rows, which a compiler can fuse with what makes the values."""
+    if _unrolls(rows.shape[1]):
+        return torch.stack([(values * row.unsqueeze(1)).sum(2) for row in rows.unbind(1)], 1)
+    return torch.bmm(rows, values.mT)
