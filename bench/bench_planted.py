@@ -43,7 +43,7 @@ def enter(race):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_dense_low_rank(enter, name, size, device):
     x, solver = cube(size).x.to(device), SOLVERS[name]
-    title, entrant = f"{size}³, dense L", f"{name} {device}"
+    title, entrant = f"{size}³, dense L", name
     enter(title, entrant, cube(size), lambda: solver(x).low_rank.to_dense(), rounds=31)
 
 
@@ -86,24 +86,26 @@ def tuned_transcription(problem, sampling, resample):
 
 @pytest.mark.parametrize("who", ["numpy", "ours"])
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_against_the_transcription(enter, figure, variant, who):
+def test_against_the_transcription(enter, figure, variant, who, device):
     problem, solver = cube(300), RTCUR(3, **VARIANTS[variant])
     if who == "numpy":
         solve = tuned_transcription(problem, **VARIANTS[variant])
         figure(f"NumPy {variant} ran with {solve.keywords}")
     else:
-        solve = lambda: solver(problem.x).low_rank.to_dense()  # noqa: E731
+        x = problem.x.to(device)
+        solve = lambda: solver(x).low_rank.to_dense()  # noqa: E731
     enter(f"300³, dense L, RTCUR-{variant}", who, problem, solve, rounds=7, peer=who == "numpy")
 
 
 @pytest.mark.parametrize(
     "solver", [RTCUR(5, sampling="chidori"), RobustTucker(5)], ids=["fc", "tucker"]
 )
-def test_many_outliers(enter, solver):
+def test_many_outliers(enter, solver, device):
     problem, peer = cube(300, 5, 0.6), isinstance(solver, RTCUR)
     name = "RTCUR-FC" if peer else "RobustTucker"
     title = "300³, rank 5, 60% outliers"
-    enter(title, name, problem, lambda: solver(problem.x).low_rank, rounds=9, peer=peer)
+    x = problem.x.to(device)
+    enter(title, name, problem, lambda: solver(x).low_rank, rounds=9, peer=peer)
 
 
 @pytest.mark.parametrize("size", [300, 1000])

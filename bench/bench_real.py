@@ -4,6 +4,7 @@ import functools
 import statistics
 
 import pytest
+import torch
 
 from bench import peers
 from tests import real_data as real
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("real_data")
 
 
 def ours(frames):
-    return fit_background(frames).mask(frames)
+    return fit_background(frames).mask(frames).cpu()
 
 
 METHODS = {
@@ -25,21 +26,22 @@ METHODS = {
 
 @pytest.mark.parametrize("who", ["ours", "tensorly"])
 @pytest.mark.parametrize("name", ["hangzhou_metro", "indian_pines"])
-def test_tensors(race, name, who):
+def test_tensors(race, name, who, device):
     x, mask, clean = getattr(real, name)()
     error = functools.partial(real.error_on_known, clean=clean)
     if who == "ours":
-        race(name, who, lambda: decompose(x, mask=mask).split(x)[0], error, rounds=5)
+        x = torch.from_numpy(x).to(device)
+        race(name, who, lambda: decompose(x, mask=mask).split(x)[0].cpu(), error, rounds=5)
     else:
         settings = peers.config("peers")[name]
         race(name, who, lambda: peers.tensorly(x, mask, **settings), error, peer=True)
 
 
 @pytest.mark.parametrize("who", ["ours", "MOG2"])
-def test_video_speed(race, who):
+def test_video_speed(race, who, device):
     frames, labels = real.labelled_video("highway")
     error = lambda mask: 1 - real.f_measure(mask, labels)  # noqa: E731
-    work = functools.partial(METHODS[who], frames)
+    work = functools.partial(METHODS[who], frames.to(device))
     race("highway (error is 1 − F)", who, work, error, rounds=3, peer=who != "ours")
 
 

@@ -17,9 +17,9 @@ GAPS = {"80×80 hole": central_hole, "70% missing": lambda shape: random_mask((*
 @pytest.mark.parametrize("method", [restore, peers.median_filter])
 @pytest.mark.parametrize("whole_pixels", [False, True])
 @pytest.mark.parametrize("name", real.KODAK)
-def test_salt_and_pepper(race, name, whole_pixels, method):
+def test_salt_and_pepper(race, name, whole_pixels, method, device):
     clean = real.picture(name)
-    x = salt_and_pepper(clean, whole_pixels=whole_pixels)
+    x = salt_and_pepper(clean, whole_pixels=whole_pixels).to(device)
     title = f"{name}, salt and pepper on {'pixels' if whole_pixels else 'entries'}"
     score = functools.partial(psnr, clean=clean)
     race(title, method.__name__, lambda: method(x), score, peer=method is not restore)
@@ -39,12 +39,13 @@ def test_scarce_and_clean(figure, name):
 @pytest.mark.parametrize("who", ["restore", *peers.INPAINTERS])
 @pytest.mark.parametrize("gaps", GAPS)
 @pytest.mark.parametrize("name", ["facade.bmp", *real.KODAK])
-def test_inpainting(race, name, gaps, who):
+def test_inpainting(race, name, gaps, who, device):
     clean = real.picture(name)
     mask = GAPS[gaps](clean.shape)
     title, score = f"{name}, {gaps}", functools.partial(psnr, clean=clean, where=~mask[..., 0])
     if who == "restore":
-        race(title, who, lambda: restore(clean * mask, mask=mask), score)
+        x = (clean * mask).to(device)
+        race(title, who, lambda: restore(x, mask=mask), score)
     else:
         race(
             title, who, lambda: peers.inpaint(clean, mask, peers.INPAINTERS[who]), score, peer=True

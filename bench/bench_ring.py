@@ -42,11 +42,12 @@ def test_planted(figure, solver, shape, rank):
 @pytest.mark.parametrize("who", ["SAWRTRD", "AWRTRD", *peers.config("peers")["ring"]])
 @pytest.mark.parametrize("name", real.KODAK)
 @pytest.mark.parametrize("corrupt", [salt_and_pepper, gaussian_mixture])
-def test_images(real_data, race, corrupt, name, who):
+def test_images(real_data, race, corrupt, name, who, device):
     clean = real.picture(name)
     x, score = corrupt(clean), functools.partial(psnr, clean=clean)
     title = f"{name}, {corrupt.__name__}"
     if solver := {"SAWRTRD": SAWRTRD, "AWRTRD": AWRTRD}.get(who):
+        x = x.to(device)
         race(title, who, lambda: solver(IMAGE_RANK)(x).low_rank.to_dense(), score, rounds=3)
     else:
         settings = peers.config("peers")["ring"][who]
@@ -55,9 +56,9 @@ def test_images(real_data, race, corrupt, name, who):
 
 @pytest.mark.parametrize("solver", [SAWRTRD, AWRTRD])
 @pytest.mark.parametrize("name", CLIPS)
-def test_video(real_data, race, name, solver):
+def test_video(real_data, race, name, solver, device):
     clean = real.clip(name, CLIPS[name])
-    x = salt_and_pepper(clean)
+    x = salt_and_pepper(clean).to(device)
     race(
         name,
         solver.__name__,

@@ -50,7 +50,7 @@ def test_checkerboard(figure):
 
 
 @pytest.mark.parametrize("who", ["ISTHT", "ISTHT, tol=1e-4", "plain"])
-def test_completion(race, who):
+def test_completion(race, who, device):
     x = planted_tubal((400, 400, 16), 5, outlier_rate=0).x
     mask = random_mask(x.shape, 0.7)
     enter = functools.partial(race, "completion", who, error=lambda z: relative_error(z, x))
@@ -58,17 +58,19 @@ def test_completion(race, who):
         error = enter(lambda: plain_tubal.hard_thresholding(x, mask, 5, within(x, 1e-4)), peer=True)
     else:
         solver = ISTHT(5) if who == "ISTHT" else ISTHT(5, tol=1e-4)
+        x, mask = x.to(device), mask.to(device)
         error = enter(lambda: solver(x, mask=mask).low_rank.to_dense(), rounds=5)
     assert error < 1e-4
 
 
 @pytest.mark.parametrize("who", ["TNN", "plain"])
-def test_convex(race, who):
+def test_convex(race, who, device):
     x, truth = planted_tubal((100, 100, 100), 5, outlier_rate=0.1)
     enter = functools.partial(race, "TNN", who, error=lambda z: relative_error(z, truth), rounds=5)
     if who == "plain":
         good, schedule = within(truth.to_dense(), 1e-5), peers.config("peers")["tubal_admm"]
         error = enter(lambda: plain_tubal.admm(x, good, **schedule), peer=True)
     else:
+        x = x.to(device)
         error = enter(lambda: TNN()(x).low_rank.to_dense())
     assert error < 1e-5

@@ -12,7 +12,7 @@ _FIGURES = []
 
 
 @pytest.fixture
-def race(benchmark):
+def race(benchmark, request):
     """Time a function as one entrant of a race, and note the error of what it returns."""
 
     def enter(title, entrant, function, error, *, rounds=1, peer=False):
@@ -22,6 +22,11 @@ def race(benchmark):
                 torch.cuda.synchronize()
             return result
 
+        if "device" in request.fixturenames:
+            kind = request.getfixturevalue("device").type
+            if peer and kind != "cpu":
+                pytest.skip("a peer runs once, on the CPU")
+            entrant = entrant if kind == "cpu" else f"{entrant} {kind}"
         benchmark.group = title
         result = benchmark.pedantic(finished, rounds=rounds, warmup_rounds=int(rounds > 3))
         benchmark.extra_info["error"] = found = error(result)

@@ -98,11 +98,15 @@ def test_the_updates_follow_their_equations(mode):
     step = h * ((gradient * h).sum(1) / (weights * (h @ b.T).square()).sum(1))[:, None]
     exact = torch.linalg.solve(torch.einsum("ij,jp,jq->ipq", weights, b, b), gradient)
 
-    sketcher = Sketcher(Source(x, mask), rank, [shape] * 4, torch.ones(1), 0)
+    def sketch(unfolded):
+        return Sketcher(Source(x, mask), rank, [shape] * 4, torch.ones(1), 0, unfolded).draw(
+            mode, 0
+        )
+
     cores, gram = ring._flat_cores(), ring.gram(mode)[None]
     changes = (
-        descend(cores, mode, sketcher.draw(mode, 0, unfolded=False), reach[None], gram),
-        solve_rows(cores, mode, sketcher.draw(mode, 0, unfolded=True), reach[None]),
+        descend(cores, mode, sketch(unfolded=False), reach[None], gram),
+        solve_rows(cores, mode, sketch(unfolded=True), reach[None]),
     )
     for change, expected in zip(changes, (step, exact)):
         assert_close(change[0].transpose(0, 1).reshape(size, -1), expected, rtol=2e-3, atol=1e-6)

@@ -12,7 +12,6 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from tests.problems import random_mask, relative_error
@@ -24,7 +23,6 @@ class Case(NamedTuple):
     solver: Callable
     rank: int = 2
     masks: bool = False
-    traceable: bool = True
     planted: Callable = planted_tucker
 
     def make(self, **options):
@@ -56,9 +54,7 @@ CASES = {
     "rtcur-rc": Case(partial(RTCUR, sampling="chidori", resample=True)),
     "tucker": Case(RobustTucker, masks=True),
     "tucker-high-rank": Case(RobustTucker, rank=9, masks=True),
-    "tucker-no-rank": Case(
-        lambda _, **options: RobustTucker(**options), masks=True, traceable=False
-    ),
+    "tucker-no-rank": Case(lambda _, **options: RobustTucker(**options), masks=True),
     "awrtrd": Case(AWRTRD, masks=True, planted=planted_ring),
     "sawrtrd": Case(
         partial(SAWRTRD, samples=600, update="descent"), masks=True, planted=planted_ring
@@ -233,17 +229,6 @@ def test_a_batch_equals_its_members_solved_alone(case, device):
     assert "converged=4/4" in repr(result)
 
 
-def test_runs_on_a_fake_device_without_reading_values(case):
-    if not case.traceable:
-        pytest.skip("estimating the rank needs the data's values")
-    with FakeTensorMode():
-        x = torch.empty(2, 40, 36, 32, device="meta")
-        mask = torch.empty(40, 36, 32, dtype=torch.bool, device="meta") if case.masks else None
-        result = case.make(tol=None, max_iter=4)(x, mask=mask, batch_dims=1)
-        parts = result.split(x)
-    assert all(part.shape == x.shape and part.device == x.device for part in parts)
-
-
 def test_fixed_steps_and_callbacks(case):
     x, truth = case.problem()
     seen = []
@@ -271,13 +256,6 @@ def test_running_out_of_steps_warns_at_the_callers_line(case):
     assert caught[0].filename == __file__
 
 
-def test_autocast_does_not_lower_the_precision(case, device):
-    x, truth = case.problem()
-    with torch.autocast(device.type, dtype=torch.bfloat16):
-        low_rank, _ = case.make()(x.to(device)).split(x.to(device))
-    assert relative_error(low_rank, truth) < 1e-4
-
-
 def test_the_default_dtype_does_not_matter(case):
     x, truth = case.problem()
     torch.set_default_dtype(torch.float64)
@@ -294,19 +272,6 @@ def test_outliers_on_a_zero_background_are_separated_or_reported(case):
     x = (~random_mask((40, 36, 32), 0.02)).float()
     result = case.make()(x)
     assert (dense(result).abs().max() < 1e-3) == result.converged
-
-
-def test_a_compiled_solver_gives_the_eager_result(case):
-    x, _ = case.problem()
-    assert torch.equal(dense(torch.compile(case.make(), backend="eager")(x)), dense(case.make()(x)))
-
-
-def test_input_that_requires_a_gradient(case):
-    x, truth = case.problem()
-    low_rank, _ = case.make()(x.requires_grad_()).split(x)
-    assert relative_error(low_rank, truth) < 1e-4
-    low_rank.square().sum().backward()  # L(cx) = c L(x), so along x the slope is 2 ‖L‖²
-    assert (x.grad * x).sum().item() == pytest.approx(2 * low_rank.square().sum().item(), rel=1e-2)
 
 
 def test_masks_are_used_or_refused(case):

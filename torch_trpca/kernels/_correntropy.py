@@ -18,9 +18,22 @@ def gaussian_weights(scaled: Tensor) -> tuple[Tensor, Tensor]:
         scaled.clamp_(-_FARTHEST, _FARTHEST)
         weights = torch.addcmul(zero, scaled, scaled, value=-1).exp_()
         return weights, scaled.mul_(weights)
+    if torch.compiler.is_compiling() and scaled.dtype == torch.float32:
+        scaled = torch.where(scaled.abs() < _FARTHEST, scaled, _FARTHEST)  # cheaper than a clamp
+        weights = _quick_exp(-scaled * scaled)
+        return weights, weights * scaled
     scaled = scaled.clamp(-_FARTHEST, _FARTHEST)
     weights = torch.addcmul(zero, scaled, scaled, value=-1).exp()
     return weights, weights * scaled
+
+
+def _quick_exp(x: Tensor) -> Tensor:
+    """exp on [−31, 0], to 2e-6, in a dozen multiplications: a fused kernel's own takes far more."""
+    part = x * (1 / 16)
+    value = part * (1 / 720) + 1 / 120
+    for coefficient in (1 / 24, 1 / 6, 1 / 2, 1.0, 1.0):
+        value = value * part + coefficient
+    return value.square().square().square().square()
 
 
 def kernel_width(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:

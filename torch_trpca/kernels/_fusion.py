@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from ._runtime import spans
+
 Backend = str | Callable
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -17,6 +19,9 @@ Returned = TypeVar("Returned")
 _backend: ContextVar[Backend | None] = ContextVar("backend", default=None)
 _MOST_VARIANTS = 64  # of one function, over all of a program's solvers and shapes
 _MOST_UNROLLED = 12
+_FUSED_BLOCKS = 4
+_INDUCTOR: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # multiply-add
+_ONE_PASS = {"realize_reads_threshold": 64, "realize_opcount_threshold": 200}
 
 
 def current_backend() -> Backend | None:
@@ -31,7 +36,7 @@ def fusing(backend: Backend | None) -> Iterator[None]:
         return
     token = _backend.set(backend)
     try:
-        with torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS):
+        with torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS, specialize_float=True):
             yield
     finally:
         _backend.reset(token)
@@ -48,7 +53,8 @@ def fusable(
     def decorate(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
         @functools.lru_cache(maxsize=8)
         def compiled(backend: Backend) -> Callable[..., Returned]:
-            return torch.compile(function, backend=backend, dynamic=dynamic)
+            options = _INDUCTOR | (_ONE_PASS if dynamic else {}) if backend == "inductor" else None
+            return torch.compile(function, backend=backend, dynamic=dynamic, options=options)
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
@@ -74,6 +80,20 @@ def _detached(item: Any) -> Any:
     return item
 
 
+def fused_spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
+    """`spans` for a `fusable` function: compiled, it makes one pass, and costs more to call."""
+    fused = _backend.get() is not None and not torch.is_grad_enabled()
+    return spans(length, -(-entries_each // _FUSED_BLOCKS) if fused else entries_each, device)
+
+
+def stored(x: Tensor) -> Tensor:
+    """Have a compiler compute x once, rather than again for each entry of a larger array."""
+    if not torch.compiler.is_compiling():
+        return x
+    x = x.contiguous()
+    return x.as_strided(x.shape, x.stride())
+
+
 def _unrolls(rank: int) -> bool:
     return torch.compiler.is_compiling() and rank <= _MOST_UNROLLED
 
@@ -83,6 +103,7 @@ def minus_product(
 ) -> Tensor:
     """`values − left @ right` for a thin product, which a compiler can fuse with what follows."""
     if _unrolls(left.shape[2]):
+        left, right = stored(left.mT).mT, stored(right)
         for k in range(left.shape[2]):
             values = values - left[:, :, k, None] * right[:, None, k]
         return values
@@ -92,5 +113,7 @@ def minus_product(
 def thin_projection(rows: Tensor, values: Tensor) -> Tensor:
     """`rows @ values.mT` for a few rows, which a compiler can fuse with what makes the values."""
     if _unrolls(rows.shape[1]):
-        return torch.stack([(values * row.unsqueeze(1)).sum(2) for row in rows.unbind(1)], 1)
+        return torch.stack(
+            [(values * row.unsqueeze(1)).sum(2) for row in stored(rows).unbind(1)], 1
+        )
     return torch.bmm(rows, values.mT)

@@ -42,9 +42,7 @@ def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) 
     """
     gram = torch.bmm(rows, rows.mH)
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    ridge = ridge or (
-        1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15
-    )
+    ridge = ridge or (1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15)
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)

@@ -29,4 +29,6 @@ def soft_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None 
 
 def within_unit(x: Tensor) -> Tensor:
     """Keep the entries strictly between -1 and 1 and zero the rest, in a single pass."""
+    if torch.compiler.is_compiling():
+        return torch.where(x.abs() < 1, x, 0)
     return torch.ops.aten.hardtanh_backward.default(x, x, -1.0, 1.0)

@@ -74,6 +74,7 @@ def _backend_name() -> str:
     name = getattr(backend, "compiler_name", None)
     if name in ("inductor", "eager"):
         return name
+    backend = getattr(backend, "compiler_fn", backend)
     key = f"{name}-{id(backend)}"
     _BACKENDS[key] = backend
     return key

@@ -81,7 +81,9 @@ def prepare(source: Source, tol: float | None, least_width: float) -> Data:
     resolution = max(10 * (tol or 0), least_width / 10, 100 * torch.finfo(values.dtype).eps)
     scaled = (values / per_member(unit, values)).contiguous()
     least_spread = max(least_width / 10, torch.finfo(values.dtype).eps)
-    return Data(scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2), least_spread, tol is None)
+    return Data(
+        scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2), least_spread, tol is None
+    )
 
 
 def init(data: Data) -> State:

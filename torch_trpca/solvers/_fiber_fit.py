@@ -11,9 +11,9 @@ from torch.linalg import vector_norm
 
 from ..kernels import fold, mode_product
 from ..kernels._fibers import fiber_coefficients
-from ..kernels._fusion import fusable, minus_product
+from ..kernels._fusion import fusable, fused_spans, minus_product
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
-from ..kernels._runtime import per_member, spans
+from ..kernels._runtime import per_member
 from ..kernels._statistics import lowest, thin, typical_magnitude
 from ..kernels._weights import (
     FIRST_WIDTH,
@@ -190,7 +190,7 @@ def _weighted_blocks(
         .reciprocal()
         .unsqueeze(2)
     )
-    for run in spans(size, batch * count, basis.device):
+    for run in fused_spans(size, batch * count, basis.device):
         observed = None if sample.observed is None else sample.observed[:, run]
         block = sample.values[:, run], inverse[:, run], factor[:, run]
         yield run, *_weigh(*block, coefficients, observed)

@@ -95,7 +95,9 @@ class Trail:
 
 
 def _largest(adjoints: list[Tensor | None], chosen: list[int]) -> Tensor:
-    sizes = [a.abs().amax().double() for i in chosen if (a := adjoints[i]) is not None and a.numel()]
+    sizes = [
+        a.abs().amax().double() for i in chosen if (a := adjoints[i]) is not None and a.numel()
+    ]
     return torch.stack(sizes).amax() if sizes else torch.zeros(())
 
 

@@ -5,17 +5,19 @@ weights. Each row of A, one slice of the core, is a problem of its own. `reach` 
 slices' kernel widths, `(b, d)`. Both return the change to the core.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels._correntropy import gaussian_weights
-from ..kernels._fusion import fusable, minus_product
+from ..kernels._fusion import fusable, fused_spans, minus_product, thin_projection
 from ..kernels._linalg import solve_positive
 from ..kernels._ring import as_columns, as_rows, from_rows, merge, pull_back
-from ..kernels._runtime import block_entries, empty, is_plain, spans
+from ..kernels._runtime import block_entries, empty, is_plain, upload
 from ._ring_sketch import Sketch
 
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
@@ -34,6 +36,26 @@ def _weigh_block(
     return gaussian_weights(minus_product(values, left, right).mul_(scale))
 
 
+@fusable(dynamic=True)
+def _normal_equations(
+    values: Tensor, rows: Tensor, design: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    weights, pull = _weigh_block(values, rows.mT, design, scale)
+    # The Gram matrices are symmetric, so each row meets only those up to half way round from it.
+    size, turns = design.shape[1], design.shape[1] // 2 + 1
+    shifted = torch.cat([design, design], 1).unfold(1, size, 1)[:, :turns].mT
+    pairs = (shifted * design.unsqueeze(1)).flatten(1, 2)
+    return torch.bmm(pairs, weights.mT), thin_projection(design, pull)
+
+
+@functools.cache
+def _pair_places(size: int) -> np.ndarray:
+    """Where `_normal_equations` puts each entry of a flattened Gram matrix."""
+    i, j = np.indices((size, size))
+    ahead, behind = (j - i) % size, (i - j) % size
+    return np.where(ahead <= behind, ahead * size + i, behind * size + j).flatten()
+
+
 def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor) -> Tensor:
     """Solve each row's weighted least squares exactly, on an unfolded sketch."""
     rows = as_rows(cores[mode])
@@ -41,13 +63,11 @@ def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor
     (batch, unknowns, size), fibers = rows.shape, design.shape[2]
     scale = reach.reciprocal().unsqueeze(2)
     sums: list[Tensor] = []
-    for span in spans(fibers, batch * max(size, unknowns**2), rows.device):
-        part = design[:, :, span]
-        weights, pull = _weigh_block(sketch.values[:, :, span], rows.mT, part, scale)
-        pairs = (part.unsqueeze(1) * part.unsqueeze(2)).flatten(1, 2)
-        terms = torch.bmm(pairs, weights.mT), torch.bmm(part, pull.mT)
+    for span in fused_spans(fibers, batch * max(size, unknowns**2), rows.device):
+        terms = _normal_equations(sketch.values[:, :, span], rows, design[:, :, span], scale)
         sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
-    grams, gradients = sums[0].view(batch, unknowns, unknowns, size), sums[1] * reach.unsqueeze(1)
+    grams = sums[0].index_select(1, upload(_pair_places(unknowns), rows.device))
+    grams, gradients = grams.view(batch, unknowns, unknowns, size), sums[1] * reach.unsqueeze(1)
     ridge = design.square().sum((1, 2)) * _RIDGE[rows.dtype]
     ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
     grams.diagonal(dim1=1, dim2=2).add_(ridge.view(-1, 1, 1))
@@ -76,7 +96,9 @@ def descend(
     )
     scale = scale.reshape(batch, -1).unsqueeze(2 - side)
     device = sketch.values.device
-    tiles = spans(height, min(batch * width, block_entries(device) // _LEAST_TILE_ROWS), device)
+    tiles = fused_spans(
+        height, min(batch * width, block_entries(device) // _LEAST_TILE_ROWS), device
+    )
 
     weights, gradient = _weigh(sketch.values, factors, scale, tiles, side)
     gradient = gradient.unflatten(1, (arcs[0][0].shape[1], -1))

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels._fibers import contract_rows, fiber_coefficients
+from ..kernels._fusion import current_backend
 from ..kernels._runtime import upload
 from ..tensors._sampling import CURIndices, others
 from ..tensors._source import Source
@@ -132,6 +133,8 @@ def _stack_padded(lists: Sequence[Tensor], filler: int) -> Tensor:
 
 def read_sample(source: Source, indices: CURIndices, rank: Sequence[int]) -> Sample:
     fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
+    if current_backend() is not None:  # a fused pass needs the rows in one piece
+        fibers = [values.contiguous() for values in fibers]
     counts = [chosen.size for chosen in indices.fibers]
     padding = len(rank) * max(source.shape) * max(counts) - sum(
         size * count for size, count in zip(source.shape, counts)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..kernels._fusion import fusable, minus_product, thin_projection
+from ..kernels._fusion import fusable, minus_product, stored, thin_projection
 from ..kernels._linalg import orthonormal_rows, whitener
 from ..kernels._products import contract_leading, unfold
 from ..kernels._runtime import per_member, spans
@@ -92,7 +92,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     """
     batch, *lengths = sample.subtensor.shape
     per_entry = (-1,) + (1,) * len(lengths)
-    inverse = _inverse(state.threshold, state.unit)
+    inverse = stored(_inverse(state.threshold, state.unit))
     scale = state.threshold.view(per_entry)
     core = state.core / scale
     lefts = [basis.gather(2, group.rows) for basis, group in zip(state.bases, sample.groups)]
@@ -102,7 +102,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     gain = _gain(kept) if schedule.gain is None else schedule.gain.expand(batch).contiguous()
     subtensor = torch.addcmul(fitted, kept, gain.view(per_entry))
 
-    inverse, gain = sample.per_group(inverse), sample.per_group(gain)
+    inverse, gain = stored(sample.per_group(inverse)), sample.per_group(gain)
     bases, new_lefts, measures = [], [], []
     for mode, (group, basis, left, coefficients) in enumerate(
         zip(sample.groups, state.bases, lefts, sample.coefficients(core, state.bases))

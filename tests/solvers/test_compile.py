@@ -1,0 +1,106 @@
+"""Inductor is slow to compile, so each solver meets it once."""
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounter
+from torch._dynamo.utils import counters
+
+from tests.layers import LAYERS
+from tests.problems import random_stream, relative_error, sensed
+from torch_trpca import ISTHT, ORLTM, RTCUR, ConvergenceWarning
+
+pytestmark = pytest.mark.xdist_group("compile")  # each process would warm the compiler up again
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+    counters.clear()
+
+
+def graphs():
+    return counters["stats"]["unique_graphs"]
+
+
+@pytest.mark.parametrize("name", [name for name in LAYERS if name != "RTCUR-FF"])
+def test_one_graph_forward_and_backward_equals_eager(name, device):
+    solver = LAYERS[name].solver(2, tol=None, max_iter=4)
+    compiled = torch.compile(solver, fullgraph=True)
+
+    def run(solver, seed):
+        x, options, _ = LAYERS[name].problem(seed=seed, noise=0.02)
+        x = x.to(device).requires_grad_()
+        result = solver(x, **options)
+        low_rank = result.low_rank.to_dense()
+        assert result.iterations == len(result.history) == 4
+        return low_rank, *(torch.autograd.grad(low_rank.square().sum(), x) if seed < 2 else ())
+
+    (low_rank, gradient), expected = run(compiled, 0), run(solver, 0)
+    assert relative_error(low_rank, expected[0]) < 1e-4
+    assert relative_error(gradient, expected[1]) < 1e-2
+    first = graphs()
+    assert first >= 2  # the caller's graph, and the step's
+    assert not counters["graph_break"]
+    for seed in range(1, 11):
+        run(compiled, seed)
+    assert graphs() == first
+
+
+def test_with_a_tolerance_the_step_is_compiled_once_and_failures_still_warn():
+    counter = CompileCounter()
+    compiled = torch.compile(RTCUR(2), backend=counter)
+    counts = set()
+    for seed in range(11):
+        x, _, truth = LAYERS["RTCUR-FF"].problem((30, 30, 30), seed=seed)
+        assert relative_error(compiled(x).low_rank, truth) < 1e-4
+        counts.add(counter.frame_count)
+    assert len(counts) == 1
+    assert counter.op_count > 50
+    with pytest.warns(ConvergenceWarning):
+        compiled(torch.randn(30, 30, 30, generator=torch.Generator().manual_seed(0)))
+
+
+@pytest.mark.parametrize("name", ["RTCUR-FF", "AWRTRD", "ISTHT"])
+def test_split_and_parameters_are_captured_at_any_batch_size(name):
+    solver = LAYERS[name].solver(2, tol=None, max_iter=3, learnable=True)
+    x, options, _ = LAYERS[name].problem(noise=0.02)
+
+    def loss(x):
+        return solver(x, batch_dims=1, **options).split(x)[0].square().mean()
+
+    compiled = torch.compile(loss, fullgraph=True, backend="eager")
+    for size in (2, 3):
+        batch = torch.stack([x * k for k in range(1, size + 1)])
+        found, expected = (
+            torch.autograd.grad(f(batch), solver.parameters()) for f in (compiled, loss)
+        )
+        assert relative_error(torch.cat(found), torch.cat(expected)) < 1e-3
+
+
+def test_a_changed_setting_a_bad_input_and_an_operator():
+    solver = ISTHT(1, tol=None, max_iter=2)
+    compiled = torch.compile(solver, backend="eager")
+    y, operator, truth = sensed(1, shape=(6, 5, 3), share=0.9)
+    assert compiled(y, operator=operator).iterations == 2
+    solver.max_iter = 60
+    assert relative_error(compiled(y, operator=operator).low_rank, truth) < 1e-4
+    assert not counters["graph_break"]
+    with pytest.raises(ValueError, match="NaN"):
+        compiled(y * torch.nan, operator=operator)
+    with pytest.raises(ValueError, match="three modes"):
+        compiled(torch.ones(4, 4))
+
+
+def test_a_stream_learns_outside_the_graph_and_separates_inside_it():
+    x, truth = random_stream(60, (8, 8))
+    model = ORLTM(3, warmup=50)
+    torch.compile(model, backend="eager")(x[:50])
+    counters.clear()
+    chunk = x[50:].requires_grad_()
+    low_rank, _ = torch.compile(model.eval(), fullgraph=True, backend="eager")(chunk)
+    assert graphs() == 1
+    assert relative_error(low_rank, truth[50:]) < 0.05
+    found, expected = (
+        torch.autograd.grad(p.square().sum(), chunk)[0] for p in (low_rank, model(chunk)[0])
+    )
+    assert relative_error(found, expected) < 1e-3
