@@ -53,7 +53,8 @@ def train_schedule(solver, steps, size=4):
     falling = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.1, steps)
     for step in range(steps):
         optimiser.zero_grad()
-        errors(solver, *planted_batch(size, step)).log().mean().backward()
+        # The floor keeps it from trading the hard problems for more digits on the easy ones.
+        (errors(solver, *planted_batch(size, step)).mean() + 1e-4).log().backward()
         nn.utils.clip_grad_norm_(solver.parameters(), 1.0)
         optimiser.step()
         falling.step()

@@ -12,6 +12,7 @@ from .solvers._tnn import TNN
 from .solvers._warnings import ConvergenceWarning
 from .tasks._background import fit_background
 from .tasks._restore import restore
+from .tasks._saving import load, save
 from .tensors._cur import cur
 from .tensors._ring import RingTensor
 from .tensors._t_algebra import t_product, t_svd, t_transpose, t_truncate
@@ -40,7 +41,9 @@ __all__ = [
     "fit_background",
     "hosvd",
     "kernels",
+    "load",
     "restore",
+    "save",
     "t_product",
     "t_svd",
     "t_transpose",

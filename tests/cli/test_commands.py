@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -107,6 +108,7 @@ def test_bad_input_gets_one_line_and_no_output(frames, tmp_path):
     check(tmp_path, "holds no images")
     check(frames / "1.png", "single frame")
     check(frames, "not available", "--device", "cuda:99")
+    check(frames, "solver is for arrays", "--solver", "tnn")
     Image.new("RGB", (8, 8)).save(frames / "25.png")
     check(frames, "25.png is 8×8")
     (frames / "25.png").write_bytes((frames / "1.png").read_bytes()[:200])
@@ -176,3 +178,41 @@ def test_a_missing_extra_names_the_install_command():
     assert result.returncode == 1
     assert result.stderr.count("\n") == 1
     assert "pip install '.[cli]'" in result.stderr
+
+
+def write_video(path, ticks, **options):
+    with av.open(str(path), "w", options=options) as container:
+        stream = container.add_stream("libx264", 25, height=60, width=80)
+        for tick, pixels in zip(ticks, CLIP.frames[:, :60, :80].contiguous().numpy()):
+            frame = av.VideoFrame.from_ndarray(pixels)
+            frame.pts = tick
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+
+
+def frame_times(path):
+    with av.open(str(path)) as container:
+        return [frame.time for frame in container.decode(video=0)]
+
+
+@pytest.mark.parametrize(("name", "mode"), [("v.mp4", ()), ("v.mkv", ("--online",))])
+def test_a_variable_frame_rate_is_kept(tmp_path, name, mode):
+    ticks = [k if k < 12 else 5 * k - 48 for k in range(24)]
+    write_video(tmp_path / name, ticks)
+    assert run("separate", tmp_path / name, "-o", tmp_path / "out", *mode).exit_code == 0
+    assert frame_times(tmp_path / "out" / "background.mp4") == pytest.approx(
+        [t / 25 for t in ticks]
+    )
+    assert (
+        read(tmp_path / "out" / "background.mp4") - CLIP.background[:, :60, :80]
+    ).abs().mean() < 9
+
+
+@pytest.mark.parametrize("name", ["v.mp4", "v.mkv", "v.avi"])
+def test_a_truncated_video_is_refused(tmp_path, name):
+    write_video(tmp_path / name, range(24), **({"movflags": "faststart"} if "mp4" in name else {}))
+    assert len(read(tmp_path / name)) == 24
+    whole = (tmp_path / name).read_bytes()
+    (tmp_path / name).write_bytes(whole[: len(whole) * 7 // 10])
+    assert_fails(run("separate", tmp_path / name, "-o", tmp_path / "out"), "truncated")
+    assert not (tmp_path / "out").exists()

@@ -1,22 +1,28 @@
 """Arguments and printing."""
 
+import errno
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import av
+import numpy as np
 import torch
 import typer
 
 from ..datasets import demo_clip
+from ..io._arrays import FORMATS, holds_arrays, open_array
 from ..io._readers import DEFAULT_RATE, open_frames
 from ..io._staging import in_place, staged
 from ..io._writers import video_writer
+from ..tasks._array_files import ARRAY_OUTPUTS, separate_array
 from ..tasks._restore_files import restore_file
 from ..tasks._video_files import separate_online, separate_video
 from ..tasks._video_outputs import OUTPUTS
+from ..tensors._checks import check_integer
+from ._settings import make_solver, parse_rank, read_config
 
 app = typer.Typer(
     help="Split data into a low-rank part and sparse outliers.",
@@ -25,35 +31,112 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+_FORESEEN = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    MemoryError,
+    torch.OutOfMemoryError,
+    av.FFmpegError,
+)
+
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier outputs.")]
-Device = Annotated[str, typer.Option(help="cpu, cuda, cuda:1 and so on; auto takes a GPU if any.")]
+_DEVICE_HELP = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if any."
+Device = Annotated[str, typer.Option(help=_DEVICE_HELP)]
 
 
 @app.command()
 def separate(
     source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="A video, or a folder of frames.")
+        Path,
+        typer.Argument(
+            metavar="INPUT", help=f"A video, a folder of frames, or an array in {FORMATS}."
+        ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write into.")],
     rank: Annotated[
-        int | None, typer.Option(min=1, help="The most background images to learn (default 10).")
+        str | None,
+        typer.Option(
+            help="For an array, 3 or 3,3,2 (default: estimated). For a video, the most background "
+            "images to learn (default 10)."
+        ),
     ] = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(help="For an array: tucker (default), rtcur, awrtrd, sawrtrd, istht or tnn."),
+    ] = None,
+    key: Annotated[str | None, typer.Option(help="Which array, if the file has several.")] = None,
+    mask: Annotated[
+        Path | None, typer.Option(help="An array's file that is true where INPUT was observed.")
+    ] = None,
+    mask_key: Annotated[str | None, typer.Option(help="Which array of the mask's file.")] = None,
     online: Annotated[
         bool,
         typer.Option(
             "--online",
-            help="Separate in one pass, writing as it goes. Ctrl-C keeps what is done.",
+            help="Separate a video in one pass, writing as it goes. Ctrl-C keeps what is done.",
         ),
     ] = False,
-    device: Device = "auto",
+    config: Annotated[
+        Path | None, typer.Option(help="A TOML file of these options, and the solver's.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(help=_DEVICE_HELP)] = None,
     force: Force = False,
 ) -> None:
-    """Separate a video from a fixed camera into background and foreground."""
+    """Split a video into background and foreground, or an array into low rank and outliers."""
+    given: dict[str, Any] = {"rank": rank, "solver": solver, "key": key, "mask": mask}
+    given |= {"mask_key": mask_key, "online": online or None, "device": device}
     with _one_line_errors():
-        reader, chosen = open_frames(source), _device(device)
-        place, work = (in_place, separate_online) if online else (staged, separate_video)
-        with place(output, OUTPUTS, force=force, source=source) as folder:
-            report = work(reader, folder, rank=rank, device=chosen)
+        settings = read_config(config) if config else {}
+        settings |= {name: value for name, value in given.items() if value is not None}
+        if "rank" in settings:
+            settings["rank"] = parse_rank(settings["rank"])
+        if not source.exists():
+            raise ValueError(
+                f"{source} does not exist; give a video, a folder of frames or an array"
+            )
+        work = _separate_array if holds_arrays(source) else _separate_video
+        work(source, output, settings, _device(settings.pop("device", "auto")), force)
+
+
+def _separate_array(
+    source: Path, output: Path, settings: dict[str, Any], device: torch.device, force: bool
+) -> None:
+    if settings.pop("online", False):
+        raise ValueError(f"--online is for video, and {source} is an array; leave it out")
+    solver, mask_file = make_solver(settings), settings.get("mask")
+    if "mask_key" in settings and mask_file is None:
+        mask_file = source
+    with ExitStack() as stack:
+        x, mask = stack.enter_context(open_array(source, settings.get("key"))), None
+        if mask_file is not None:
+            mask = stack.enter_context(
+                open_array(mask_file, settings.get("mask_key"), "--mask-key")
+            )
+        folder = stack.enter_context(staged(output, ARRAY_OUTPUTS, force=force, source=source))
+        report = separate_array(x, mask, solver, folder, device=device, label=source)
+    _warn(report["warnings"])
+    shape, rank = ("x".join(map(str, np.ravel(report[name]))) for name in ("shape", "rank"))
+    typer.echo(
+        f"Separated {shape} at rank {rank} in {sum(report['seconds'].values()):.1f} s; "
+        f"{report['outlier_share']:.1%} are outliers; {report['missing']} entries were missing.\n"
+        f"Look at {output / 'preview.png'} first. Beside it are "
+        "low_rank.npy, sparse.npy, result.safetensors and report.json."
+    )
+
+
+def _separate_video(
+    source: Path, output: Path, settings: dict[str, Any], device: torch.device, force: bool
+) -> None:
+    rank, online = settings.pop("rank", None), settings.pop("online", False)
+    if settings:
+        raise ValueError(f"{min(settings)} is for arrays, and {source} is a video; leave it out")
+    rank = None if rank is None else check_integer("a video's rank", rank, 1)
+    reader = open_frames(source)
+    place, work = (in_place, separate_online) if online else (staged, separate_video)
+    with place(output, OUTPUTS, force=force, source=source) as folder:
+        report = work(reader, folder, rank=rank, device=device)
     if report.get("interrupted"):
         typer.echo(f"interrupted; the first {report['frames']} frames are in {output}", err=True)
         raise typer.Exit(130)
@@ -81,8 +164,7 @@ def restore(
     """Remove specks and fill gaps in an image or a video."""
     with _one_line_errors():
         report = restore_file(source, output, mask, device=_device(device), force=force)
-    for warning in report.warnings:
-        typer.echo(f"warning: {warning}", err=True)
+    _warn(report.warnings)
     typer.echo(f"Repaired {report.repaired:.2%} of the values and wrote {output}.")
 
 
@@ -132,14 +214,20 @@ def _one_line_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         typer.echo("interrupted; nothing was written", err=True)
         raise typer.Exit(130) from None
-    except (ValueError, OSError, av.FFmpegError) as error:
-        typer.echo(f"error: {error}", err=True)
+    except _FORESEEN as error:
+        message = " ".join(str(error).splitlines()) or "out of memory"
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        typer.echo(f"error: {message}{'; make room, or choose another output' * full}", err=True)
         raise typer.Exit(1) from None
 
 
-def _summarise(report: dict[str, Any], folder: Path) -> None:
-    for warning in report["warnings"]:
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
+
+
+def _summarise(report: dict[str, Any], folder: Path) -> None:
+    _warn(report["warnings"])
     seconds = sum(report["seconds"].values())
     typer.echo(
         f"Separated {report['frames']} frames of {report['width']}x{report['height']} in "

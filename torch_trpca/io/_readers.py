@@ -4,6 +4,7 @@ import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -12,9 +13,12 @@ import av
 import numpy as np
 from tqdm import tqdm
 
+from ..kernels._memory import require_memory
 from ._pictures import IMAGE_SUFFIXES, read_picture
 
 DEFAULT_RATE = Fraction(25)
+_WORKING_FRAMES = 200  # bytes per entry of a frame that fitting a background takes
+_SPARE_FRAMES = 3  # by which a header may overstate the length
 
 # Decoding a frame's pixels is put off, since a sampling pass wants few of them.
 LazyFrame = Callable[[], np.ndarray]
@@ -27,40 +31,53 @@ class Reader(ABC):
         self.path = path
         self.rate = DEFAULT_RATE
         self.count: int | None = None  # a guess, until one pass is complete
-        self._certain_count = 0
+        self.time_base: Fraction | None = None  # of `ticks`
+        # The times of the frames that `chunks` gave last, if they have any.
+        self.ticks: list[int | None] = []
+        self._tick: int | None = None
         self._first: tuple[str, str] | None = None
 
     @abstractmethod
     def _lazy_frames(self) -> Iterator[LazyFrame]:
         """Yield a function for each frame, which gives its pixels."""
 
+    @abstractmethod
+    def _stored_frames(self) -> int:
+        """Count the frames without decoding them."""
+
     def __iter__(self) -> Iterator[np.ndarray]:
         return (load() for load in self._lazy_frames())
 
     def chunks(self, length: int) -> Iterator[np.ndarray]:
         """Yield the frames in stacks of `length`, of which the last may be shorter."""
-        frames = iter(self)
+        frames = ((frame, self._tick) for frame in self)
         while chunk := list(itertools.islice(frames, length)):
-            yield np.stack(chunk)
+            self.ticks = [tick for _, tick in chunk]
+            yield np.stack([frame for frame, _ in chunk])
 
     def progress(self, label: str) -> tqdm:
         # disable=None shows the bar on a terminal only.
         return tqdm(desc=label, total=self.count, unit=" frames", disable=None, leave=False)
 
-    def sample(self, least: int, advance: Callable[[], object]) -> np.ndarray:
-        """Return evenly spaced frames, fewer than twice `least`, and count them all."""
-        kept: list[np.ndarray] = []
-        stride, count = max(1, self._certain_count // least), 0
+    def sample(self, most: int, advance: Callable[[], object]) -> np.ndarray:
+        """Return at most so many evenly spaced frames, and count them all."""
+        total = self._stored_frames()
+        wanted = set(np.linspace(0, total - 1, min(most, total)).round().astype(int).tolist())
+        kept, count, filled = np.empty(0), 0, 0
         for count, load in enumerate(self._lazy_frames(), 1):
-            if (count - 1) % stride == 0:
-                kept.append(load())
-                if len(kept) == 2 * least:  # a video's stated length cannot be relied on
-                    kept, stride = kept[::2], 2 * stride
+            if count - 1 in wanted:
+                frame = load()
+                if not filled:
+                    what = f"a sample of {len(wanted)} frames of {frame.shape[1]}×{frame.shape[0]}"
+                    size = len(wanted) * frame.nbytes + _WORKING_FRAMES * frame.size
+                    require_memory(size, "cpu", what, "scale the video down")
+                    kept = np.empty((len(wanted), *frame.shape), frame.dtype)
+                kept[filled], filled = frame, filled + 1
             advance()
         if not count:
             raise ValueError(f"{self.path} has no frames; check that it plays")
         self.count = count
-        return np.stack(kept)
+        return kept[:filled]
 
     def _consistent(self, frame: np.ndarray, name: str) -> np.ndarray:
         form = f"{frame.shape[1]}×{frame.shape[0]}, {8 * frame.itemsize}-bit"
@@ -82,6 +99,7 @@ class VideoReader(Reader):
             stream = container.streams.video[0]
             self.rate = stream.average_rate or stream.guessed_rate or DEFAULT_RATE
             self.count = stream.frames or None
+            self.time_base = stream.time_base
             self.has_sound = bool(container.streams.audio)
 
     def _open(self) -> av.container.InputContainer:
@@ -94,22 +112,52 @@ class VideoReader(Reader):
                 "or a folder of frames"
             ) from None
 
+    def _damaged(self, count: int, reason: object) -> ValueError:
+        return ValueError(
+            f"{self.path} is truncated or damaged after frame {count} ({reason}); re-encode the "
+            "part that plays"
+        )
+
+    def _stored_frames(self) -> int:
+        count = 0
+        with self._open() as container, suppress(av.FFmpegError):  # decoding will report it
+            for packet in container.demux(container.streams.video[0]):
+                count += packet.size > 0
+        return count
+
     def _lazy_frames(self) -> Iterator[LazyFrame]:
         with self._open() as container:
             stream = container.streams.video[0]
-            index = 0
+            count, end = 0, 0.0
             try:
-                for index, frame in enumerate(container.decode(stream)):
-                    yield partial(self._pixels, frame, index)
+                for count, frame in enumerate(container.decode(stream), 1):
+                    self._tick = frame.pts
+                    length = float((frame.duration or 0) * (stream.time_base or 0))
+                    begins = float(count / self.rate) if frame.pts is None else frame.time
+                    end = max(end, begins + length)
+                    yield partial(self._pixels, frame, count - 1)
             except av.FFmpegError as error:
-                raise ValueError(
-                    f"{self.path} is damaged after frame {index} ({error.strerror}); "
-                    "re-encode the part that plays"
-                ) from None
+                raise self._damaged(count, error.strerror) from None
+            stated = _stated_end(container, stream)
+            if count != stream.frames and end + _SPARE_FRAMES / self.rate < 0.99 * stated:
+                raise self._damaged(count, f"it ends at {end:.1f} s of {stated:.1f}")
 
     def _pixels(self, frame: av.VideoFrame, index: int) -> np.ndarray:
         upright = np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
         return self._consistent(upright, f"frame {index}")
+
+
+def _stated_end(container: av.container.InputContainer, stream: av.VideoStream) -> float:
+    """Where the header says that the video ends, in seconds, or 0 if that is only a guess."""
+    kind, tick = container.format.name, stream.time_base or 0
+    if "mp4" in kind:
+        return float((stream.duration or 0) * tick)
+    if kind == "avi":
+        return float(stream.frames * tick)
+    clock = re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", ""))
+    if "matroska" in kind and clock:
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+    return 0.0
 
 
 class FolderReader(Reader):
@@ -117,12 +165,15 @@ class FolderReader(Reader):
         super().__init__(path)
         files = (p for p in path.iterdir() if p.is_file() and not p.name.startswith("."))
         self.files = sorted((p for p in files if p.suffix.lower() in IMAGE_SUFFIXES), key=_natural)
-        self.count = self._certain_count = len(self.files)
+        self.count = len(self.files)
         if not self.files:
             raise ValueError(
                 f"{path} holds no images; give the folder that has the frames in it, as "
                 f"{', '.join(sorted(IMAGE_SUFFIXES))} files"
             )
+
+    def _stored_frames(self) -> int:
+        return len(self.files)
 
     def _lazy_frames(self) -> Iterator[LazyFrame]:
         return (partial(self._pixels, file) for file in self.files)

@@ -1,6 +1,7 @@
 """Writing videos and images."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -12,12 +13,19 @@ from PIL import Image
 
 @contextmanager
 def video_writer(
-    path: Path, height: int, width: int, rate: Fraction, *, crf: int = 20, growing: bool = False
-) -> Iterator[Callable[[np.ndarray], None]]:
+    path: Path,
+    height: int,
+    width: int,
+    rate: Fraction,
+    *,
+    crf: int = 20,
+    growing: bool = False,
+    time_base: Fraction | None = None,
+) -> Iterator[Callable[..., None]]:
     """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file.
 
     A lower `crf` loses less. A `growing` file is written in fragments, so that it plays even if
-    the process is killed.
+    the process is killed. With a `time_base`, the function also takes each frame's time in it.
     """
     layout = {"movflags": "+hybrid_fragmented", "frag_duration": "1000000"} if growing else {}
     with av.open(str(path.absolute()), "w", container_options=layout) as container:
@@ -28,9 +36,21 @@ def video_writer(
         # The form that every player knows needs even sides.
         stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
 
-        def append(frames: np.ndarray) -> None:
-            for pixels in frames:
+        tick = stream.codec_context.time_base = time_base or 1 / rate.limit_denominator(1001)
+        stream.time_base, usual, first, last = tick, max(1, round(1 / (rate * tick))), None, None
+
+        def append(frames: np.ndarray, ticks: Sequence[int | None] = ()) -> None:
+            nonlocal first, last
+            for pixels, given in itertools.zip_longest(frames, ticks):
+                first = (given or 0) if first is None else first
+                following = 0 if last is None else last + usual
+                last = (
+                    following
+                    if given is None or (last is not None and given - first <= last)
+                    else given - first
+                )
                 frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), format="rgb24")
+                frame.pts, frame.time_base = last, tick
                 container.mux(stream.encode(frame))
 
         yield append

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ._team import ALONE, Team
+
 _SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60
 _ELIMINATION_LIMIT = 12
@@ -34,13 +36,16 @@ def pinv_factors(
     return left[..., :rank], kept / torch.where(kept, values, 1), right[..., :rank]
 
 
-def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) -> Tensor:
+def whitener(
+    rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None, team: Team = ALONE
+) -> Tensor:
     """Return the `(b, r, r)` matrix that makes double rows, `(b, r, m)`, orthonormal.
 
     This is Cholesky-QR, which is differentiable at any rank and does not synchronise a GPU.
     Directions at the level of `data_dtype`'s rounding fade to zero instead of being blown up.
+    A team's processes each hold some of the columns.
     """
-    gram = torch.bmm(rows, rows.mH)
+    gram = team.sum(torch.bmm(rows, rows.mH))
     diagonal = gram.diagonal(dim1=1, dim2=2)
     ridge = ridge or (1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15)
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
@@ -48,10 +53,10 @@ def whitener(rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None) 
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
 
 
-def orthonormal_rows(rows: Tensor) -> Tensor:
+def orthonormal_rows(rows: Tensor, team: Team = ALONE) -> Tensor:
     """Return an orthonormal basis of the rows of `(b, r, m)`; see `whitener`."""
     precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
-    return torch.bmm(whitener(precise, rows.dtype), precise).to(rows.dtype)
+    return torch.bmm(whitener(precise, rows.dtype, team=team), precise).to(rows.dtype)
 
 
 def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ class Call(NamedTuple):
     batch_dims: int
     operator: Any
     learned: dict[str, Tensor]  # the solver's parameters
+    device: Any = None  # where to compute, if not on x's
+    group: Any = None  # the processes among which x is split
     # Keep the result's shapes and its way of computing the same whatever the data's values.
     fixed_form: bool = False
     quiet: bool = False  # it has warned already

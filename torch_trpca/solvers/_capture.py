@@ -42,7 +42,8 @@ class Plan(NamedTuple):
 def traced_call(solver: Solver, call: Call, callback: Callback | None) -> Result:
     backend, dense = _backend_name(), type(call.operator) is DenseOperator
     tensors = isinstance(call.x, Tensor) and (call.mask is None or isinstance(call.mask, Tensor))
-    if tensors and callback is None and (dense or call.operator is None) and solver._has_fixed_form:
+    plain = callback is None and call.device is None and call.group is None
+    if tensors and plain and (dense or call.operator is None) and solver._has_fixed_form:
         shape = tuple([len(range(size)) for size in call.x.shape])  # a constant, even if symbolic
         operator_shape = tuple(call.operator.shape) if dense else None
         described = solver._description, call.batch_dims, operator_shape, backend
@@ -130,7 +131,9 @@ def _parsed(plan: str) -> Plan:
 
 def _call_of(plan: Plan, inputs: Sequence[Tensor], mask: Tensor | None) -> Call:
     operator = DenseOperator(inputs[1], plan.operator_shape) if plan.operator_shape else None
-    call = Call(None, mask, plan.batch_dims, operator, _built(plan.solver)._learned(), True)
+    call = Call(
+        None, mask, plan.batch_dims, operator, _built(plan.solver)._learned(), fixed_form=True
+    )
     return call.with_inputs(list(inputs))
 
 

@@ -23,6 +23,7 @@ from ..tensors._checks import attainable
 from ..tensors._sampling import draw_normal, others
 from ..tensors._source import Source
 
+_COPIES = 10  # of the tensor, at the peak
 _PROBE = 1 << 12
 _FLOOR_DECAY, _ADMISSION_DECAY = 0.3, 0.5
 # What a high-rank model has yet to learn looks like a heavy tail, so lean toward wide weights.
@@ -68,7 +69,7 @@ class State(NamedTuple):
 
 
 def prepare(source: Source, tol: float | None, least_width: float) -> Data:
-    values, observed = source.whole()
+    values, observed = source.whole(_COPIES)
     source.require_finite()
     unit, _ = typical_magnitude([values])
     batch, count = len(values), values[0].numel()

@@ -111,7 +111,8 @@ class Run:
         budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
         fresh = members is None and not self._residuals  # so the first step may change shapes
         on_cpu = _reads_freely(self._source.device)
-        watched = on_cpu or reshapes or self._callback is not None
+        team = self._source.team
+        watched = on_cpu or reshapes or team.size > 1 or self._callback is not None
         must_freeze = self.tol is not None and not (
             reshapes or (on_cpu and self._source.batch == 1)
         )
@@ -145,7 +146,9 @@ class Run:
                     self._callback(Progress(len(self._residuals), residual, low_rank(state)))
                 except StopIteration:
                     self.interrupted = True
-                    break
+            self.interrupted = team.any(self.interrupted, self._source.device)
+            if self.interrupted:
+                break
         return trail.attach(state) if trail else state
 
     def factor(self, name: str, k: int) -> Tensor | None:

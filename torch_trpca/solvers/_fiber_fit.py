@@ -15,6 +15,7 @@ from ..kernels._fusion import fusable, fused_spans, minus_product
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
 from ..kernels._runtime import per_member
 from ..kernels._statistics import lowest, thin, typical_magnitude
+from ..kernels._team import Team
 from ..kernels._weights import (
     FIRST_WIDTH,
     GAUSSIAN_LOW_QUANTILE,
@@ -50,14 +51,18 @@ class State(NamedTuple):
 def init(samples: Sequence[ModeSample], rank: Sequence[int], rng: np.random.Generator) -> State:
     """Start from each mode's leading subspace, with gross outliers weighted away, and L = 0."""
     unit, largest = typical_magnitude([sample.values for sample in samples])
+    team, own_size = samples[0].team, samples[0].values.shape[1]
+    unit, largest = team.typical(unit, own_size * (largest > 0)), team.max(largest)
     width = (2 * largest / unit).clamp(2, FIRST_WIDTH)
     inverse = (width * unit).reciprocal().view(-1, 1, 1)
     bases = []
     for sample, r in zip(samples, rank):
         _, kept = biweight(sample.values * inverse, None)
-        basis = draw_normal(rng, (r, kept.shape[1]), unit)
+        slices, fibers = sample.across_slices, sample.across_fibers
+        basis = draw_normal(rng, (r, sample.size), unit)[:, : kept.shape[1]]
         for _ in range(_POWER_ITERATIONS):
-            basis = orthonormal_rows(torch.bmm(orthonormal_rows(basis @ kept), kept.mT))
+            right = orthonormal_rows(slices.sum(basis @ kept), fibers)
+            basis = orthonormal_rows(fibers.sum(torch.bmm(right, kept.mT)), slices)
         bases.append(basis)
     floors = tuple(width.unsqueeze(1).expand(-1, basis.shape[2]) for basis in bases)
     core = unit.new_zeros((len(unit), *rank))
@@ -90,39 +95,43 @@ def step(
     """
     core, bases, unit = state.core, list(state.bases), state.unit
     least = max(resolution / _LAGGING_WIDTH, torch.finfo(unit.dtype).eps)
-    lead = core_mode(core.shape[1:], [basis.shape[2] for basis in bases])
+    team, shape = samples[0].team, [sample.size for sample in samples]
+    first = int(team.size > 1)  # the core's fibers must each be whole on one process
+    lead = first + core_mode(core.shape[1 + first :], shape[first:])
     coefficients = fiber_coefficients(core, bases, samples[lead].fibers)
     lead_spread, probed = _spread(samples[lead], bases[lead], coefficients, unit, least)
     multiple = best_width(
         thin(probed / lead_spread.unsqueeze(2), 1024), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
     )
-    multiple = multiple.unsqueeze(1)
+    multiple = team.typical(multiple, probed.shape[2]).unsqueeze(1)
     stretch = 1.0 if widening is None else widening
     width = torch.maximum(_width(lead_spread, multiple) * stretch, state.floors[lead])
     core = core + _core_change(samples[lead], bases, coefficients, width, unit)
 
     floors, measures = [], []
     for mode, (sample, floor) in enumerate(zip(samples, state.floors)):
-        basis = bases[mode]
+        basis, slices = bases[mode], sample.across_slices
         coefficients = fiber_coefficients(core, bases, sample.fibers)
         spread = (
             lead_spread if mode == lead else _spread(sample, basis, coefficients, unit, least)[0]
         )
         natural = _width(spread, multiple) * stretch
-        transform = whitener(coefficients.double(), core.dtype).to(core.dtype)
+        transform = whitener(coefficients.double(), core.dtype, team=sample.across_fibers).to(
+            core.dtype
+        )
         design = torch.bmm(transform, coefficients)
         change = _row_changes(
             sample, basis, coefficients, design, torch.maximum(natural, floor), unit
         )
         moved = torch.baddbmm(basis, transform.mT, change)
-        bases[mode] = orthonormal_rows(moved)
-        core = mode_product(core, torch.bmm(bases[mode], moved.mT), mode, batch_dims=1)
+        bases[mode] = orthonormal_rows(moved, slices)
+        core = mode_product(core, slices.sum(torch.bmm(bases[mode], moved.mT)), mode, batch_dims=1)
         with torch.no_grad():
             # Within the old span, the core and each factor pull toward their own samples for ever.
-            turn = torch.baddbmm(change, torch.bmm(change, basis.mT), basis, alpha=-1)
+            turn = torch.baddbmm(change, slices.sum(torch.bmm(change, basis.mT)), basis, alpha=-1)
             # While the floor still holds the width up, outliers under it have yet to be removed.
             waiting = (floor - natural).clamp_min_(0).mean(1).mul_(1e-2)
-            entries = sample.values.shape[1] * sample.values.shape[2]
+            entries = sample.values.shape[1] * sample.total_fibers
             moved_by = torch.maximum(vector_norm(turn, dim=(1, 2)).div_(entries**0.5), waiting)
             averaging = (change[0].numel() / (entries * sample.share)) ** 0.5
             error = spread.mean(1) * max(patience * averaging, _LEAST_PROGRESS)
@@ -135,8 +144,8 @@ def step(
         lower = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
         floors.append(reach.clamp(lower, floor))
     with torch.no_grad():
-        size = vector_norm(core.flatten(1), dim=1) / math.prod(b.shape[2] for b in bases) ** 0.5
-        change, error = torch.stack(measures).amax(0) / size.clamp_min(1e-6)
+        size = vector_norm(core.flatten(1), dim=1) / math.prod(shape) ** 0.5
+        change, error = team.max(torch.stack(measures).amax(0) / size.clamp_min(1e-6))
         # What remains is about the next change, if progress keeps its pace.
         pace = (2 * change / state.change).nan_to_num(1.0).clamp(0.2, 1)
         # And while progress is fast, what looks like noise may be the fit's own error.
@@ -168,7 +177,11 @@ def _spread(
     else:  # the minima of groups of four hold nearly the same information, at a quarter of the cost
         minima = magnitudes[:, :, : count // 4 * 4].unflatten(2, (4, -1)).amin(2)
         spread = lowest(minima, math.ceil((1 - (1 - share) ** 4) * (count // 4)))
+    spread = sample.across_fibers.typical(
+        spread, count if sample.observed is None else sample.counts
+    )
     typical = lowest(spread, (spread.shape[1] + 1) // 2).clamp_min(least)
+    typical = sample.across_slices.typical(typical, spread.shape[1])
     return torch.maximum(spread, typical.unsqueeze(1)), magnitudes
 
 
@@ -224,10 +237,22 @@ def _row_changes(
         grams.append(torch.bmm(pairs, weights.mT))
         targets.append(torch.bmm(design, pulls.mT))
     damping = torch.eye(rank, dtype=design.dtype, device=design.device).unsqueeze(2)
-    gram = (
-        torch.cat(grams, 2).view(batch, rank, rank, -1).add(damping, alpha=_DAMPING * sample.share)
-    )
-    return solve_positive(gram, torch.cat(targets, 2).unsqueeze(2)).squeeze(2) * width.unsqueeze(1)
+    gram = torch.cat(grams, 2).view(batch, rank, rank, -1)
+    target = torch.cat(targets, 2) * width.unsqueeze(1)
+    if sample.across_fibers.size > 1:
+        gram, target = _summed_systems(gram, target, sample.across_fibers)
+    return solve_positive(
+        gram.add(damping, alpha=_DAMPING * sample.share), target.unsqueeze(2)
+    ).squeeze(2)
+
+
+def _summed_systems(gram: Tensor, target: Tensor, team: Team) -> tuple[Tensor, Tensor]:
+    """Add up the processes' normal equations, sending one triangle of each matrix."""
+    rank = target.shape[1]
+    i, j = torch.tril_indices(rank, rank, device=gram.device)
+    total = team.sum(torch.cat([target, gram[:, i, j]], 1))
+    gram[:, i, j] = gram[:, j, i] = total[:, rank:]
+    return gram, total[:, :rank]
 
 
 def _core_change(
@@ -237,7 +262,7 @@ def _core_change(
 
     One pass reduces each fiber to an r × r system, so the iterations never touch the data.
     """
-    mode = sample.fibers.mode
+    mode, team = sample.fibers.mode, sample.across_fibers
     basis = bases[mode]
     batch, rank, _ = basis.shape
     pairs, scaled = _pairs(basis), basis * width.unsqueeze(1)
@@ -252,18 +277,18 @@ def _core_change(
     for row in rows[1:]:
         design = (design.unsqueeze(2) * row.unsqueeze(1)).flatten(1, 2)
     strength = grams.diagonal(dim1=1, dim2=2).mean(2).unsqueeze(1).clamp_min(1e-30).sqrt()
-    transform = whitener((design * strength).double(), unit.dtype, 1e-6).to(unit.dtype)
+    transform = whitener((design * strength).double(), unit.dtype, 1e-6, team).to(unit.dtype)
     design = torch.bmm(transform, design)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((1, 2), keepdim=True).clamp_min(1e-30)
 
-    direction = remainder = torch.bmm(targets, design.mT)
+    direction = remainder = team.sum(torch.bmm(targets, design.mT))
     size = inner(remainder, remainder)
     change = torch.zeros_like(direction)
     for _ in range(_CORE_STEPS):
         image = torch.bmm((grams * torch.bmm(direction, design).unsqueeze(1)).sum(2), design.mT)
-        image = image.add(direction, alpha=_DAMPING)
+        image = team.sum(image).add(direction, alpha=_DAMPING)
         length = size / inner(direction, image)
         change = torch.addcmul(change, length, direction)
         remainder = torch.addcmul(remainder, length, image, value=-1)

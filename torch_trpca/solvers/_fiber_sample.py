@@ -1,13 +1,17 @@
 """RobustTucker's sample: some fibers of every mode."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels._team import ALONE
 from ..tensors._sampling import draw_fibers
 from ..tensors._source import Source
 
 _LEAST_PROBE, _MOST_PROBE = 96, 1024
+_LEAST_OWN = 32  # fibers of a thin slab
 
 
 class ModeSample:
@@ -18,10 +22,23 @@ class ModeSample:
         counts: the observed entries in each slice, `(b, d)`.
         probe: `(b, d, n)` observed values, repeated in a slice that has fewer.
         columns: the fibers that those lie on, `(b, d, n)`, or `(n,)` if the same in all slices.
+        across_slices, across_fibers: the processes that hold this mode's other slices, and those
+            that hold other fibers. `size` and `total_fibers` count them all.
     """
 
     def __init__(self, source: Source, mode: int, count: int, rng: np.random.Generator) -> None:
-        self.fibers = draw_fibers(rng, source.shape, mode, count, source.device)
+        team, self.size = source.team, source.whole_shape[mode]
+        self.team = team
+        self.across_slices, self.across_fibers = (ALONE, team) if mode else (team, ALONE)
+        if self.across_fibers.size > 1:
+            count = max(math.ceil(count * source.shape[0] / source.whole_shape[0]), _LEAST_OWN)
+            rng = rng.spawn(team.size)[team.index]
+        # All processes draw the same fibers along the first mode, however each stores its slab.
+        if self.across_slices.size > 1:
+            self.fibers = draw_fibers(rng, source.shape, mode, count, source.device)
+        else:
+            self.fibers = source.draw_fibers(rng, mode, count)
+        self.total_fibers = sum(self.across_fibers.share(self.fibers.size))
         values, observed = source.fibers(self.fibers)
         self.values, self.share = values.contiguous(), source.observed_share
         count = self.fibers.size

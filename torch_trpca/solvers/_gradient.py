@@ -9,7 +9,7 @@ from torch import Tensor
 from ..kernels._fusion import current_backend, fusing
 from ..kernels._runtime import full_precision, is_transformed
 from ..kernels._statistics import peak
-from ..tensors._source import as_array, as_tensor, compute_dtype
+from ..tensors._arrays import as_array, as_tensor, compute_dtype
 from ..tensors._tape import Tape, finite
 from ._call import Call
 from ._operators import DenseOperator
@@ -20,6 +20,8 @@ Evaluate = Callable[[Call], Result]
 
 def wants_repeat(call: Call) -> bool:
     """Whether a gradient is needed, and a repeat can give it. Otherwise the steps are unrolled."""
+    if call.group is not None:
+        return False
     tensors = [t for t in call.inputs() if isinstance(t, Tensor)]
     if not torch.is_grad_enabled() or not any(t.requires_grad for t in tensors):
         return False

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels._runtime import is_concrete, per_member
 from ..kernels._tubes import to_slices
+from ..tensors._arrays import Array, as_real
 from ..tensors._checks import (
     check_flag,
     check_integer,
@@ -19,7 +20,7 @@ from ..tensors._checks import (
     require_third_order,
     tubal_rank,
 )
-from ..tensors._source import Array, Source, as_real
+from ..tensors._source import Source
 from ..tensors._t_algebra import check_transform
 from ..tensors._tubal import TubalTensor, tubal_from_slices
 from ._call import Call
@@ -86,6 +87,7 @@ class ISTHT(Solver):
         operator: Operator | None = None,
         batch_dims: int = 0,
         callback: Callback | None = None,
+        device: torch.device | str | None = None,
     ) -> Result:
         """Complete x, `(*batch, m, n, tube)`, or recover a tensor from its measurements x.
 
@@ -95,9 +97,9 @@ class ISTHT(Solver):
             operator: a `DenseOperator`, or any linear function of one tensor that has the
                 attribute `shape`, its input's. Without a method `adjoint`, autograd supplies one.
             batch_dims: how many leading axes index independent problems.
-            callback: as for every solver.
+            callback, device: as for every solver.
         """
-        return self._answer(Call(x, mask, batch_dims, operator, self._learned()), callback)
+        return self._answer(Call(x, mask, batch_dims, operator, self._learned(), device), callback)
 
     def _posed(self, call: Call) -> tuple[Source, Algorithm]:
         if call.operator is None:
@@ -105,6 +107,7 @@ class ISTHT(Solver):
         if call.mask is not None:
             raise ValueError("give either mask or operator; leave missing measurements out of both")
         y, batch_dims = _finite(call.x, "y"), check_integer("batch_dims", call.batch_dims, 0)
+        y = y if call.device is None else y.to(call.device)
         batch_shape, measuring = (
             y.shape[:batch_dims],
             _for_measurements(call.operator, y, batch_dims),

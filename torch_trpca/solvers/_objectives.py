@@ -68,7 +68,7 @@ class Completion(Objective):
     """½‖P ∘ (X − Y)‖², with one term per entry."""
 
     def __init__(self, source: Source) -> None:
-        values, observed = source.whole()
+        values, observed = source.whole(copies=4)
         self.terms, self.unit = values[0].numel(), _unit(values)
         self._values = values / per_member(self.unit, values)
         self._weights = None if observed is None else observed.to(values.dtype)

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..tensors._arrays import Array, as_array, as_tensor
 from ..tensors._checks import check_integer
-from ..tensors._source import Array, as_array, as_tensor
 
 
 class Operator(Protocol):

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ..kernels._products import large_product
 from ..kernels._runtime import empty, full_precision, is_plain, spans, untracked
+from ..tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ..tensors._checks import check_flag, check_integer, check_optional, check_positive
 from ..tensors._sampling import draw_rows, generator
-from ..tensors._source import Array, as_array, as_tensor, compute_dtype
 from ._solver import settings_of
 from ._stream_adaptive import MISFIT, AdaptiveRule
 from ._stream_chunk import Chunk, Samples

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels._statistics import peak, quantile, thin, typical_magnitude
 from ..tensors._factorized import FactorizedTensor
-from ..tensors._sampling import draw_fibers, generator, others
+from ..tensors._sampling import generator, others
 from ..tensors._source import Source
 
 _FIBERS, _ENTRIES_PER_MODE = 128, 1 << 13
@@ -37,7 +37,7 @@ def fresh_residuals(
     samples = []
     for mode, size in enumerate(source.shape):
         count = math.ceil(max(_FIBERS, _ENTRIES_PER_MODE / size) / source.observed_share)
-        fibers = draw_fibers(rng, source.shape, mode, count, source.device)
+        fibers = source.draw_fibers(rng, mode, count)
         exhaustive = fibers.size == math.prod(others(source.shape, mode))
         interpolated = low_rank._slice_unknowns(mode) if exhaustive else 0
         samples.append((*source.fibers(fibers), low_rank._fibers(fibers), interpolated))

@@ -5,15 +5,18 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..kernels import hard_threshold
+from ..kernels._memory import require_memory
 from ..kernels._runtime import empty, is_concrete, is_plain, tiles
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._packing import Form, Parts, pack, unpack
-from ..tensors._source import Array, Source
+from ..tensors._source import Source
+from ..tensors._stored import boxes, cell_shape, is_stored
 from ._audit import Fault, Verdict
 
 Join = Callable[[Sequence[Any], Sequence[int]], FactorizedTensor]  # of members and a batch shape
@@ -62,12 +65,15 @@ class Result:
         scale = self._verdict.noise_scale
         return scale if scale.ndim else float(scale)
 
-    def split(self, x: Array) -> tuple[Tensor, Tensor]:
+    def split(self, x: Any, *, out: Sequence[Any] | None = None) -> tuple[Any, Any]:
         """Return dense `(low_rank, sparse)` for the x that was solved, with its shape and device.
 
         `sparse` is x − L where that stands out from the noise, and 0 elsewhere, so the noise
         belongs to neither part; a slice that is much noisier than the rest gets a higher bar.
         It is 0 at the entries that the solver was told are missing.
+
+        `out` is a pair of writable float arrays of x's shape, such as memory maps, HDF5 datasets
+        or Zarr arrays. They are filled block by block, without a gradient, and returned.
         """
         shape = self.low_rank.shape
         if tuple(getattr(x, "shape", shape)) != shape:
@@ -76,6 +82,13 @@ class Result:
                 "pass the array that was solved"
             )
         source = Source(x, self._mask)
+        if out is None:
+            size = 2 * math.prod(shape) * self.low_rank.dtype.itemsize
+            require_memory(size, source.device, "split", "pass out=, with two arrays on disk")
+        if out is None and is_stored(x):
+            out = [empty(shape, self.low_rank.dtype, source.device) for _ in range(2)]
+        if out is not None:
+            return self._split_into(source, x, _checked_outputs(out, shape, x))
         low_rank = self.low_rank.to(source.device).to_dense()
         threshold = self._thresholds(source.device)
         if source.plain and is_plain(low_rank):
@@ -93,6 +106,24 @@ class Result:
             )
         source.require_finite()
         return low_rank, sparse
+
+    @torch.no_grad()
+    def _split_into(self, source: Source, x: Any, out: Sequence[Any]) -> tuple[Any, Any]:
+        low_rank, threshold = self.low_rank.to(source.device), self._thresholds(source.device)
+        # Writing part of a chunk costs the most, and reading part of one the next most.
+        arrays = [
+            array for array in (*out, x) if getattr(array, "chunks", None) and is_stored(array)
+        ]
+        for box in boxes(source.full_shape, cell_shape((arrays or out)[0])):
+            values, observed = source.tile(box)
+            source.require_finite()
+            fitted = low_rank[box]
+            error = values - fitted
+            error.mul_(error.abs().gt_(threshold(box)))
+            parts = fitted, error if observed is None else error.mul_(observed)
+            for target, part in zip(out, parts):
+                target[box] = part if isinstance(target, Tensor) else part.cpu().numpy()
+        return out[0], out[1]
 
     def _thresholds(self, device: torch.device) -> Callable[[tuple[slice, ...]], Tensor]:
         """Return the function that gives the least size of an outlier in a tile."""
@@ -128,6 +159,21 @@ class Result:
             f"Result({status}{float(self._verdict.noise_scale.max()):.2g}, "
             f"shape={tuple(self.low_rank.shape)}, rank={self.low_rank.rank})"
         )
+
+
+def _checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:
+    if not isinstance(out, tuple | list) or len(out) != 2:
+        raise TypeError("out must be a pair of arrays, for the low-rank part and the outliers")
+    for array in out:
+        if tuple(getattr(array, "shape", ())) != tuple(shape) or "float" not in str(
+            getattr(array.dtype, "name", array.dtype)
+        ):
+            raise ValueError(f"each array in out must have shape {tuple(shape)} and a float dtype")
+        if isinstance(array, np.ndarray) and not array.flags.writeable:
+            raise ValueError('an array in out is read-only; open it with mode "r+" or "w+"')
+    if out[0] is out[1] or any(array is x for array in out):
+        raise ValueError("the arrays in out must differ from each other and from x")
+    return out
 
 
 def stack_results(results: Sequence[Result], source: Source, join: Join) -> Result:

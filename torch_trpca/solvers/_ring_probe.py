@@ -10,7 +10,7 @@ from torch import Tensor
 from ..kernels._correntropy import gaussian_weights, kernel_width
 from ..kernels._ring import ring_fibers
 from ..kernels._statistics import quantile, thin, typical_magnitude
-from ..tensors._sampling import draw_fibers, generator
+from ..tensors._sampling import generator
 from ..tensors._source import Source
 from ._ring_sketch import MISSING
 
@@ -50,10 +50,7 @@ class Probe:
     def __init__(self, source: Source, seed: int, resolution: float) -> None:
         rng, self._share = generator(seed, "probe"), source.observed_share
         counts = [self._count(max(_PER_SLICE, _LEAST_PER_MODE / size)) for size in source.shape]
-        self._fibers = [
-            draw_fibers(rng, source.shape, mode, count, source.device)
-            for mode, count in enumerate(counts)
-        ]
+        self._fibers = [source.draw_fibers(rng, mode, count) for mode, count in enumerate(counts)]
         values, self._observed = zip(*map(source.fibers, self._fibers))
         self.unit = typical_magnitude(list(values))[0]
         self._values = [part / self.unit.view(-1, 1, 1) for part in values]

@@ -90,6 +90,7 @@ class Sketcher:
         whole = dict.fromkeys(
             cut for cut, shape in zip(self._cuts, shapes) if shape == source.shape
         )
+        source.require_room(len(whole))
         self._whole = {cut: self._read(None, source.shape, cut) for cut in whole}
         self.samples = any(shape != source.shape for shape in shapes)
 

@@ -1,14 +1,21 @@
 """Our own solver, and `decompose`, which runs it."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import torch
+
+from ..tensors._arrays import Array
 from ..tensors._checks import check_rank, parameter_count, tucker_rank
-from ..tensors._source import Array, Source
+from ..tensors._slab import slab_source
+from ..tensors._source import Source
 from ..tensors._tucker import stack_tuckers
-from ._driver import Progress, Run
+from ._call import Call
+from ._driver import Callback, Progress, Run
 from ._result import Join, Result
-from ._solver import Fit, Solver
-from ._tucker_stages import fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
+from ._solver import Algorithm, Fit, Solver
+from ._tucker_slabs import estimate_rank
+from ._tucker_stages import affordable_rank, fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
 from ._warnings import warn_if_saturated
 
 
@@ -48,6 +55,44 @@ class RobustTucker(Solver):
     def _join_members(self) -> Join | None:
         return stack_tuckers if self.rank is None else None
 
+    def forward(
+        self,
+        x: Array,
+        *,
+        mask: Array | None = None,
+        batch_dims: int = 0,
+        callback: Callback | None = None,
+        device: torch.device | str | None = None,
+        group: Any = None,
+    ) -> Result:
+        """Split x, `(*batch, d_0, …, d_n)`, with every solver's arguments and one more.
+
+        Args:
+            group: a `torch.distributed` process group, all of whose processes make this call. Each
+                passes its own slab along the first mode, and gets the result for that slab.
+        """
+        return self._answer(
+            Call(x, mask, batch_dims, None, self._learned(), device, group), callback
+        )
+
+    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+        if call.group is None:
+            return super()._posed(call)
+        if call.batch_dims or self.learnable:
+            raise ValueError(
+                "a group solves one tensor, without learning; drop batch_dims and learnable"
+            )
+        return slab_source(call.x, call.mask, call.device, call.group, repr(self)), self._fit_slab
+
+    def _fit_slab(self, source: Source, run: Run) -> Fit:
+        rank = estimate_rank(source, self.seed) if self.rank is None else self.rank
+        rank = tucker_rank(rank, source.whole_shape)
+        if affordable_rank(rank) != rank:
+            raise ValueError(
+                f"rank {rank} is too high for a group; lower it to {affordable_rank(rank)}"
+            )
+        return fit_fibers(source, run, rank, self.seed)
+
     def _fit(self, source: Source, run: Run) -> Fit:
         if self.rank is None:
             return fit_unknown_rank(source, run, self.seed)
@@ -65,22 +110,27 @@ def decompose(
     mask: Array | None = None,
     seed: int = 0,
     progress: bool = False,
+    device: torch.device | str | None = None,
+    group: Any = None,
 ) -> Result:
     """Split x, `(d_0, …, d_n)`, into a low-rank part and sparse outliers, with nothing to tune.
 
     Args:
-        x: a tensor, NumPy array or masked array of order 2 or more. It is not modified.
+        x: a tensor, a NumPy array (masked or mapped too), an HDF5 dataset or a Zarr array, of order
+            2 or more. It is not modified, and of a large one only a sample is read.
         rank: the Tucker rank, one per mode or one for all. None estimates it.
         mask: true where an entry was observed; broadcasts to x's shape.
         seed: fixes the result.
         progress: count the steps on standard error.
+        device: where to compute, if not where x is.
+        group: the `torch.distributed` processes that each pass a slab along the first mode.
 
     Returns:
         A `Result`: `result.split(x)` gives both parts as dense tensors of x's shape.
     """
     solver = RobustTucker(rank, seed=seed)
     if not progress:
-        return solver(x, mask=mask)
+        return solver(x, mask=mask, device=device, group=group)
     from tqdm.auto import tqdm  # slow to import
 
     with tqdm(desc="decompose", unit=" steps") as bar:
@@ -89,4 +139,4 @@ def decompose(
             bar.set_postfix_str(f"rank {step.low_rank.rank}, change {step.residual:.1e}", False)
             bar.update()
 
-        return solver(x, mask=mask, callback=show)
+        return solver(x, mask=mask, callback=show, device=device, group=group)

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 
 from ..kernels._fusion import current_backend
 from ..kernels._runtime import full_precision, is_plain, untracked
+from ..tensors._arrays import Array
 from ..tensors._checks import check_flag, check_integer, check_optional
 from ..tensors._factorized import FactorizedTensor, unflatten
-from ..tensors._source import Array, Source
+from ..tensors._source import Source
 from ._audit import Fault, Verdict
 from ._call import Call
 from ._driver import Callback, Run
@@ -91,17 +92,21 @@ class Solver(nn.Module, ABC):
         mask: Array | None = None,
         batch_dims: int = 0,
         callback: Callback | None = None,
+        device: torch.device | str | None = None,
     ) -> Result:
         """Split x, `(*batch, d_0, …, d_n)`, into a low-rank part and outliers.
 
         Args:
-            x: a tensor or NumPy array, which is not modified.
+            x: a tensor, a NumPy array or memory map, an HDF5 dataset or a Zarr array. It is not
+                modified.
             mask: true where an entry was observed; broadcasts to x's shape.
             batch_dims: how many leading axes index independent problems.
             callback: called after each step with one argument that has `iteration`, `residual`
                 and `low_rank`. It may raise `StopIteration` to end the run.
+            device: where to compute and to leave the result, if not where x is. Only what is
+                read of x is sent there.
         """
-        return self._answer(Call(x, mask, batch_dims, None, self._learned()), callback)
+        return self._answer(Call(x, mask, batch_dims, None, self._learned(), device), callback)
 
     @property
     def _has_fixed_form(self) -> bool:
@@ -122,7 +127,7 @@ class Solver(nn.Module, ABC):
         return self._evaluate(call, callback)
 
     def _posed(self, call: Call) -> tuple[Source, Algorithm]:
-        return Source(call.x, call.mask, call.batch_dims), self._fit
+        return Source(call.x, call.mask, call.batch_dims, call.device), self._fit
 
     def _evaluate(self, call: Call, callback: Callback | None = None) -> Result:
         source, fit = self._posed(call)
@@ -158,14 +163,15 @@ class Solver(nn.Module, ABC):
             elif plain and ours_alone:
                 stack.enter_context(untracked())
             low_rank, verdict = fit(source, run)
-        source.require_finite()
+        with source.team.together():
+            source.require_finite()
         fault = verdict.fault
         if self.tol is not None:
             cut_short = (run.iterations >= self.max_iter) | run.interrupted
             fault = fault.masked_fill(cut_short & ~run.settled, Fault.UNFINISHED)
         for empty in source.empty_slices:
             fault = fault.masked_fill(empty.any(1), Fault.EMPTY_SLICES)
-        batch = source.batch_shape
+        batch, fault = source.batch_shape, source.team.max(fault)
         verdict = Verdict(*(unflatten(part, batch) for part in verdict._replace(fault=fault)))
         iterations, history = unflatten(run.iterations, batch), unflatten(run.history(), batch)
         return Result(low_rank, verdict, iterations, history, source.mask), run

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels._runtime import is_concrete, spans
 from ..kernels._statistics import peak
-from ..tensors._source import as_array, as_mask, as_tensor, compute_dtype
+from ..tensors._arrays import as_array, as_mask, as_tensor, compute_dtype
 
 
 class Samples(NamedTuple):

@@ -19,6 +19,7 @@ from ..kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
 from ..tensors._sampling import draw_normal, generator
 from ..tensors._source import Source
 
+_COPIES = 8  # of the tensor, at the peak
 _GROWTH = 2.0  # of μ
 _SPARE = 5  # singular vectors beyond those in use
 _HIGH_RANK_SLACK = 1e-4  # such an L is an approximation, and further digits mean nothing
@@ -72,7 +73,7 @@ class Admm:
         *,
         adaptive: bool,
     ) -> None:
-        values, self._observed = source.whole()
+        values, self._observed = source.whole(_COPIES)
         (m, n, self._length), self._transform = source.shape, transform
         self.unit = typical_magnitude([values])[0]
         self._x = values / per_member(self.unit, values)

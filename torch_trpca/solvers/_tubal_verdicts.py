@@ -31,7 +31,7 @@ def judge_completion(
     verdict = audit(source, low_rank, entries / parameters, seed, tol)
     if source.mask is not None:
         observed = source.mask.expand(source.full_shape).reshape(source.batch, *source.shape)
-        counts = observed.sum(3, dtype=torch.int32)
+        counts = observed.sum(3, dtype=torch.int32).to(source.device)
         fault, (m, n, length) = verdict.fault, source.shape
         for totals, most in ((counts.sum(2), n * length), (counts.sum(1), m * length)):
             too_few = totals.amin(1) < min(low_rank._slice_unknowns(0), most)

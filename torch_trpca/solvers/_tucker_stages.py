@@ -30,7 +30,7 @@ _SHORT_SLICE = 64  # entries
 _SHORT_STEPS, _STAGE_STEPS, _LAST_STEPS = 5, 15, 40
 _HASTY, _PATIENT = 0.25, 0.03  # see `patience` in the fiber step
 _LOW_RANK, _AFFORDABLE_RANK, _AFFORDABLE_DESIGN = 8, 32, 1024
-_RANK_ENTRIES, _RANK_STEPS, _RANK_TOL = 1 << 18, 60, 1e-5
+RANK_ENTRIES, _RANK_STEPS, _RANK_TOL = 1 << 18, 60, 1e-5
 _CLEAR_GAP = 2.0  # the weakest component over the noise, for a rank to count as found
 
 
@@ -49,7 +49,7 @@ def _fiber_counts(source: Source, rank: Sequence[int], stage: int) -> list[int]:
     if stage and wanted / _GROWTH < ample / 2 < wanted:
         wanted = ample  # rather than just miss it, or pass it by far
     counts = []
-    for size, total in zip(source.shape, _fiber_totals(source.shape)):
+    for size, total in zip(source.whole_shape, _fiber_totals(source.whole_shape)):
         count = math.ceil(max(wanted, _FIRST_ENTRIES / size) / source.observed_share)
         count = min(count, max(math.ceil(first / source.observed_share), _MOST_ENTRIES // size))
         counts.append(total if 1.5 * count >= total else count)
@@ -58,6 +58,12 @@ def _fiber_counts(source: Source, rank: Sequence[int], stage: int) -> list[int]:
 
 def _affords_fibers(rank: Sequence[int]) -> bool:
     return max(rank) <= _AFFORDABLE_RANK and _design_size(rank) <= _AFFORDABLE_DESIGN
+
+
+def affordable_rank(rank: Sequence[int]) -> tuple[int, ...]:
+    """Cut a rank to what the fiber method can afford."""
+    cuts = (attainable([min(r, most) for r in rank]) for most in range(_AFFORDABLE_RANK, 0, -1))
+    return next(filter(_affords_fibers, cuts))
 
 
 def prefers_dense(rank: Sequence[int], source: Source) -> bool:
@@ -83,9 +89,11 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
     state = fiber.init(samples, rank, generator(seed, "start"))
     members = torch.ones(source.batch, dtype=torch.bool, device=source.device)
     handed_over = ~members
-    affordable = math.prod(source.shape) <= (_SMALL if max(rank) <= _LOW_RANK else _MOST_ENTRIES)
+    affordable = source.team.size == 1 and math.prod(source.shape) <= (
+        _SMALL if max(rank) <= _LOW_RANK else _MOST_ENTRIES
+    )
     for stage in itertools.count():
-        counts = [sample.fibers.size for sample in samples]
+        counts = _fiber_counts(source, rank, _FINAL_STAGE if last and stage else stage)
         # Short slices that are still wrong after a few steps need a rescue, not more steps.
         short = min(counts) < _SHORT_SLICE
         steps = _SHORT_STEPS if short else _LAST_STEPS if last else _STAGE_STEPS
@@ -97,6 +105,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
         verdict = audit(source, low_rank(state), redundancy, seed, run.tol)
         thin = _has_undetermined_slice(source, samples, rank)
         verdict = verdict._replace(fault=verdict.fault.masked_fill(thin, Fault.UNOBSERVED))
+        verdict = _agreed(verdict, source)
         verdict = verdict if previous is None else choose(members, verdict, previous)
         if not run.may_stop_early or run.interrupted:
             break
@@ -108,15 +117,24 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
         if not members.any():
             break
 
-        state = rescue(
-            fiber.resume(state, members), samples, members, generator(seed, "rescue", stage)
-        )
+        state = fiber.resume(state, members)
+        if source.team.size == 1:  # a slice's entries have to be in one place
+            state = rescue(state, samples, members, generator(seed, "rescue", stage))
         previous, last = verdict, counts == _fiber_counts(source, rank, _FINAL_STAGE)
         samples = samples if last else draw(stage + 1)
     fit = Fit(low_rank(state), verdict)
     if run.may_stop_early and not run.interrupted and handed_over.any():
         return _merged(handed_over, fit_dense(source, run, rank, seed, handed_over), fit, source)
     return fit
+
+
+def _agreed(verdict: Verdict, source: Source) -> Verdict:
+    """One verdict from those that the processes reached on their slabs."""
+    if source.team.size == 1:
+        return verdict
+    fault, noisy = source.team.max(torch.stack([verdict.fault, verdict.noisy.long()]))
+    noise = source.team.typical(verdict.noise_scale, source.shape[0])
+    return verdict._replace(fault=fault, noisy=noisy.bool(), noise_scale=noise)
 
 
 def _fiber_step(
@@ -155,7 +173,7 @@ def _has_undetermined_slice(
     thin = torch.zeros(source.batch, dtype=torch.bool, device=source.device)
     for mode, (sample, r) in enumerate(zip(samples, rank)):
         if sample.observed is not None:
-            few = sample.counts < min(r + 1, sample.fibers.size)
+            few = sample.across_fibers.sum(sample.counts) < min(r + 1, sample.total_fibers)
             thin = thin | (few & ~source.empty_slices[mode]).any(1)
     return thin
 
@@ -212,21 +230,19 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     """Estimate the rank of one tensor on ever larger subtensors, which share it, and fit."""
     if not source.concrete:
         raise ValueError("rank=None has to look at the data, so it cannot be traced; give a rank")
-    entries = _RANK_ENTRIES / source.observed_share
+    entries = RANK_ENTRIES / source.observed_share
     fit_at = cache(lambda rank: fit_fibers(source, run, rank, seed))
     while math.prod(source.shape) > 3 * entries:
-        sides = _subtensor_shape(source.shape, entries)
+        sides = subtensor_shape(source.shape, entries)
         rows = draw_rows(generator(seed, "rank"), source.shape, sides, source.device)
         with torch.no_grad():
             part = Source(*source.subtensor(rows), batch_dims=1)
             source.require_finite()
-            state, _ = _grow_rank(part, Run(part, _RANK_TOL, _RANK_STEPS), seed)
-        rank = tuple(state.core.shape[1:])
+            rank, clear = rank_of_part(part, source.shape, seed)
         entries *= 8
-        roomy = all(3 * r <= side or side == d for r, side, d in zip(rank, sides, source.shape))
         if entries > _MOST_ENTRIES:
-            return fit_at(attainable([min(r, _AFFORDABLE_RANK) for r in rank]))
-        if roomy and state.clearance > _CLEAR_GAP and not prefers_dense(rank, source):
+            return fit_at(affordable_rank(rank))
+        if clear and not prefers_dense(rank, source):
             fit = fit_at(rank)
             missed = int(fit.verdict.fault) in (Fault.PATTERN, Fault.UNEXPLAINED_SLICES)
             if not missed or run.exhausted or fit_at.cache_info().hits:
@@ -235,6 +251,14 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     if prefers_dense(low_rank.rank, source) or run.exhausted:
         return _audited(source, run, low_rank, state, seed)
     return fit_at(low_rank.rank)
+
+
+def rank_of_part(part: Source, shape: Sequence[int], seed: int) -> tuple[tuple[int, ...], bool]:
+    """Return the rank of a subtensor, and whether it is clearly that of the whole shape."""
+    state, _ = _grow_rank(part, Run(part, _RANK_TOL, _RANK_STEPS), seed)
+    rank = tuple(state.core.shape[1:])
+    roomy = all(3 * r <= side or side == d for r, side, d in zip(rank, part.shape, shape))
+    return rank, roomy and bool(state.clearance > _CLEAR_GAP)
 
 
 def _grow_rank(source: Source, run: Run, seed: int) -> tuple[dense.State, TuckerTensor]:
@@ -260,7 +284,7 @@ def _grow_rank(source: Source, run: Run, seed: int) -> tuple[dense.State, Tucker
     return state, low_rank(state)
 
 
-def _subtensor_shape(shape: Sequence[int], entries: float) -> list[int]:
+def subtensor_shape(shape: Sequence[int], entries: float) -> list[int]:
     """Equal sides with about this many entries; what a short mode cannot use goes to the rest."""
     sides = list(shape)
     for done, mode in enumerate(sorted(range(len(shape)), key=shape.__getitem__)):

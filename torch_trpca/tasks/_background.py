@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..kernels._runtime import empty, full_precision, spans
+from ..tensors._arrays import Array
 from ..tensors._checks import check_integer
-from ..tensors._source import Array
 from ._background_fit import Background, learn
 from ._frames import Frames, planar
 from ._projection import Projector

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors._source import as_array, as_tensor, compute_dtype
+from ..tensors._arrays import as_array, as_tensor, compute_dtype
 
 MOST_CHANNELS = 4
 

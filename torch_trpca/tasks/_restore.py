@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..kernels._runtime import full_precision
 from ..kernels._statistics import quantile, thin
-from ..tensors._source import Array, Source, as_array, as_tensor
+from ..tensors._arrays import Array, as_array, as_tensor
+from ..tensors._source import Source
 from ._frames import MOST_CHANNELS
 from ._held_out import share_in_holes
 from ._impulses import find_trusted

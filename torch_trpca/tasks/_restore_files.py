@@ -98,9 +98,11 @@ def _restore_video(reader: VideoReader, path: Path, repair: Repair) -> None:
     if first is None:
         raise ValueError(f"{reader.path} has no frames; check that it plays")
     with (
-        video_writer(path, first.shape[0], first.shape[1], reader.rate, crf=_CRF) as write,
+        video_writer(
+            path, first.shape[0], first.shape[1], reader.rate, crf=_CRF, time_base=reader.time_base
+        ) as write,
         reader.progress("restoring") as bar,
     ):
         for chunk in reader.chunks(frames_per_chunk(first.size)):
-            write(repair(chunk))
+            write(repair(chunk), reader.ticks)
             bar.update(len(chunk))

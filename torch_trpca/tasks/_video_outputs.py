@@ -46,7 +46,14 @@ class VideoOutputs:
         form = (self._height, self._width, self._reader.rate)
         with ExitStack() as stack:
             self._videos = [
-                stack.enter_context(video_writer(self._folder / name, *form, growing=self._growing))
+                stack.enter_context(
+                    video_writer(
+                        self._folder / name,
+                        *form,
+                        growing=self._growing,
+                        time_base=self._reader.time_base,
+                    )
+                )
                 for name in OUTPUTS[:2]
             ]
             self._bar = stack.enter_context(self._reader.progress("separating"))
@@ -61,13 +68,13 @@ class VideoOutputs:
                 self._writing.result()
 
     def add(self, frames: Tensor, backgrounds: Tensor, masks: Tensor) -> None:
-        """Write `(n, H, W, C)` frames' parts, given their bool `(n, H, W)` masks."""
+        """Write the reader's last chunk, `(n, H, W, C)`, given its bool `(n, H, W)` masks."""
         if self._growing and frames.dtype != torch.uint8:
             self._brightest = max(self._brightest, float(frames.float().max()))
         parts = self._displayable(frames), self._displayable(backgrounds), masks.cpu().numpy()
         if self._writing is not None:
             self._writing.result()
-        self._writing = self._writer.submit(self._write, *parts)
+        self._writing = self._writer.submit(self._write, *parts, self._reader.ticks)
 
     def _displayable(self, frames: Tensor) -> np.ndarray:
         """Turn `(n, H, W, C)` frames into uint8 RGB."""
@@ -79,11 +86,13 @@ class VideoOutputs:
             target.copy_(scaled.clamp_(0, 255).round_().to(torch.uint8))
         return shown.cpu().numpy()
 
-    def _write(self, shown: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray) -> None:
+    def _write(
+        self, shown: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray, ticks: list[int | None]
+    ) -> None:
         white = masks.view(np.uint8) * np.uint8(255)
         foregrounds = shown & np.stack([white] * 3, -1)
         jobs = [
-            self._encoders.submit(append, images)
+            self._encoders.submit(append, images, ticks)
             for append, images in zip(self._videos, (backgrounds, foregrounds))
         ]
         for mask, *panels in zip(white, shown, backgrounds, foregrounds):

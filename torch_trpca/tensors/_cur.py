@@ -10,10 +10,11 @@ from ..kernels import multi_mode_product
 from ..kernels._linalg import pinv_factors
 from ..kernels._runtime import full_precision, per_member
 from ..kernels._subspace import leading_vectors
+from ._arrays import Array
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
 from ._factorized import unflatten
 from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others
-from ._source import Array, Source
+from ._source import Source
 from ._tucker import TuckerTensor, from_flat
 
 
@@ -117,6 +118,7 @@ def cur(
         check_sampling(sampling),
         check_optional("sampling_constant", sampling_constant),
         source.device,
+        source.draw_fibers,
     )
     source.scan_if_small()
     subtensor, _ = source.subtensor(indices.rows)

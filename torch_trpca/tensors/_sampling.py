@@ -1,7 +1,7 @@
 """Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ._checks import check_choice
 # too few fibers that leaves a slice unrecovered.
 _ROW_CONSTANT, _FIBER_CONSTANT = 3.0, 15.0
 _LEAST_SAMPLED_RANK = 3  # lower ranks have heavier tails, and a smaller sample saves no time
+_PER_CELL, _PER_WIDE_CELL, _WIDE_SIDE, _LEAST_CELLS = 16, 64, 8, 4
 
 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
@@ -56,12 +57,44 @@ def draw_spread_rows(
 
 
 def draw_fibers(
-    rng: np.random.Generator, shape: Sequence[int], mode: int, count: int, device: torch.device
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    mode: int,
+    count: int,
+    device: torch.device,
+    cell: Sequence[int] | None = None,
 ) -> Fibers:
-    """Draw distinct fibers along a mode in storage order: `count` of them, or all there are."""
+    """Draw distinct fibers along a mode in storage order: `count` of them, or all there are.
+
+    Given the shape of the cells that the tensor is stored in, they are drawn from a few of those.
+    """
     sizes = others(shape, mode)
-    positions = np.stack(np.unravel_index(_choose(rng, math.prod(sizes), count), sizes))
-    return Fibers(mode, upload(positions, device).unbind())
+    if cell is None or 4 * count > math.prod(sizes):
+        chosen = _choose(rng, math.prod(sizes), count)
+    else:
+        chosen = _choose_in_cells(rng, sizes, others(cell, mode), count)
+    return Fibers(mode, upload(np.stack(np.unravel_index(chosen, sizes)), device).unbind())
+
+
+def _choose_in_cells(
+    rng: np.random.Generator, sizes: Sequence[int], cell: Sequence[int], count: int
+) -> np.ndarray:
+    """Fibers in one cell share some coordinates, so enough cells are needed to span the rank."""
+    grid = [-(-size // side) for size, side in zip(sizes, cell)]
+    each = _PER_WIDE_CELL if min(cell) >= _WIDE_SIDE else _PER_CELL
+    each = max(min(each, count // _LEAST_CELLS), -(-2 * count // math.prod(grid)), 1)
+    chosen: set[int] = set()
+    while len(chosen) < count:
+        cells = _choose(
+            rng, math.prod(grid), -(-(count - len(chosen)) // min(each, math.prod(cell)))
+        )
+        corners = np.stack(np.unravel_index(rng.permutation(cells), grid), 1)[:, None] * cell
+        ends = np.minimum(corners + cell, sizes)
+        places = rng.integers(corners, ends, (len(cells), each, len(sizes))).reshape(-1, len(sizes))
+        for place in np.ravel(np.ravel_multi_index(tuple(places.T), sizes)).tolist():
+            if len(chosen) < count:
+                chosen.add(place)
+    return np.sort(np.fromiter(chosen, np.int64))
 
 
 class CURIndices(NamedTuple):
@@ -89,6 +122,7 @@ def draw_cur_indices(
     sampling: str,
     constant: float | None,
     device: torch.device,
+    draw: Callable[[np.random.Generator, int, int], Fibers],
 ) -> CURIndices:
     """Draw υ r_i log(d_i) rows per mode, and fibers at random or through those rows."""
 
@@ -103,5 +137,5 @@ def draw_cur_indices(
     fibers = []
     for mode, r in enumerate(rank):
         wanted = count(_FIBER_CONSTANT, r, math.prod(others(shape, mode)))
-        fibers.append(draw_fibers(rng, shape, mode, wanted, device))
+        fibers.append(draw(rng, mode, wanted))
     return CURIndices(rows, tuple(fibers))

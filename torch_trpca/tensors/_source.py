@@ -10,82 +10,30 @@ import torch
 from torch import Tensor
 
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
+from ..kernels._memory import require_memory
 from ..kernels._runtime import is_concrete, is_plain, tiles
+from ..kernels._team import ALONE
+from ._arrays import as_array, as_mask, as_tensor, compute_dtype, require_real
 from ._checks import check_integer
+from ._sampling import draw_fibers
+from ._stored import Mapped, Stored, is_stored
 from ._tape import Select, Tape
-
-Array = Tensor | np.ndarray
 
 # Scanning a larger tensor for NaN would cost more than a sampling solver's whole run.
 _SCAN_LIMIT = 1 << 24
 _MOST_EXTREMES = 32  # each small tensor that is kept pins a block-sized hole in the heap
 
 
-def as_array(x: Any, name: str = "x") -> Array:
-    """Return x as a tensor where that needs no copy, and otherwise as the NumPy array it is."""
-    if not isinstance(x, (Tensor, np.ndarray)):
-        raise TypeError(
-            f"{name} must be a torch.Tensor or a NumPy array, not {type(x).__name__}; "
-            "convert it with torch.as_tensor or numpy.asarray"
-        )
-    if x.is_complex() if isinstance(x, Tensor) else x.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{name} has dtype {x.dtype}, but only real numbers are supported; for complex data, "
-            "stack the real and imaginary parts along a new mode"
-        )
-    if isinstance(x, Tensor):
-        if x.layout != torch.strided:
-            raise TypeError(f"{name} has layout {x.layout}; convert it with {name}.to_dense()")
-        return x
-    x = np.asarray(x)
-    shareable = x.flags.writeable and x.flags.aligned and x.dtype.isnative and x.itemsize <= 8
-    if shareable and all(stride >= 0 and stride % x.itemsize == 0 for stride in x.strides):
-        return torch.from_numpy(x)
-    return x
-
-
-def as_tensor(block: Array) -> Tensor:
-    """Return a block as a tensor, copying a NumPy array whose memory torch cannot share."""
-    if isinstance(block, Tensor):
-        return block
-    dtype = np.float64 if block.itemsize > 8 else block.dtype.newbyteorder("=")
-    return torch.from_numpy(np.array(block, dtype=dtype, order="C"))
-
-
-def compute_dtype(stored: torch.dtype) -> torch.dtype:
-    return torch.float64 if stored == torch.float64 else torch.float32
-
-
-def as_real(x: Any, name: str) -> Tensor:
-    """Return a whole array as a tensor in the dtype of the computation."""
-    tensor = as_tensor(as_array(x, name))
-    return tensor.to(compute_dtype(tensor.dtype))
-
-
-def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    observed = as_tensor(as_array(mask, "mask"))
-    if observed.dtype != torch.bool:
-        flags = observed != 0
-        if is_concrete(observed) and not torch.equal(flags, observed == 1):
-            raise ValueError(
-                "mask must hold only true/false or 1/0, with true for an observed entry; "
-                "convert it with a comparison such as mask > 0"
-            )
-        observed = flags
-    sizes = zip(reversed(observed.shape), reversed(shape))
-    if observed.ndim > len(shape) or any(m not in (1, d) for m, d in sizes):
-        raise ValueError(
-            f"mask of shape {tuple(observed.shape)} does not broadcast to x's shape {shape}; "
-            "give it x's shape, with 1 for each axis along which it is the same"
-        )
-    return observed.to(device)
-
-
 class Source:
-    """Reads parts of x. Samples come with all batch axes merged into one, and 0 where missing."""
+    """Reads parts of x. Samples come with all batch axes merged into one, and 0 where missing.
 
-    def __init__(self, x: Any, mask: Any = None, batch_dims: int = 0) -> None:
-        self.array = as_array(x)
+    x and the mask stay where they are, in memory or on disk, and samples go to `device`.
+    """
+
+    def __init__(self, x: Any, mask: Any = None, batch_dims: int = 0, device: Any = None) -> None:
+        self._stored, self._mapped = Stored(x) if is_stored(x) else None, Mapped.of(x)
+        self.array: Any = as_array(x) if self._stored is None else x
+        require_real(self.array, "x")
         self.full_shape = tuple(self.array.shape)
         batch_dims = check_integer("batch_dims", batch_dims, 0)
         self.batch_shape, self.shape = self.full_shape[:batch_dims], self.full_shape[batch_dims:]
@@ -98,10 +46,13 @@ class Source:
             raise ValueError(f"x is empty, with shape {self.full_shape}; every axis needs an entry")
         self.batch = math.prod(self.batch_shape)
         corner = as_tensor(self.array[(slice(1),) * len(self.full_shape)])
-        self.device = corner.device
+        self.home = corner.device
+        self.device = self.home if device is None else torch.empty(0, device=device).device
+        # These differ if x is one process's slab of a larger tensor.
+        self.team, self.whole_shape, self.first_slice = ALONE, self.shape, 0
         self.dtype = compute_dtype(corner.dtype)
-        self.concrete = is_concrete(corner)
-        self.mask = None if mask is None else as_mask(mask, self.full_shape, self.device)
+        self.concrete = is_concrete(corner) and self.device.type != "meta"
+        self.mask = None if mask is None else as_mask(mask, self.full_shape, self.home)
         if not isinstance(x, Tensor) and np.ma.is_masked(x):
             present = torch.from_numpy(~np.ma.getmaskarray(x))
             self.mask = present if self.mask is None else present & self.mask
@@ -146,27 +97,51 @@ class Source:
             seen = flags.amax(inner) if inner else flags
             found.append((seen == 0).expand(*self.batch_shape, size).reshape(self.batch, size))
             flags = flags.amax(batch_dims)
-        return found
+        return [empty.to(self.device) for empty in found]
 
     def members(self) -> Iterator["Source"]:
         """Yield each problem of the batch on its own."""
         mask = None if self.mask is None else self.mask.expand(self.full_shape)
         for index in np.ndindex(*self.batch_shape):
-            member = Source(self.array[index], None if mask is None else mask[index])
+            member = Source(
+                self.array[index], None if mask is None else mask[index], 0, self.device
+            )
             member.record(self._tape, None if self._gradient is None else self._gradient[index])
             yield member
 
+    def draw_fibers(self, rng: np.random.Generator, mode: int, count: int) -> Fibers:
+        """Choose random fibers: for a large array on disk, such as lie close together there."""
+        layout = self._stored if self._stored and self._stored.large else self._mapped
+        cell = None if layout is None else layout.cell[len(self.batch_shape) :]
+        return draw_fibers(rng, self.shape, mode, count, self.device, cell)
+
     def fibers(self, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of some fibers, each `(batch, d_mode, fibers.size)`."""
-        return self._sample(lambda array: gather_fibers(array, fibers), gathers=True)
+        if self.device != self.home:
+            fibers = fibers._replace(positions=tuple(p.to(self.home) for p in fibers.positions))
+        if self._mapped:
+            self._mapped.expect_fibers(fibers)
+        read = self._stored.fibers(fibers) if self._stored else None
+        return self._sample(lambda array: gather_fibers(array, fibers), True, read)
 
     def subtensor(self, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask on a grid, each `(batch, |I_0|, …, |I_n|)`."""
-        return self._sample(lambda array: gather_subtensor(array, rows), gathers=True)
+        rows = rows if self.device == self.home else [r.to(self.home) for r in rows]
+        if self._mapped:
+            self._mapped.expect_subtensor(rows)
+        read = self._stored.subtensor(rows) if self._stored else None
+        return self._sample(lambda array: gather_subtensor(array, rows), True, read)
 
-    def whole(self) -> tuple[Tensor, Tensor | None]:
+    def require_room(self, copies: int) -> None:
+        """Refuse a method that needs so many copies of all of x, if they cannot fit."""
+        size = copies * math.prod(self.full_shape) * self.dtype.itemsize
+        remedy = "use RTCUR, SAWRTRD or a low rank in decompose, which read only a sample"
+        require_memory(size, self.device, f"this method, on shape {self.full_shape},", remedy)
+
+    def whole(self, copies: int = 1) -> tuple[Tensor, Tensor | None]:
         """Return all values and their mask, each `(batch, *shape)`; they may share x's memory."""
-        return self._sample(lambda array: array)
+        self.require_room(copies)
+        return self._sample(lambda array: array[(slice(None),) * len(self.full_shape)])
 
     def slab(self, rows: slice) -> tuple[Tensor, Tensor | None]:
         """Like `whole`, for a run of the first mode's slices."""
@@ -186,8 +161,12 @@ class Source:
     @torch.no_grad()
     def scan_if_small(self) -> None:
         """Look for NaN and infinity everywhere if that is cheap; else only what is read counts."""
-        if self._may_be_nonfinite and math.prod(self.full_shape) <= _SCAN_LIMIT:
-            for index in tiles(self.full_shape, self.device):
+        if (
+            self._may_be_nonfinite
+            and self._stored is None
+            and math.prod(self.full_shape) <= _SCAN_LIMIT
+        ):
+            for index in tiles(self.full_shape, self.home):
                 self.tile(index)
             self.require_finite()
             self._may_be_nonfinite = False
@@ -206,13 +185,18 @@ class Source:
             f"decompose(x, mask={remedy}), or mask=numpy.isfinite(x) for a NumPy array"
         )
 
-    def _read(self, select: Select, gathers: bool = False) -> tuple[Tensor, Tensor | None]:
-        values = as_tensor(select(self.array)).to(self.dtype)
+    def _read(
+        self, select: Select, gathers: bool = False, read: Any = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """`read` is what `select` would take from x, if that is known."""
+        block = select(self.array) if read is None else read
+        values = as_tensor(block if self._stored is None else as_array(np.asarray(block)))
+        values = values.to(self.device).to(self.dtype)
         if self._tape is not None and self._gradient is not None and torch.is_grad_enabled():
             values = self._tape.record(values, self._gradient, select, gathers)
         observed = None
         if self.mask is not None:
-            observed = select(self.mask.expand(self.full_shape))
+            observed = select(self.mask.expand(self.full_shape)).to(self.device)
             values = torch.where(observed, values, 0)
         if self._may_be_nonfinite:  # judged later, so that reading never waits for the device
             self._extremes.extend(torch.aminmax(values.detach()))
@@ -220,7 +204,9 @@ class Source:
                 self._extremes = list(torch.stack(self._extremes).aminmax())
         return values, observed
 
-    def _sample(self, select: Select, gathers: bool = False) -> tuple[Tensor, Tensor | None]:
-        values, observed = self._read(select, gathers)
+    def _sample(
+        self, select: Select, gathers: bool = False, read: Any = None
+    ) -> tuple[Tensor, Tensor | None]:
+        values, observed = self._read(select, gathers, read)
         shape = (self.batch, *values.shape[len(self.batch_shape) :])
         return values.reshape(shape), None if observed is None else observed.reshape(shape)

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..kernels._runtime import full_precision, is_plain
 from ..kernels._spectral import truncate_spectrum
 from ..kernels._tubes import TRANSFORMS, from_slices, to_slices
+from ._arrays import Array, as_real
 from ._checks import check_choice, check_integer, tubal_rank
-from ._source import Array, as_real
 
 
 class TSVD(NamedTuple):

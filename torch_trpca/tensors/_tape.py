@@ -38,9 +38,11 @@ class Tape:
         while len(self._reads) > keep:
             leaf, total, select, gathers = self._reads.pop()
             if leaf.grad is not None and gathers:
-                total.view(-1).index_add_(0, _offsets(total, select), leaf.grad.flatten())
+                total.view(-1).index_add_(
+                    0, _offsets(total, select), leaf.grad.flatten().to(total.device)
+                )
             elif leaf.grad is not None:
-                select(total).add_(leaf.grad)
+                select(total).add_(leaf.grad.to(total.device))
 
 
 def _offsets(total: Tensor, select: Select) -> Tensor:

@@ -13,9 +13,10 @@ from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
 from ..kernels._products import contract_leading
 from ..kernels._runtime import full_precision, per_member, spans
 from ..kernels._subspace import leading_vectors
+from ._arrays import Array
 from ._checks import check_rank, parameter_count, tucker_rank
 from ._factorized import FactorizedTensor, unflatten
-from ._source import Array, Source
+from ._source import Source
 
 
 class TuckerTensor(FactorizedTensor):

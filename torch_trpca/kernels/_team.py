@@ -1,0 +1,100 @@
+"""The processes that share a tensor, and the sums they take together."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+
+class Team:
+    """A single process, for which every reduction changes nothing."""
+
+    size, index = 1, 0
+
+    def sum(self, x: Tensor) -> Tensor:
+        return x
+
+    def max(self, x: Tensor) -> Tensor:
+        return x
+
+    def typical(self, x: Tensor, weight: Tensor | float) -> Tensor:
+        """The weighted geometric mean of positive numbers."""
+        return x
+
+    def any(self, flag: bool, device: torch.device) -> bool:
+        return flag
+
+    def share(self, item: Any) -> list[Any]:
+        """Every process's item."""
+        return [item]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every process if the block rejects its input on one, so that none waits."""
+        yield
+
+
+ALONE = Team()
+
+
+class ProcessTeam(Team):
+    def __init__(self, group: Any) -> None:
+        if not distributed.is_available() or not isinstance(group, distributed.ProcessGroup):
+            raise TypeError(
+                f"group must be a process group; got {group!r}. Call "
+                "torch.distributed.init_process_group, then pass torch.distributed.group.WORLD"
+            )
+        self._group, self.size, self.index = group, group.size(), group.rank()
+
+    def _collective(self, function: Callable, *args: Any, **kwargs: Any) -> None:
+        try:
+            function(*args, group=self._group, **kwargs)
+        except RuntimeError as error:
+            raise RuntimeError(
+                "another process died, or did not answer within the group's timeout; see its log, "
+                "and start them all again"
+            ) from error
+
+    def _reduced(self, x: Tensor, operation: Any) -> Tensor:
+        total = x.clone(memory_format=torch.contiguous_format)
+        self._collective(distributed.all_reduce, total, operation)
+        return total
+
+    def sum(self, x: Tensor) -> Tensor:
+        return self._reduced(x, distributed.ReduceOp.SUM)
+
+    def max(self, x: Tensor) -> Tensor:
+        return self._reduced(x, distributed.ReduceOp.MAX)
+
+    def typical(self, x: Tensor, weight: Tensor | float) -> Tensor:
+        weights = (x.new_ones(()) * weight).clamp_min(1e-9)
+        logs = x.clamp_min(torch.finfo(x.dtype).tiny).log() * weights
+        totals = self.sum(torch.cat([logs.flatten(), weights.flatten()]))
+        return (totals[: x.numel()].view_as(x) / totals[x.numel() :].view_as(weights)).exp()
+
+    def any(self, flag: bool, device: torch.device) -> bool:
+        return bool(self.max(torch.full((1,), int(flag), device=device)))
+
+    def share(self, item: Any) -> list[Any]:
+        items = [None] * self.size
+        self._collective(distributed.all_gather_object, items, item)
+        return items
+
+    def collect(self, item: Any) -> list[Any] | None:
+        """Every process's item, on the first process alone."""
+        items = None if self.index else [None] * self.size
+        self._collective(distributed.gather_object, item, items, group_dst=0)
+        return items
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, TypeError, MemoryError) as error:
+            self.share(str(error))
+            raise
+        for index, message in enumerate(self.share(None)):
+            if message is not None:
+                raise ValueError(f"process {index} rejected its input: {message}")

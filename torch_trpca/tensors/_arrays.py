@@ -1,0 +1,89 @@
+"""Turning what users pass into arrays and masks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels._memory import require_memory
+from ..kernels._runtime import is_concrete
+from ._stored import boxes, cell_shape, is_stored
+
+Array = Tensor | np.ndarray
+
+
+def require_real(x: Any, name: str) -> None:
+    if x.is_complex() if isinstance(x, Tensor) else x.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} has dtype {x.dtype}, but only real numbers are supported; for complex data, "
+            "stack the real and imaginary parts along a new mode"
+        )
+
+
+def as_array(x: Any, name: str = "x") -> Array:
+    """Return x as a tensor where that needs no copy, and otherwise as the NumPy array it is."""
+    if not isinstance(x, (Tensor, np.ndarray)):
+        raise TypeError(
+            f"{name} must be a torch.Tensor or a NumPy array, not {type(x).__name__}; "
+            "convert it with torch.as_tensor or numpy.asarray"
+        )
+    require_real(x, name)
+    if isinstance(x, Tensor):
+        if x.layout != torch.strided:
+            raise TypeError(f"{name} has layout {x.layout}; convert it with {name}.to_dense()")
+        return x
+    x = np.asarray(x)
+    shareable = x.flags.writeable and x.flags.aligned and x.dtype.isnative and x.itemsize <= 8
+    if shareable and all(stride >= 0 and stride % x.itemsize == 0 for stride in x.strides):
+        return torch.from_numpy(x)
+    return x
+
+
+def as_tensor(block: Array) -> Tensor:
+    """Return a block as a tensor, copying a NumPy array whose memory torch cannot share."""
+    if isinstance(block, Tensor):
+        return block
+    dtype = np.float64 if block.itemsize > 8 else block.dtype.newbyteorder("=")
+    return torch.from_numpy(np.array(block, dtype=dtype, order="C"))
+
+
+def compute_dtype(stored: torch.dtype) -> torch.dtype:
+    return torch.float64 if stored == torch.float64 else torch.float32
+
+
+def as_real(x: Any, name: str) -> Tensor:
+    """Return a whole array as a tensor in the dtype of the computation."""
+    tensor = as_tensor(as_array(x, name))
+    return tensor.to(compute_dtype(tensor.dtype))
+
+
+def _flags(mask: Any) -> Tensor:
+    observed = as_tensor(as_array(mask, "mask"))
+    if observed.dtype == torch.bool:
+        return observed
+    flags = observed != 0
+    if is_concrete(observed) and not torch.equal(flags, observed == 1):
+        raise ValueError(
+            "mask must hold only true/false or 1/0, with true for an observed entry; "
+            "convert it with a comparison such as mask > 0"
+        )
+    return flags
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    if is_stored(mask):
+        require_memory(math.prod(mask.shape), "cpu", "the mask", "give one that broadcasts")
+        observed = torch.empty(mask.shape, dtype=torch.bool, device="cpu")
+        for box in boxes(mask.shape, cell_shape(mask)):
+            observed[box] = _flags(mask[box])
+    else:
+        observed = _flags(mask)
+    sizes = zip(reversed(observed.shape), reversed(shape))
+    if observed.ndim > len(shape) or any(m not in (1, d) for m, d in sizes):
+        raise ValueError(
+            f"mask of shape {tuple(observed.shape)} does not broadcast to x's shape {shape}; "
+            "give it x's shape, with 1 for each axis along which it is the same"
+        )
+    return observed.to(device)
