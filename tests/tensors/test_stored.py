@@ -74,10 +74,10 @@ def test_of_a_large_array_few_cells_are_read(monkeypatch, chunks):
     monkeypatch.setattr(_stored, "_ROW_BYTES", 1000)
     x, truth = planted_tucker((250, 240, 230), 2)
     counted = Counted(x.numpy(), chunks)
-    result = decompose(counted, 2)
+    result = decompose(counted)
     assert result.converged
     assert relative_error(result.low_rank, truth) < 1e-4
-    assert counted.touched.mean() < 0.3
+    assert counted.touched.mean() < 0.4
 
 
 def test_a_large_memory_map_is_prefetched_and_solved(tmp_path, monkeypatch):
@@ -87,6 +87,18 @@ def test_a_large_memory_map_is_prefetched_and_solved(tmp_path, monkeypatch):
     view = np.load(tmp_path / "x.npy", mmap_mode="r")[::-1]
     for solver in (RobustTucker(), RTCUR(2)):
         assert relative_error(solver(view).low_rank, truth.to_dense().flip(0)) < 1e-4
+
+
+def test_a_large_hdf5_dataset_in_one_piece_is_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(_stored, "_LARGE_BYTES", 0)
+    with h5py.File(tmp_path / "x.h5", "w", userblock_size=512) as file:
+        file["first"], file["x"] = np.ones(77), X.numpy().astype(">f8")
+    with h5py.File(tmp_path / "x.h5") as file:
+        mapped = _stored.mapped_if_possible(file["x"])
+        assert isinstance(mapped, np.memmap)
+        assert np.array_equal(mapped, X.numpy())
+        assert relative_error(decompose(file["x"], 2).split(file["x"])[0], TRUTH) < 1e-4
+        assert file["first"][...].all()
 
 
 @pytest.mark.parametrize("solver", [RTCUR, RobustTucker, SAWRTRD])

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from ..kernels._memory import readable_size, require_memory
+from ..tensors._stored import mapped_if_possible
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
@@ -97,6 +98,11 @@ class _Transposed:
         return self._dataset[(*box, *[slice(None)] * (len(self.shape) - len(box)))[::-1]].T
 
 
+def _transposed(dataset: Any) -> Any:
+    mapped = mapped_if_possible(dataset)
+    return _Transposed(dataset) if mapped is dataset else mapped.T
+
+
 @contextmanager
 def _hdf5(path: Path) -> Iterator[Contents]:
     h5py, contents = _library("h5py", path), {}
@@ -108,7 +114,7 @@ def _hdf5(path: Path) -> Iterator[Contents]:
         if kind is None and path.suffix.lower() != ".mat":
             contents[name] = Entry(item.shape, lambda: item)
         elif kind is None or np.bytes_(kind).decode() in _MATLAB_NUMBERS:
-            contents[name] = Entry(item.shape[::-1], lambda: _Transposed(item))
+            contents[name] = Entry(item.shape[::-1], lambda: _transposed(item))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)

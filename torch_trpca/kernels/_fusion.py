@@ -20,6 +20,7 @@ _backend: ContextVar[Backend | None] = ContextVar("backend", default=None)
 _MOST_VARIANTS = 64  # of one function, over all of a program's solvers and shapes
 _MOST_UNROLLED = 12
 _FUSED_BLOCKS = 4
+_LEAST_ROWS = 64  # keeps a block on a CPU to 4096 columns, beyond which Inductor sums far slower
 _INDUCTOR: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # multiply-add
 _ONE_PASS = {"realize_reads_threshold": 64, "realize_opcount_threshold": 200}
 
@@ -82,8 +83,9 @@ def _detached(item: Any) -> Any:
 
 def fused_spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
     """`spans` for a `fusable` function: compiled, it makes one pass, and costs more to call."""
-    fused = _backend.get() is not None and not torch.is_grad_enabled()
-    return spans(length, -(-entries_each // _FUSED_BLOCKS) if fused else entries_each, device)
+    if _backend.get() is not None and not torch.is_grad_enabled():
+        entries_each = max(-(-entries_each // _FUSED_BLOCKS), min(entries_each, _LEAST_ROWS))
+    return spans(length, entries_each, device)
 
 
 def stored(x: Tensor) -> Tensor:

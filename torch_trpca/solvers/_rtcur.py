@@ -113,6 +113,6 @@ class RTCUR(Solver):
             self.sampling,
             self.sampling_constant,
             source.device,
-            source.draw_fibers,
+            source.cell,
         )
         return read_sample(source, indices, rank)

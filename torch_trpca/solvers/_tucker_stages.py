@@ -234,7 +234,7 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     fit_at = cache(lambda rank: fit_fibers(source, run, rank, seed))
     while math.prod(source.shape) > 3 * entries:
         sides = subtensor_shape(source.shape, entries)
-        rows = draw_rows(generator(seed, "rank"), source.shape, sides, source.device)
+        rows = draw_rows(generator(seed, "rank"), source.shape, sides, source.device, source.cell)
         with torch.no_grad():
             part = Source(*source.subtensor(rows), batch_dims=1)
             source.require_finite()

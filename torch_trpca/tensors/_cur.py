@@ -118,7 +118,7 @@ def cur(
         check_sampling(sampling),
         check_optional("sampling_constant", sampling_constant),
         source.device,
-        source.draw_fibers,
+        source.cell,
     )
     source.scan_if_small()
     subtensor, _ = source.subtensor(indices.rows)

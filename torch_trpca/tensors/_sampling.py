@@ -1,7 +1,7 @@
 """Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +39,25 @@ def _choose(rng: np.random.Generator, population: int, count: int) -> np.ndarray
 
 
 def draw_rows(
-    rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int], device: torch.device
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    counts: Sequence[int],
+    device: torch.device,
+    cell: Sequence[int] | None = None,
 ) -> tuple[Tensor, ...]:
-    """Draw distinct, ordered indices for each mode: `counts[i]` of them, or all there are."""
-    return tuple(upload(_choose(rng, d, n), device) for d, n in zip(shape, counts))
+    """Draw distinct, ordered indices for each mode: `counts[i]` of them, or all there are.
+
+    Given the shape of the cells that the tensor is stored in, they are drawn from a few of those.
+    """
+    rows = []
+    for size, count, side in zip(shape, counts, cell or [1] * len(shape)):
+        if side < _WIDE_SIDE:
+            rows.append(_choose(rng, size, count))
+            continue
+        cells = _choose(rng, -(-size // side), max(_LEAST_CELLS, 2 + count // side))
+        within = np.flatnonzero(np.isin(np.arange(size) // side, cells))
+        rows.append(within[_choose(rng, len(within), count)])
+    return tuple(upload(chosen, device) for chosen in rows)
 
 
 def draw_spread_rows(
@@ -122,7 +137,7 @@ def draw_cur_indices(
     sampling: str,
     constant: float | None,
     device: torch.device,
-    draw: Callable[[np.random.Generator, int, int], Fibers],
+    cell: Sequence[int] | None,
 ) -> CURIndices:
     """Draw υ r_i log(d_i) rows per mode, and fibers at random or through those rows."""
 
@@ -131,11 +146,11 @@ def draw_cur_indices(
         return max(r, math.ceil(per_log * math.log(population)))
 
     counts = [count(_ROW_CONSTANT, r, size) for size, r in zip(shape, rank)]
-    rows = draw_rows(rng, shape, counts, device)
+    rows = draw_rows(rng, shape, counts, device, cell)
     if sampling == "chidori":
         return CURIndices(rows, tuple(Fibers(m, others(rows, m), True) for m in range(len(shape))))
     fibers = []
     for mode, r in enumerate(rank):
         wanted = count(_FIBER_CONSTANT, r, math.prod(others(shape, mode)))
-        fibers.append(draw(rng, mode, wanted))
+        fibers.append(draw_fibers(rng, shape, mode, wanted, device, cell))
     return CURIndices(rows, tuple(fibers))

@@ -16,7 +16,7 @@ from ..kernels._team import ALONE
 from ._arrays import as_array, as_mask, as_tensor, compute_dtype, require_real
 from ._checks import check_integer
 from ._sampling import draw_fibers
-from ._stored import Mapped, Stored, is_stored
+from ._stored import Mapped, Stored, is_stored, mapped_if_possible
 from ._tape import Select, Tape
 
 # Scanning a larger tensor for NaN would cost more than a sampling solver's whole run.
@@ -31,6 +31,7 @@ class Source:
     """
 
     def __init__(self, x: Any, mask: Any = None, batch_dims: int = 0, device: Any = None) -> None:
+        x = mapped_if_possible(x) if is_stored(x) else x
         self._stored, self._mapped = Stored(x) if is_stored(x) else None, Mapped.of(x)
         self.array: Any = as_array(x) if self._stored is None else x
         require_real(self.array, "x")
@@ -109,11 +110,14 @@ class Source:
             member.record(self._tape, None if self._gradient is None else self._gradient[index])
             yield member
 
-    def draw_fibers(self, rng: np.random.Generator, mode: int, count: int) -> Fibers:
-        """Choose random fibers: for a large array on disk, such as lie close together there."""
+    @property
+    def cell(self) -> tuple[int, ...] | None:
+        """For a large array on disk, the shape of the pieces that it is read in."""
         layout = self._stored if self._stored and self._stored.large else self._mapped
-        cell = None if layout is None else layout.cell[len(self.batch_shape) :]
-        return draw_fibers(rng, self.shape, mode, count, self.device, cell)
+        return None if layout is None else layout.cell[len(self.batch_shape) :]
+
+    def draw_fibers(self, rng: np.random.Generator, mode: int, count: int) -> Fibers:
+        return draw_fibers(rng, self.shape, mode, count, self.device, self.cell)
 
     def fibers(self, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of some fibers, each `(batch, d_mode, fibers.size)`."""

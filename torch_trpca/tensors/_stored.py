@@ -4,6 +4,7 @@ import itertools
 import math
 import mmap
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,19 @@ def is_stored(x: Any) -> bool:
         return False
     sliceable = hasattr(x, "__getitem__") and hasattr(x, "shape") and not hasattr(x, "iloc")
     return sliceable and isinstance(getattr(x, "dtype", None), np.dtype)
+
+
+def mapped_if_possible(x: Any) -> Any:
+    """Map a large HDF5 dataset that lies in one piece: HDF5 itself would read far ahead."""
+    file = getattr(x, "file", None)
+    if getattr(file, "driver", None) != "sec2" or getattr(file, "mode", None) != "r":
+        return x
+    size = math.prod(x.shape) * x.dtype.itemsize
+    if size <= _LARGE_BYTES or x.id.get_offset() is None or x.id.get_storage_size() != size:
+        return x
+    with suppress(OSError, ValueError), open(file.id.get_vfd_handle(), "rb", closefd=False) as same:
+        return np.memmap(same, x.dtype, "r", x.id.get_offset(), x.shape)
+    return x
 
 
 def _memory_map(x: Any) -> mmap.mmap | None:
