@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from ._products import contract_leading
-from ._runtime import is_plain
+from ._runtime import as_signed, is_plain
 
 Dense = TypeVar("Dense", Tensor, np.ndarray)
-
-_INDEX_ONLY = (torch.uint16, torch.uint32, torch.uint64)  # torch.gather has no kernel for these
 
 
 class Fibers(NamedTuple):
@@ -52,8 +50,10 @@ def _merged(x: Tensor, kept: int) -> Tensor:
 
 def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
     """Index the axes after the first `kept`, and flatten the points into the last axis."""
+    if isinstance(x, Tensor) and (bits := as_signed(x)) is not x:
+        return _gather(bits, kept, positions).view(x.dtype)
     leading = x.shape[:kept]
-    if isinstance(x, np.ndarray) or not is_plain(x) or x.dtype in _INDEX_ONLY:
+    if isinstance(x, np.ndarray) or not is_plain(x):
         index: Any = (..., *(p if isinstance(x, Tensor) else p.cpu().numpy() for p in positions))
         return x[index].reshape(*leading, -1)
     # One precomputed offset per point is two to ten times faster than general indexing.
@@ -110,4 +110,4 @@ def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) ->
     if not fibers.grid:
         return contract_rows(core.movedim(1 + fibers.mode, 1), rows)
     expanded = contract_leading(core.movedim(1 + fibers.mode, -1), rows)
-    return expanded.view(len(core), -1, fibers.size)
+    return expanded.view(len(core), core.shape[1 + fibers.mode], -1)

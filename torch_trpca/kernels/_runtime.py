@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 
 _HUGE_PAGE_BYTES = 1 << 22
 _CACHE_LINE_BYTES = 64
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 def is_concrete(x: Tensor) -> bool:
@@ -33,6 +34,11 @@ def is_plain(*tensors: Tensor) -> bool:
         and not is_transformed(x)
         for x in tensors
     )
+
+
+def as_signed(x: Tensor) -> Tensor:
+    """View a wide unsigned tensor's bits as signed, since torch can do little with such tensors."""
+    return x.view(_SIGNED[x.dtype]) if x.dtype in _SIGNED else x
 
 
 def upload(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:

@@ -51,7 +51,8 @@ def traced_call(solver: Solver, call: Call, callback: Callback | None) -> Result
         if planned is not None:
             plan, form, names = planned
             parts = _solve(plan, call.inputs(), call.mask)
-            return unpack_result(dict(form), dict(zip(names, parts)), call.mask)
+            mask = None if call.mask is None else call.mask.bool().to(call.x.device)
+            return unpack_result(dict(form), dict(zip(names, parts)), mask)
     return _after_a_break(solver, call, callback, backend)
 
 

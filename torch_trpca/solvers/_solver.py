@@ -46,6 +46,7 @@ class Solver(nn.Module, ABC):
     _remedy: str  # what to try when the audit rejects a fit
     _algorithm: str  # the name of our own class, of which a user's may be a subclass
     _description = ""  # that name and the settings, as a literal
+    _learned_names: tuple[str, ...] = ()
     learnable = False
 
     def __init__(self, tol: float | None, max_iter: int, seed: int, learnable: bool) -> None:
@@ -72,9 +73,10 @@ class Solver(nn.Module, ABC):
         if self.learnable:
             steps = steps or min(self.max_iter, _MOST_LEARNED_STEPS)
             self.register_parameter(name, nn.Parameter(torch.full((steps,), math.log(first))))
+            self._learned_names += (name,)
 
     def _learned(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self._parameters if name.startswith("log_")}
+        return {name: getattr(self, name) for name in self._learned_names}
 
     @abstractmethod
     def _fit(self, source: Source, run: Run) -> Fit:

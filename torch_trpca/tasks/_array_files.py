@@ -1,5 +1,6 @@
 """Separating an array on disk, which need not fit in memory."""
 
+import itertools
 import json
 import math
 import shutil
@@ -110,11 +111,13 @@ def _observed(x: Any, source: Source, folder: Path, label: Path) -> tuple[torch.
 
 
 def _preview(x: Any, low_rank: np.ndarray, sparse: np.ndarray) -> np.ndarray:
-    """The middle slice across the last two long axes: the input, L, and the size of S."""
+    """The middle slice of the input, L and |S|, across the neighbouring axes most alike in size."""
     shape, (least, most) = low_rank.shape, _PREVIEW_SIDES
     colour = len(shape) > 2 and shape[-1] == 3
     long_enough = min(16, sorted(shape[: len(shape) - colour])[-2])
-    axes = [k for k in range(len(shape) - colour) if shape[k] >= long_enough][-2:]
+    long = [k for k in range(len(shape) - colour) if shape[k] >= long_enough]
+    pairs = reversed(list(itertools.pairwise(long)))
+    axes = min(pairs, key=lambda pair: round(abs(math.log(shape[pair[0]] / shape[pair[1]])) * 4))
     box = tuple(
         slice(0, size, -(-size // most))
         if k in axes or (colour and k == len(shape) - 1)

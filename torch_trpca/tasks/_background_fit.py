@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..kernels._linalg import solve_positive
-from ..kernels._runtime import spans
+from ..kernels._runtime import as_signed, spans
 from ..kernels._weights import biweight
 from ..solvers._robust_tucker import RobustTucker
 from ..tensors._sampling import draw_rows, generator
@@ -59,7 +59,7 @@ def learn(sample: Tensor, variations: int, dtype: torch.dtype) -> Background:
 
     def read(chosen: slice | Tensor) -> tuple[Tensor, Tensor]:
         """Return values `(n, C, pixels)` at unit exposure, and their weights `(n, pixels)`."""
-        values = planar(pixels[:, chosen], dtype)
+        values = planar(as_signed(pixels)[:, chosen].view(pixels.dtype), dtype)
         values = (values.sub_(black) if black else values).mul_(inverse)
         return values, clear.gather(1, cells[chosen].expand(count, -1))
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels._runtime import as_signed
 from ..tensors._arrays import as_array, as_tensor, compute_dtype
 
 MOST_CHANNELS = 4
@@ -36,7 +37,10 @@ class Frames:
 
     def read(self, index: Any) -> Tensor:
         """Return `frames[index]` as `(n, H, W, C)`, in the stored dtype."""
-        block = as_tensor(self._array[index]).detach()
+        if isinstance(self._array, Tensor):
+            block = as_signed(self._array.detach())[index].view(self._array.dtype)
+        else:
+            block = as_tensor(self._array[index])
         if block.is_floating_point() and not torch.stack(block.aminmax()).isfinite().all():
             raise ValueError(
                 "frames contain NaN or infinity; fill those pixels, or use "

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..kernels._runtime import as_signed
 from ..kernels._statistics import quantile
 from ..kernels._weights import biweight
 from ..tensors._sampling import draw_rows, generator
@@ -47,7 +48,9 @@ class Projector:
 
     def project(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the coefficients of `(n, H, W, C)` frames in `basis`, and each one's unrest."""
-        values = planar(frames.flatten(1, 2)[:, self._probe], self.basis.dtype)
+        values = planar(
+            as_signed(frames).flatten(1, 2)[:, self._probe].view(frames.dtype), self.basis.dtype
+        )
         values = values.sub_(self.black).div_(self._scale)
         count, channels, _ = values.shape
         size = len(self.basis)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import full_precision
+from ..kernels._runtime import as_signed, full_precision
 from ..kernels._statistics import quantile, thin
 from ..tensors._arrays import Array, as_array, as_tensor
 from ..tensors._source import Source
@@ -58,7 +58,8 @@ class Restorer:
         if not original.is_floating_point():
             filled.round_()
         repaired = filled.permute(0, 2, 3, 1).to(original.dtype)
-        return torch.where(trusted.permute(0, 2, 3, 1), original, repaired).contiguous()
+        merged = torch.where(trusted.permute(0, 2, 3, 1), as_signed(original), as_signed(repaired))
+        return merged.contiguous().view(original.dtype)
 
     def _repair(self, x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         trusted = find_trusted(x, seen)

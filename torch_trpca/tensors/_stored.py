@@ -23,7 +23,9 @@ def is_stored(x: Any) -> bool:
     """Whether x is no array itself, but gives NumPy arrays when it is sliced."""
     if isinstance(x, (Tensor, np.ndarray, np.generic)):
         return False
-    sliceable = hasattr(x, "__getitem__") and hasattr(x, "shape") and not hasattr(x, "iloc")
+    if hasattr(x, "iloc") or hasattr(x, "toarray"):  # tables and sparse matrices
+        return False
+    sliceable = hasattr(x, "__getitem__") and hasattr(x, "shape")
     return sliceable and isinstance(getattr(x, "dtype", None), np.dtype)
 
 
