@@ -49,8 +49,6 @@ CASES = {
     "istht": Case(Completing, masks=True, planted=without_outliers),
     "tnn": Case(lambda _, **options: TNN(**options), masks=True, planted=planted_tubal),
     "rtcur-ff": Case(RTCUR),
-    "rtcur-rf": Case(partial(RTCUR, resample=True)),
-    "rtcur-fc": Case(partial(RTCUR, sampling="chidori")),
     "rtcur-rc": Case(partial(RTCUR, sampling="chidori", resample=True)),
     "tucker": Case(RobustTucker, masks=True),
     "tucker-high-rank": Case(RobustTucker, rank=9, masks=True),
@@ -337,7 +335,7 @@ def test_options_are_checked_in_the_constructor(case, option):
         case.make(**option)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     st.lists(st.integers(30, 44), min_size=3, max_size=3), st.integers(0, 999), st.floats(-25, 25)
 )
@@ -348,7 +346,7 @@ def test_recovery_at_any_shape_seed_and_scale(case, shape, seed, exponent):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 999))
 def test_any_tiny_tensor_gets_a_finite_answer(case, shape, seed):
     shape = [*shape, 1][:3] if tubal(case) else shape

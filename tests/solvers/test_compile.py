@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch._inductor.config
 from torch._dynamo.testing import CompileCounter
 from torch._dynamo.utils import counters
 
@@ -16,6 +17,8 @@ pytestmark = pytest.mark.xdist_group("compile")  # each process would warm the c
 def fresh_compiler():
     torch.compiler.reset()
     counters.clear()
+    with torch._inductor.config.patch({"cpp.vec_isa_ok": True}):  # skips some trial builds
+        yield
 
 
 def graphs():

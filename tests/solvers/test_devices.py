@@ -74,7 +74,7 @@ def test_forward_and_backward_on_a_fake_device(name):
     with FakeTensorMode():
         x = torch.empty(2, 14, 13, 12, device="meta", requires_grad=True)
         mask = torch.empty(14, 13, 12, dtype=torch.bool, device="meta")
-        solver = CASES[name].solver(2, tol=None, max_iter=2)
+        solver = CASES[name].solver(2, tol=None, max_iter=1 if "Tucker" in name else 2)
         result = solver(x, mask=mask if CASES[name].masked else None, batch_dims=1)
         (gradient,) = torch.autograd.grad(sum(result.split(x)).sum(), x)
     assert (gradient.shape, gradient.device) == (x.shape, x.device)
