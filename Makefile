@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MARKS ?= not slow
 OUTPUT ?= output/demo
 
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
@@ -15,7 +16,8 @@ else
 endif
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup \
+		-m "$(MARKS)" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

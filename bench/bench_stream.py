@@ -36,7 +36,7 @@ def test_table_1(figure, name, device):
     make, length = MODELS[name]
     x, truth = planted_stream(LENGTHS[-1])
     found = low_rank_of(make(3), x.to(device), length)
-    errors = ", ".join(f"{relative_error(found[:n], truth[:n]):.3f}" for n in LENGTHS)
+    errors = ", ".join(f"{relative_error(found[:n], truth[:n]):.4f}" for n in LENGTHS)
     x, truth = planted_stream(1000, varying=True)
     varying = relative_error(low_rank_of(make(3), x.to(device), length), truth)
     figure(f"Table 1 on {device}, {name}: {errors}; varying {varying:.3f}")

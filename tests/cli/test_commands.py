@@ -123,6 +123,7 @@ def test_a_cut_is_reported(frames, tmp_path):
     assert "needs a fixed camera" in run("separate", frames, "-o", tmp_path / "out").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_progress_bar(frames, tmp_path):
     import pty

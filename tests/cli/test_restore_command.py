@@ -82,6 +82,7 @@ MASK_FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", MASK_FORMS)
 def test_white_marks_the_pixels_to_repair(tmp_path, form):
     marks = np.zeros((45, 61), bool)

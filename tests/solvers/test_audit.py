@@ -63,6 +63,7 @@ def test_an_error_that_passes_for_noise_in_a_small_sample_is_reported():
     assert relative_error(result.low_rank, truth) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_converged_is_honest_across_the_phase_boundary():
     right, wrong = [], []

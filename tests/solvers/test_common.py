@@ -335,7 +335,8 @@ def test_options_are_checked_in_the_constructor(case, option):
         case.make(**option)
 
 
-@settings(max_examples=4)
+@pytest.mark.slow
+@settings(max_examples=6)
 @given(
     st.lists(st.integers(30, 44), min_size=3, max_size=3), st.integers(0, 999), st.floats(-25, 25)
 )
@@ -345,8 +346,9 @@ def test_recovery_at_any_shape_seed_and_scale(case, shape, seed, exponent):
     assert relative_error(dense(result) / -(10**exponent), truth) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 999))
 def test_any_tiny_tensor_gets_a_finite_answer(case, shape, seed):
     shape = [*shape, 1][:3] if tubal(case) else shape

@@ -1,4 +1,4 @@
-"""Inductor is slow to compile, so each solver meets it once."""
+"""Inductor is slow to compile, so `make test` gives it one solver of each family."""
 
 import pytest
 import torch
@@ -25,10 +25,21 @@ def graphs():
     return counters["stats"]["unique_graphs"]
 
 
-@pytest.mark.parametrize("name", [name for name in LAYERS if name != "RTCUR-FF"])
-def test_one_graph_forward_and_backward_equals_eager(name, device):
+ALWAYS_INDUCTOR = ("RTCUR-RC", "AWRTRD", "ISTHT")
+OTHERS = [name for name in LAYERS if name not in ALWAYS_INDUCTOR]
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *((name, "inductor") for name in ALWAYS_INDUCTOR),
+        *((name, "aot_eager") for name in OTHERS if name != "RTCUR-FF"),
+        *(pytest.param(name, "inductor", marks=pytest.mark.slow) for name in OTHERS),
+    ],
+)
+def test_one_graph_forward_and_backward_equals_eager(name, backend, device):
     solver = LAYERS[name].solver(2, tol=None, max_iter=4)
-    compiled = torch.compile(solver, fullgraph=True)
+    compiled = torch.compile(solver, fullgraph=True, backend=backend)
 
     def run(solver, seed):
         x, options, _ = LAYERS[name].problem(seed=seed, noise=0.02)

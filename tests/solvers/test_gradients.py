@@ -140,6 +140,7 @@ def test_a_learned_schedule_beats_the_untrained_one():
     assert errors(solver, *fresh).mean() < before / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ISTHT", "SAWRTRD"])
 def test_a_network_upstream_learns_through_the_solver(name):
     before, after = train_upstream(LAYERS[name], 8)

@@ -23,6 +23,7 @@ def test_the_papers_compressive_sensing(rank, device):
     assert relative_error(result.low_rank, truth) < 1e-6
 
 
+@pytest.mark.slow
 def test_momentum_halves_the_steps_at_a_fixed_step_size():
     y, operator, truth = small(2)
     fast, basic = (
@@ -47,6 +48,7 @@ def test_the_basic_form_follows_the_papers_iteration():
     assert relative_error(solver(y, operator=operator).low_rank, x) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch_size", "step_size"), [(1, None), (20, None), (50, 0.2)])
 def test_the_stochastic_forms_converge(batch_size, step_size):
     y, operator, truth = sensed(1, shape=(6, 6, 2), share=1.5)
@@ -60,6 +62,7 @@ def test_stochastic_completion():
     assert relative_error(result.low_rank, x) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 100])
 @pytest.mark.parametrize("noise", [1e-4, 1e-2])
 def test_the_error_levels_off_in_proportion_to_the_noise(noise, batch_size):

@@ -17,6 +17,7 @@ def assert_recovers(solver, problem):
     return result
 
 
+@pytest.mark.slow
 @variants
 @pytest.mark.parametrize(
     ("shape", "rank"),

@@ -57,6 +57,7 @@ def test_a_clean_picture_is_left_alone(clean):
     assert restored.data_ptr() != clean.data_ptr()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "white"),
     [("u1", 255), (">u2", 65535), ("i4", -1e9), ("f2", 1), ("f4", 1e-20), ("f8", 1e30)],

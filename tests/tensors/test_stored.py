@@ -101,6 +101,7 @@ def test_a_large_hdf5_dataset_in_one_piece_is_mapped(tmp_path, monkeypatch):
         assert file["first"][...].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [RobustTucker, SAWRTRD])
 def test_a_source_on_the_cpu_feeds_another_device(solver):
     with FakeTensorMode():

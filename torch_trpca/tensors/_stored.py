@@ -31,7 +31,7 @@ def is_stored(x: Any) -> bool:
 
 def mapped_if_possible(x: Any) -> Any:
     """Map a large HDF5 dataset that lies in one piece: HDF5 itself would read far ahead."""
-    file = getattr(x, "file", None)
+    file: Any = getattr(x, "file", None)
     if getattr(file, "driver", None) != "sec2" or getattr(file, "mode", None) != "r":
         return x
     size = math.prod(x.shape) * x.dtype.itemsize
