@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ._runtime import is_plain
+
 
 def _observed(x: Tensor, mask: Tensor | None) -> Tensor:
     return x if mask is None else torch.where(mask.bool(), x, 0)
@@ -28,7 +30,9 @@ def soft_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None 
 
 
 def within_unit(x: Tensor) -> Tensor:
-    """Keep the entries strictly between -1 and 1 and zero the rest, in a single pass."""
+    """Keep the entries strictly between -1 and 1 and zero the rest. May overwrite x."""
     if torch.compiler.is_compiling():
         return torch.where(x.abs() < 1, x, 0)
+    if is_plain(x):
+        return torch.ops.aten.hardtanh_backward.grad_input(x, x, -1.0, 1.0, grad_input=x)
     return torch.ops.aten.hardtanh_backward.default(x, x, -1.0, 1.0)

@@ -10,7 +10,7 @@ from ..tensors._tucker import TuckerTensor, from_flat
 from ._audit import audit
 from ._driver import Run
 from ._rtcur_sample import Sample, read_sample
-from ._rtcur_step import Schedule, State, factors, init, schedules, step
+from ._rtcur_step import State, factors, init, learned_schedule, schedules, step
 from ._solver import Fit, Solver
 from ._warnings import warn_if_saturated
 
@@ -91,7 +91,7 @@ class RTCUR(Solver):
                 return step(state, sample, steady if k else opening)
             rate, gain = run.factor("log_decay", k), run.factor("log_gain", k)
             assert rate is not None
-            return step(state, sample, Schedule(rate, rate, least, gain, smooth=True))
+            return step(state, sample, learned_schedule(rate, gain, least, first=k == 0))
 
         def low_rank(state: State) -> TuckerTensor:
             return from_flat(*factors(state, first), source.batch_shape)

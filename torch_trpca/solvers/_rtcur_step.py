@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 from ..kernels._fusion import fusable, minus_product, stored, thin_projection
 from ..kernels._linalg import orthonormal_rows, whitener
 from ..kernels._products import contract_leading, unfold
-from ..kernels._runtime import per_member, spans
+from ..kernels._runtime import is_plain, per_member, spans
 from ..kernels._statistics import thin, typical_magnitude
 from ..kernels._threshold import within_unit
 from ..tensors._sampling import draw_normal
@@ -25,6 +25,7 @@ _FASTEST_DECAY, _SLOWEST_DECAY = 0.1, 0.85
 _MISFIT_MULTIPLE = 1.5
 _GAIN_LIMIT = 1.7  # under 2, so that a slice without outliers still converges
 _FIRST_DECAY = 0.3  # the first change is all of L, which says nothing of the error left
+_LEARNED_CHANGE_MULTIPLE = 0.5
 _FARTHEST = 16.0  # thresholds
 
 
@@ -56,6 +57,11 @@ def schedules(decay: float | None, least: float, like: Tensor) -> tuple[Schedule
     )
     gain = one if decay else None
     return Schedule(fastest, first, least, gain), Schedule(fastest, slowest, least, gain)
+
+
+def learned_schedule(decay: Tensor, gain: Tensor | None, least: float, first: bool) -> Schedule:
+    """A schedule learned on easy problems must still wait for a hard one, or lock slices out."""
+    return Schedule(decay, decay if first else decay.clamp_min(_SLOWEST_DECAY), least, gain, True)
 
 
 def init(sample: Sample, threshold: float | None, rng: np.random.Generator, smooth: bool) -> State:
@@ -100,10 +106,10 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     smooth = schedule.smooth
     kept = _inliers((sample.subtensor * inverse.view(per_entry)).sub_(fitted), smooth)
     gain = _gain(kept) if schedule.gain is None else schedule.gain.expand(batch).contiguous()
-    subtensor = torch.addcmul(fitted, kept, gain.view(per_entry))
+    subtensor = _plus(fitted, kept, gain.view(per_entry))
 
     inverse, gain = stored(sample.per_group(inverse)), sample.per_group(gain)
-    bases, new_lefts, measures = [], [], []
+    bases, new_lefts, measures, reaches = [], [], [], []
     for mode, (group, basis, left, coefficients) in enumerate(
         zip(sample.groups, state.bases, lefts, sample.coefficients(core, state.bases))
     ):
@@ -112,7 +118,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
         else:
             fitted = torch.bmm(left.mT, coefficients)
             kept = _inliers((group.crossing * inverse).sub_(fitted), smooth)
-            crossing = torch.addcmul(fitted, kept, gain)
+            crossing = _plus(fitted, kept, gain)
         right = orthonormal_rows(torch.bmm(left, crossing))
         update, errors = _project_kept(group.fibers, inverse, basis, coefficients, right, smooth)
         update = update * gain
@@ -124,10 +130,13 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
         bases.append(basis)
         new_lefts.append(basis.gather(2, group.rows))
         measures.append(_measure(errors, spanned, update, right, batch))
+        if smooth:
+            reaches.append(_reach(update, right).view(batch, -1).amax(1))
 
     core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
     residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
-    rate = schedule.slowest if smooth else change.clamp(schedule.fastest, schedule.slowest)
+    change = torch.stack(reaches).amax(0) * _LEARNED_CHANGE_MULTIPLE if smooth else change
+    rate = change.maximum(schedule.fastest).minimum(schedule.slowest)
     threshold = (state.threshold * rate).clamp_min(schedule.least_threshold)
     threshold = threshold if smooth else threshold.detach()
     return State(core * scale, tuple(bases), threshold, residual, state.unit)
@@ -147,11 +156,15 @@ def _inverse(threshold: Tensor, unit: Tensor) -> Tensor:
 
 
 def _inliers(residuals: Tensor, smooth: bool) -> Tensor:
-    """X − L − S from X − L, in units of the threshold."""
+    """X − L − S from X − L, in units of the threshold. Overwrites plain residuals."""
     if not smooth:
         return within_unit(residuals)
     residuals = residuals.clamp(-_FARTHEST, _FARTHEST)
     return residuals / (1 + residuals.square().square().square())
+
+
+def _plus(fitted: Tensor, kept: Tensor, gain: Tensor) -> Tensor:
+    return torch.addcmul(fitted, kept, gain, out=fitted if is_plain(fitted, kept, gain) else None)
 
 
 def _gain(kept: Tensor) -> Tensor:
@@ -184,6 +197,12 @@ def _project_kept(
     return torch.cat(updates, 2), torch.cat(norms, 1)
 
 
+def _reach(update: Tensor, right: Tensor) -> Tensor:
+    """A bound on how far any entry of each slice moved."""
+    squares = update.square().sum(1) * right.square().sum(1).amax(1, keepdim=True)
+    return squares.clamp_min(1e-30).sqrt()
+
+
 @torch.no_grad()
 def _measure(
     errors: Tensor, spanned: Tensor, update: Tensor, right: Tensor, batch: int
@@ -191,7 +210,7 @@ def _measure(
     """Per member: ‖X − L − S‖ / ‖L‖ on the fibers, and a bound on the change of any entry."""
     size = vector_norm(spanned.view(batch, -1), dim=1).clamp_min_(1e-30)
     residual = vector_norm(errors.view(batch, -1), dim=1).div_(size)
-    change = update.square().sum(1).mul_(right.square().sum(1).amax(1, keepdim=True)).sqrt_()
+    change = _reach(update, right)
     misfit = torch.maximum(
         change.mul_(_CHANGE_MULTIPLE), errors * (_MISFIT_MULTIPLE / right.shape[2] ** 0.5)
     )
