@@ -28,6 +28,12 @@ SOLVERS = {
     "decompose, no rank": RobustTucker(),
     "RTCUR": RTCUR(3),
 }
+# The command reports its own peak, since the one that a parent is told includes the parent's.
+REPORTING = """
+import atexit, pathlib, torch_trpca.cli
+atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text()))
+torch_trpca.cli.main()
+"""
 
 
 def truth_of(side):
@@ -120,11 +126,10 @@ def test_a_longer_video(figure, tmp_path, mode):
             for _ in range(repeats):
                 write(frames)
         out, start = tmp_path / str(repeats), time.perf_counter()
-        command = [sys.executable, "-m", "torch_trpca", "separate", tmp_path / "in.mp4", "-o", out]
-        with subprocess.Popen([*command, *mode], stdout=subprocess.DEVNULL) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
-        costs.append((usage.ru_maxrss / 1e3, time.perf_counter() - start))
+        command = [sys.executable, "-c", REPORTING, "separate", tmp_path / "in.mp4", "-o", out]
+        printed = subprocess.run([*command, *mode], capture_output=True, text=True, check=True)
+        peak = int(printed.stdout.split("VmHWM:")[1].split()[0])
+        costs.append((peak / 1e3, time.perf_counter() - start))
     (memory, seconds), longer = costs
     figure(
         f"separate {' '.join(mode)}, 200 frames: {memory:.0f} MB, {seconds:.1f} s; 2000 frames: "
