@@ -14,10 +14,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ..kernels._memory import require_memory
+from ..tensors._sampling import evenly_spaced
 from ._pictures import IMAGE_SUFFIXES, read_picture
 
 DEFAULT_RATE = Fraction(25)
-_WORKING_FRAMES = 200  # bytes per entry of a frame that fitting a background takes
+_WORKING_BYTES = 200  # per entry of a frame, which fitting a background takes
 _SPARE_FRAMES = 3  # by which a header may overstate the length
 
 # Decoding a frame's pixels is put off, since a sampling pass wants few of them.
@@ -61,15 +62,14 @@ class Reader(ABC):
 
     def sample(self, most: int, advance: Callable[[], object]) -> np.ndarray:
         """Return at most so many evenly spaced frames, and count them all."""
-        total = self._stored_frames()
-        wanted = set(np.linspace(0, total - 1, min(most, total)).round().astype(int).tolist())
+        wanted = set(evenly_spaced(self._stored_frames(), most))
         kept, count, filled = np.empty(0), 0, 0
         for count, load in enumerate(self._lazy_frames(), 1):
             if count - 1 in wanted:
                 frame = load()
                 if not filled:
                     what = f"a sample of {len(wanted)} frames of {frame.shape[1]}×{frame.shape[0]}"
-                    size = len(wanted) * frame.nbytes + _WORKING_FRAMES * frame.size
+                    size = len(wanted) * frame.nbytes + _WORKING_BYTES * frame.size
                     require_memory(size, "cpu", what, "scale the video down")
                     kept = np.empty((len(wanted), *frame.shape), frame.dtype)
                 kept[filled], filled = frame, filled + 1

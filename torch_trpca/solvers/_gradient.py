@@ -9,7 +9,7 @@ from torch import Tensor
 from ..kernels._fusion import current_backend, fusing
 from ..kernels._runtime import full_precision, is_transformed
 from ..kernels._statistics import peak
-from ..tensors._arrays import as_array, as_tensor, compute_dtype
+from ..tensors._arrays import as_real, compute_dtype
 from ..tensors._tape import Tape, finite
 from ._call import Call
 from ._operators import DenseOperator
@@ -32,8 +32,7 @@ def _hides_parameters(call: Call) -> bool:
     operator = call.operator
     if type(operator) is DenseOperator or not (callable(operator) and hasattr(operator, "shape")):
         return False
-    y = as_tensor(as_array(call.x, "y"))
-    return operator(y.new_zeros(operator.shape, dtype=compute_dtype(y.dtype))).requires_grad
+    return operator(as_real(call.x, "y").new_zeros(operator.shape)).requires_grad
 
 
 def with_gradient(evaluate: Evaluate, call: Call) -> Result:

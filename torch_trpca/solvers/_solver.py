@@ -156,7 +156,7 @@ class Solver(nn.Module, ABC):
             raise ValueError(f"x is on {source.device}; move the solver there with .to(device)")
         source.scan_if_small()
         run = Run(source, self.tol, self.max_iter, callback, call)
-        ours_alone = callback is None and call.operator is None and fit == self._fit
+        ours_alone = callback is None and fit == self._fit
         plain = source.plain and is_plain(*call.learned.values())
         with ExitStack() as stack:
             stack.enter_context(full_precision(source.device))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels._runtime import is_concrete, spans
 from ..kernels._statistics import peak
-from ..tensors._arrays import as_array, as_mask, as_tensor, compute_dtype
+from ..tensors._arrays import as_array, as_tensor, compute_dtype, observed_in
 
 
 class Samples(NamedTuple):
@@ -39,10 +39,7 @@ class Chunk:
         self.count = len(values) // subtensor_size
         self.entries = subtensor_size * math.prod(self.frame_shape)
         self.values, self._size = values, subtensor_size
-        self._mask = None if mask is None else as_mask(mask, self.shape, self.device)
-        if hasattr(frames, "mask") and frames.mask.any():  # a NumPy masked array
-            present = torch.from_numpy(~frames.mask)
-            self._mask = present if self._mask is None else present & self._mask
+        self._mask = observed_in(frames, mask, self.shape, self.device)
         self._atoms = None if dictionary is None else self._checked_atoms(dictionary)
 
     def _checked_atoms(self, dictionary: Any) -> Tensor:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels._runtime import empty, full_precision, spans
 from ..tensors._arrays import Array
 from ..tensors._checks import check_integer
+from ..tensors._sampling import evenly_spaced
 from ._background_fit import Background, learn
 from ._frames import Frames, planar
 from ._projection import Projector
@@ -90,11 +90,6 @@ def _blocks(video: Frames, projector: Projector) -> Iterator[tuple[slice, Tensor
         for run in chunk:
             local = slice(run.start - start, run.stop - start)
             yield run, frames[local], coefficients[local], unrest[local]
-
-
-def evenly_spaced(total: int, count: int) -> list[int]:
-    """At most `count` distinct indices from the first to the last of `total`."""
-    return np.linspace(0, total - 1, min(count, total)).round().astype(int).tolist()
 
 
 def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel:

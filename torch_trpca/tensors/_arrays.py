@@ -72,7 +72,7 @@ def _flags(mask: Any) -> Tensor:
     return flags
 
 
-def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def _as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
     if is_stored(mask):
         require_memory(math.prod(mask.shape), "cpu", "the mask", "give one that broadcasts")
         observed = torch.empty(mask.shape, dtype=torch.bool, device="cpu")
@@ -87,3 +87,12 @@ def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
             "give it x's shape, with 1 for each axis along which it is the same"
         )
     return observed.to(device)
+
+
+def observed_in(x: Any, mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor | None:
+    """Join the mask that was given with that of a NumPy masked array."""
+    observed = None if mask is None else _as_mask(mask, shape, device)
+    if isinstance(x, Tensor) or not np.ma.is_masked(x):
+        return observed
+    present = torch.from_numpy(~np.ma.getmaskarray(x))
+    return present if observed is None else present & observed

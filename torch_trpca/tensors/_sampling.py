@@ -32,6 +32,11 @@ def others(items: Sequence, mode: int) -> tuple:
     return (*items[:mode], *items[mode + 1 :])
 
 
+def evenly_spaced(total: int, count: int) -> list[int]:
+    """At most `count` distinct indices from the first to the last of `total`."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int).tolist()
+
+
 def _choose(rng: np.random.Generator, population: int, count: int) -> np.ndarray:
     if count >= population:
         return np.arange(population)

@@ -13,7 +13,7 @@ from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
 from ..kernels._memory import require_memory
 from ..kernels._runtime import is_concrete, is_plain, tiles
 from ..kernels._team import ALONE
-from ._arrays import as_array, as_mask, as_tensor, compute_dtype, require_real
+from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
 from ._sampling import draw_fibers
 from ._stored import Mapped, Stored, is_stored, mapped_if_possible
@@ -53,10 +53,7 @@ class Source:
         self.team, self.whole_shape, self.first_slice = ALONE, self.shape, 0
         self.dtype = compute_dtype(corner.dtype)
         self.concrete = is_concrete(corner) and self.device.type != "meta"
-        self.mask = None if mask is None else as_mask(mask, self.full_shape, self.home)
-        if not isinstance(x, Tensor) and np.ma.is_masked(x):
-            present = torch.from_numpy(~np.ma.getmaskarray(x))
-            self.mask = present if self.mask is None else present & self.mask
+        self.mask = observed_in(x, mask, self.full_shape, self.home)
         self._may_be_nonfinite = self.concrete and corner.is_floating_point()
         self._extremes: list[Tensor] = []
         self._tape: Tape | None = None
