@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torch_trpca.kernels._runtime import tiles
-from torch_trpca.kernels._statistics import noise_bound, noise_width, quantile
+from torch_trpca.kernels._statistics import lowest, noise_bound, noise_width, quantile
 from torch_trpca.kernels._weights import LOW_QUANTILE, best_width, biweight
 
 
@@ -46,3 +46,12 @@ def test_tiles_cover_each_entry_once(shape):
         visits[index] += 1
         assert visits[index].numel() <= 300_000
     assert (visits == 1).all()
+
+
+@pytest.mark.parametrize("k", [1, 5, 12])
+def test_order_statistics_are_the_same_with_and_without_a_gradient(k):
+    values = torch.randn(3, 12, 7, generator=torch.Generator().manual_seed(0)).mT
+    values[0, 0, 0], values[1, 1, 1] = torch.nan, torch.inf
+    expected = values.sort().values[..., k - 1]
+    for given in (values, values.clone().requires_grad_()):
+        torch.testing.assert_close(lowest(given, k), expected, rtol=0, atol=0, equal_nan=True)

@@ -62,6 +62,16 @@ def test_it_finds_the_convex_minimum_where_that_is_not_the_truth():
     assert relative_error(found, reference) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
+@pytest.mark.parametrize("transform", ["fft", "cosine"])
+@pytest.mark.parametrize("shape", [(30, 24, 3), (24, 30, 4), (24, 24, 1)])
+def test_at_a_high_rank_single_precision_finds_what_double_does(shape, transform, device):
+    x, solver = planted_tubal(shape, 3, noise=0.1).x.to(device) + 5, TNN(transform=transform)
+    found = solver(x).low_rank
+    assert found.rank > 12
+    assert relative_error(found, solver(x.double()).low_rank) < 3e-4
+
+
 def test_too_many_outliers_are_reported():
     x, truth = planted_tubal(SHAPE, 3, outlier_rate=0.6)
     with pytest.warns(ConvergenceWarning, match="decompose"):

@@ -86,6 +86,23 @@ class _Shrink(torch.autograd.Function):
         return _gradient(incoming, u, s, vh, (s - threshold).clamp_min(0)), in_threshold
 
 
+def svd_by_gram(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A thin SVD of single-precision matrices, from their Gram matrices in double precision.
+
+    It is quicker than the real one, but the vectors of values near zero are not orthogonal, so it
+    does not serve a gradient.
+    """
+    if a.shape[-2] > a.shape[-1]:
+        v, s, uh = svd_by_gram(a.mH)
+        return uh.mH, s, v.mH
+    precise = a.to(torch.complex128 if a.is_complex() else torch.float64)
+    squares, vectors = torch.linalg.eigh(precise @ precise.mH)
+    u = vectors.flip(-1).to(a.dtype)
+    s = squares.flip(-1).clamp_min(0).sqrt().to(a.real.dtype)
+    rounding = (torch.finfo(s.dtype).eps * s[..., :1]).clamp_min(torch.finfo(s.dtype).tiny ** 0.5)
+    return u, s, (u / torch.maximum(s, rounding).unsqueeze(-2)).mH @ a
+
+
 def truncate_spectrum(a: Tensor, rank: int) -> Tensor:
     """Keep each matrix's `rank` largest singular values."""
     return a if rank >= min(a.shape[-2:]) else _Truncate.apply(a, rank)[0]

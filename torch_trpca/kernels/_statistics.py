@@ -2,12 +2,16 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ._runtime import is_plain
 
 _GAUSSIAN_DECILE = 0.1257  # a tenth of |N(0, 1)| lies below this
 _WINDOW = 5.0
 _EM_STEPS = 12
+_NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
 
 
 def thin(values: Tensor, limit: int) -> Tensor:
@@ -19,8 +23,27 @@ def thin(values: Tensor, limit: int) -> Tensor:
     return values.reshape(len(values), count)[:, ::stride]
 
 
+def _numpy_sorts(values: Tensor) -> bool:
+    """NumPy's vectorised sort beats even torch's selection severalfold, but has one thread."""
+    return (
+        values.device.type == "cpu"
+        and values.dtype in (torch.float32, torch.float64)
+        and is_plain(values)
+        and values.numel() * torch.get_num_threads() <= _NUMPY_SORT_LIMIT
+    )
+
+
+def ordered(values: Tensor) -> Tensor:
+    """Sort along the last axis."""
+    if _numpy_sorts(values):
+        return torch.from_numpy(np.sort(values.detach().contiguous().numpy()))
+    return values.sort().values
+
+
 def lowest(values: Tensor, k: int) -> Tensor:
     """Return the k-th smallest along the last axis. Unlike `kthvalue`, deterministic on CUDA."""
+    if _numpy_sorts(values):
+        return ordered(values)[..., k - 1].clone()
     return values.topk(k, largest=False, sorted=False).values.amax(-1)
 
 
@@ -28,9 +51,8 @@ def quantile(values: Tensor, share: float, valid: Tensor | None = None) -> Tenso
     """Return a quantile of the valid entries along the last axis, or infinity if there are none."""
     if valid is None:
         return lowest(values, 1 + int(share * (values.shape[-1] - 1)))
-    ordered = torch.where(valid, values, math.inf).sort().values
     position = (share * (valid.sum(-1, keepdim=True) - 1)).long().clamp_min(0)
-    return ordered.gather(-1, position).squeeze(-1)
+    return ordered(torch.where(valid, values, math.inf)).gather(-1, position).squeeze(-1)
 
 
 def peak(values: Tensor) -> Tensor:

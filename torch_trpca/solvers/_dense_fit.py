@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ..kernels import mode_product, multi_mode_product, unfold
-from ..kernels._fusion import fusable
-from ..kernels._runtime import per_member
+from ..kernels._fusion import fusable, fused_spans
+from ..kernels._runtime import empty, is_plain, per_member
 from ..kernels._statistics import quantile, thin, typical_magnitude
 from ..kernels._subspace import leading_vectors
 from ..kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
@@ -37,7 +37,9 @@ _SCALE_FREEZE = 0.1  # beyond this many parameters per entry, small residuals me
 _EDGE_MARGIN = 1.05
 _CORE_SHRINKAGE = 2.0
 _STABLE_SHARE = 0.55  # of the weight, above which a step of 1 / share cannot diverge
-_PATIENCE = 0.25
+# A change under this share of the fit's statistical error counts as none. With many parameters
+# the noise shows that error too, and once it is level, further steps only fit the noise.
+_PATIENCE, _LEVEL_PATIENCE, _LEVEL_NOISE = 0.25, 0.75, 0.96
 
 
 class Data(NamedTuple):
@@ -45,6 +47,7 @@ class Data(NamedTuple):
     observed: Tensor | None
     unit: Tensor
     probe: Tensor  # flat positions of some non-zero entries, (b, n)
+    probe_slices: Sequence[Tensor]  # the same, as an index in each mode
     mostly_zero: Tensor  # if so, L may well be 0
     resolution: float  # components under this share of L are not kept
     least_spread: float
@@ -68,6 +71,13 @@ class State(NamedTuple):
     slack: Tensor
 
 
+class Weighed(NamedTuple):
+    error: Tensor  # X − L times the weights
+    weights: list[Tensor]  # summed in each slice of each mode
+    pulls: list[Tensor]  # their magnitudes, summed likewise
+    squares: Tensor  # the last change's plain and weighted sums of squares, (2, b)
+
+
 def prepare(source: Source, tol: float | None, least_width: float) -> Data:
     values, observed = source.whole(_COPIES)
     source.require_finite()
@@ -82,8 +92,11 @@ def prepare(source: Source, tol: float | None, least_width: float) -> Data:
     resolution = max(10 * (tol or 0), least_width / 10, 100 * torch.finfo(values.dtype).eps)
     scaled = (values / per_member(unit, values)).contiguous()
     least_spread = max(least_width / 10, torch.finfo(values.dtype).eps)
+    shape = source.shape
+    slices = [probe // math.prod(shape[mode + 1 :]) % size for mode, size in enumerate(shape)]
+    resolution, fixed_steps = min(resolution, 1e-2), tol is None
     return Data(
-        scaled, observed, unit, probe, mostly_zero, min(resolution, 1e-2), least_spread, tol is None
+        scaled, observed, unit, probe, slices, mostly_zero, resolution, least_spread, fixed_steps
     )
 
 
@@ -120,19 +133,19 @@ def step(
 ) -> State:
     """Refit with `rank` components per mode. With `trim`, cut the core to those that were kept."""
     values = data.values
-    batch, entries, axes = len(values), values[0].numel(), tuple(range(1, values.ndim))
-    inverse = _outer([scale.reciprocal() for scale in state.scales])
-    probed = [t.reshape(batch, -1).gather(1, data.probe) for t in (values, state.fitted, inverse)]
-    misses = ((probed[0] - probed[1]) * probed[2]).abs()
+    batch, entries = len(values), values[0].numel()
+    probed = [t.reshape(batch, -1).gather(1, data.probe) for t in (values, state.fitted)]
+    misses = (probed[0] - probed[1]).abs()
+    for scale, places in zip(state.scales, data.probe_slices):
+        misses = misses / scale.gather(1, places)
     spread = quantile(misses, LOW_QUANTILE).clamp_min(data.least_spread)
     resolved = spread > data.least_spread
     natural = spread * best_width(misses / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES)
     natural = natural if widening is None else natural * widening
-    width = per_member(torch.maximum(natural, state.floor), values)
-    weighted, weights, pulls, squares, seen = _weigh(
-        values, state.fitted, inverse, width, data.observed, state.change
+    weighted, weights, pulls, (squares, seen) = _weighed(
+        state, data, torch.maximum(natural, state.floor)
     )
-    share = weights.mean(axes).clamp_min(1 / entries)
+    share = weights[0].sum(1).clamp_min(1) / entries
     # The Barzilai–Borwein length makes up for the entries that have no weight.
     gain = torch.minimum((squares + 1e-30) / (seen + 1e-30), 1 / share)
     if data.fixed_steps:  # that length is chaotic, so it has no useful derivative
@@ -142,8 +155,9 @@ def step(
     scales = _rebalanced(state.scales, weights, pulls, (used < _SCALE_FREEZE) & resolved)
     inverse = _outer([scale.reciprocal() for scale in scales])
     correction = weighted.mul_(inverse)
-    target = (state.fitted * inverse).addcmul_(correction, gain)
     noise = gain.flatten() * _norm(correction) / entries**0.5 / (1 - used.clamp_max(0.7))
+    target = correction.mul_(gain) if is_plain(correction, gain) else correction * gain
+    target = target.addcmul_(state.fitted, inverse)
 
     bases = [
         _extended(basis * (old / new).unsqueeze(2), r, rng)
@@ -167,7 +181,9 @@ def step(
         pending = pending | (
             (noise < 0.9 * state.noise) & (noise * entries**0.5 > data.resolution * size)
         )
-        slack = (_PATIENCE * noise * parameters.sqrt() / size).masked_fill(pending, -math.inf)
+        level = (used > _SCALE_FREEZE) & (noise > _LEVEL_NOISE * state.noise)
+        patience = torch.full_like(noise, _PATIENCE).masked_fill(level, _LEVEL_PATIENCE)
+        slack = (patience * noise * parameters.sqrt() / size).masked_fill(pending, -math.inf)
     floor = state.floor * _FLOOR_DECAY
     admission = state.admission * _ADMISSION_DECAY
     return State(
@@ -186,21 +202,47 @@ def step(
     )
 
 
+def _weighed(state: State, data: Data, width: Tensor) -> Weighed:
+    """Weigh X − L in runs of the first mode's slices, so that the weights stay in the cache."""
+    values, (first, *rest) = data.values, [scale.reciprocal() for scale in state.scales]
+    first = (first / width.unsqueeze(1)).view(*first.shape, *[1] * len(rest))
+    inner = _outer(rest).unsqueeze(1)
+
+    def weigh(run: slice) -> Weighed:
+        observed = None if data.observed is None else data.observed[:, run]
+        blocks = (t[:, run] for t in (values, state.fitted, state.change, first))
+        return _weigh(*blocks, inner, observed)
+
+    runs = fused_spans(values.shape[1], inner.numel(), values.device)
+    if len(runs) == 1 or not is_plain(values, state.fitted, first):
+        return weigh(slice(None))
+    error, sums = empty(values.shape, values.dtype, values.device), []
+    for run in runs:
+        error[:, run], *block_sums = weigh(run)
+        sums.append(block_sums)
+
+    def joined(blocks: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        own, *shared = zip(*blocks)
+        return [torch.cat(own, 1), *(torch.stack(parts).sum(0) for parts in shared)]
+
+    weights, pulls, squares = zip(*sums)
+    return Weighed(error, joined(weights), joined(pulls), torch.stack(squares).sum(0))
+
+
 @fusable(dynamic=True)
 def _weigh(
     values: Tensor,
     fitted: Tensor,
-    inverse: Tensor,
-    width: Tensor,
-    observed: Tensor | None,
     change: Tensor,
-) -> tuple[Tensor, ...]:
-    """Return the weighted error, the weights, the pulls, and the last change's plain and weighted
-    sums of squares."""
+    first: Tensor,
+    inner: Tensor,
+    observed: Tensor | None,
+) -> Weighed:
     error = values - fitted
-    weights, pulls = biweight((error * inverse).div_(width), observed)
-    squares, axes = change.square(), tuple(range(1, values.ndim))
-    return error * weights, weights, pulls, squares.sum(axes), squares.mul_(weights).sum(axes)
+    weights, pulls = biweight((error * inner).mul_(first), observed)
+    squares = change.square().flatten(1)
+    sums = torch.stack([squares.sum(1), (squares * weights.flatten(1)).sum(1)])
+    return Weighed(error * weights, _slice_sums(weights), _slice_sums(pulls.abs()), sums)
 
 
 def factors(state: State, data: Data) -> tuple[Tensor, list[Tensor]]:
@@ -235,11 +277,11 @@ def _slice_sums(x: Tensor) -> list[Tensor]:
 
 
 def _rebalanced(
-    scales: Sequence[Tensor], weights: Tensor, pulls: Tensor, members: Tensor
+    scales: Sequence[Tensor], weights: Sequence[Tensor], pulls: Sequence[Tensor], members: Tensor
 ) -> tuple[Tensor, ...]:
     """Move each slice's scale toward a power of its inliers' mean residual."""
     balanced = []
-    for scale, total, count in zip(scales, _slice_sums(pulls.abs()), _slice_sums(weights)):
+    for scale, total, count in zip(scales, pulls, weights):
         mean = (total.sum(1, True) / count.sum(1, True).clamp_min(1e-6)).clamp_min(1e-12)
         excess = (
             (total / mean + 5) / (count + 5)
@@ -260,7 +302,8 @@ def _extended(basis: Tensor, rank: int, rng: np.random.Generator) -> Tensor:
 def _sweep(target: Tensor, bases: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """Update each basis from the target projected on all the others; return the core too."""
     for mode, basis in enumerate(bases):
-        later = [None] * (mode + 1) + bases[mode + 1 :]
+        # A square basis only rotates the columns, which leaves the singular vectors as they are.
+        later = [b if m > mode and b.shape[2] < b.shape[1] else None for m, b in enumerate(bases)]
         projected = multi_mode_product(target, later, transpose=True, batch_dims=1)
         bases[mode] = leading_vectors(unfold(projected, mode, batch_dims=1), basis.shape[2])
         target = mode_product(target, bases[mode].mT, mode, batch_dims=1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..kernels import fold, mode_product
-from ..kernels._fibers import fiber_coefficients
+from ..kernels._fibers import fiber_coefficients, take_columns
 from ..kernels._fusion import fusable, fused_spans, minus_product
 from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
 from ..kernels._runtime import per_member
@@ -272,7 +272,7 @@ def _core_change(
         targets = targets + torch.bmm(scaled[:, :, run], pulls)
     grams = grams.view(batch, rank, rank, -1)
 
-    rows = [b.index_select(2, p) for b, p in zip(others(bases, mode), sample.fibers.positions)]
+    rows = [take_columns(b, p) for b, p in zip(others(bases, mode), sample.fibers.positions)]
     design = rows[0]
     for row in rows[1:]:
         design = (design.unsqueeze(2) * row.unsqueeze(1)).flatten(1, 2)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels._fibers import take_columns
 from ..kernels._team import ALONE
 from ..tensors._sampling import draw_fibers
 from ..tensors._source import Source
@@ -50,7 +51,7 @@ class ModeSample:
         if observed is None:
             self.columns = spaced * count // length
             self.counts = torch.full_like(values[:, :, 0], count, dtype=torch.int32)
-            self.probe = self.values.index_select(2, self.columns)
+            self.probe = take_columns(self.values, self.columns)
         else:
             self.observed = observed.contiguous().view(torch.uint8).to(values.dtype)
             seen = observed.contiguous().cumsum(2, dtype=torch.int32)
@@ -62,7 +63,7 @@ class ModeSample:
     def on_probe(self, basis: Tensor, coefficients: Tensor) -> Tensor:
         """Evaluate the fibers `basis.mT @ coefficients` on the probe alone."""
         if self.observed is None:
-            return torch.bmm(basis.mT, coefficients.index_select(2, self.columns))
+            return torch.bmm(basis.mT, take_columns(coefficients, self.columns))
         batch, rank, size = basis.shape
         columns = self.columns.view(batch, 1, -1).expand(-1, rank, -1)
         return (

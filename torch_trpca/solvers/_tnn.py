@@ -12,7 +12,7 @@ from ..tensors._tubal import TubalTensor, stack_tubals, tubal_from_slices
 from ._driver import Run
 from ._result import Join
 from ._solver import Fit, Solver
-from ._tnn_step import Admm, State
+from ._tnn_step import Admm, State, rank_in_use
 from ._tubal_verdicts import judge_convex
 
 
@@ -70,7 +70,7 @@ class TNN(Solver):
 
         def low_rank(state: State) -> TubalTensor:
             if is_plain(state.dense) and not run.fixed_form:
-                return leading(state, max(1, int((state.values > 0).sum(2).max())))
+                return leading(state, max(1, rank_in_use(state.values)))
             # Singular vectors have no stable gradient, so L itself is one factor.
             slices = to_slices(state.dense, self.transform)
             m, n = source.shape[:2]

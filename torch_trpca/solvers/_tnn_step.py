@@ -5,6 +5,7 @@ form also keeps huge outliers from swamping L's digits.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..kernels._fusion import fusable
 from ..kernels._linalg import orthonormal_rows
 from ..kernels._runtime import is_plain, per_member
-from ..kernels._spectral import shrink_spectrum
+from ..kernels._spectral import shrink_spectrum, svd_by_gram
 from ..kernels._statistics import square_sum, thin, typical_magnitude
 from ..kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
 from ..tensors._sampling import draw_normal, generator
@@ -58,6 +59,10 @@ def _dual_step(
         # Raising μ at every step, as is usual, can freeze L short of the minimum.
         factor = torch.where(infeasible > change, 1 / _GROWTH, torch.ones_like(change))
     return dual * per_member(factor, dual), factor, torch.maximum(infeasible, change)
+
+
+def rank_in_use(values: Tensor) -> int:
+    return int((values > 0).sum(2).max())
 
 
 class Admm:
@@ -115,10 +120,7 @@ class Admm:
         """Return the norm's prox as a dense tensor, then its factors and singular values."""
         width = self._width(state) if self._adaptive and is_plain(target, threshold) else self._side
         if width > _WIDEST_SHARE * self._side:
-            shrunk, u, s, vh = shrink_spectrum(to_slices(target, self._transform), threshold)
-            values = (s - threshold.detach()).clamp_min(0)
-            dense = from_slices(shrunk, self._length, self._transform)
-            return dense, u * values.unsqueeze(2), vh, values
+            return self._shrink_whole(target, threshold)
         slices, rows = DenseSlices(target, self._transform), state.rows[:, :, :width]
         if missing := width - rows.shape[2]:
             fresh = draw_normal(
@@ -135,7 +137,30 @@ class Admm:
         left, rows = (vh @ basis).mH * values.unsqueeze(2), u.mH
         return from_factors(left, rows, self._length, self._transform), left, rows, values
 
+    def _shrink_whole(
+        self, target: Tensor, threshold: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        slices = to_slices(target, self._transform)
+        if target.dtype == torch.float64 or not is_plain(target, threshold):
+            shrunk, u, s, vh = shrink_spectrum(slices, threshold)
+            values = (s - threshold.detach()).clamp_min(0)
+            left = u * values.unsqueeze(2)
+        else:
+            u, s, vh = self._svd(slices)
+            values = (s - threshold).clamp_min(0)
+            left = u * values.unsqueeze(2)
+            rank = rank_in_use(values) if self._adaptive else self._side
+            shrunk = left[..., :rank] @ vh[:, :, :rank]
+        return from_slices(shrunk, self._length, self._transform), left, vh, values
+
+    def _svd(self, slices: Tensor) -> Sequence[Tensor]:
+        """The first Fourier slice is real, which for a colour image saves a third of the work."""
+        if not slices.is_complex() or not self._adaptive:
+            return svd_by_gram(slices)
+        parts = zip(svd_by_gram(slices[:, :1].real.contiguous()), svd_by_gram(slices[:, 1:]))
+        return [torch.cat(pair, 1) for pair in parts]
+
     def _width(self, state: State) -> int:
         """The rank in use and some to spare, or twice as much if none was left."""
-        rank, width = int((state.values > 0).sum(2).max()), state.values.shape[2]
+        rank, width = rank_in_use(state.values), state.values.shape[2]
         return rank + _SPARE if rank < width else max(2 * width, 2 * _SPARE)

@@ -200,7 +200,9 @@ class Source:
             observed = select(self.mask.expand(self.full_shape)).to(self.device)
             values = torch.where(observed, values, 0)
         if self._may_be_nonfinite:  # judged later, so that reading never waits for the device
-            self._extremes.extend(torch.aminmax(values.detach()))
+            # In any order but memory's, `aminmax` would make a copy.
+            axes = sorted(range(values.ndim), key=values.stride, reverse=True)
+            self._extremes.extend(torch.aminmax(values.detach().permute(axes)))
             if len(self._extremes) > _MOST_EXTREMES:
                 self._extremes = list(torch.stack(self._extremes).aminmax())
         return values, observed
