@@ -11,6 +11,23 @@ import numpy as np
 from PIL import Image
 
 
+class _Clock:
+    """Frames' times from 0. One that is missing or not rising comes `usual` after the last."""
+
+    def __init__(self, usual: int) -> None:
+        self._usual, self._last = usual, -usual
+        self._origin: int | None = None
+
+    def advance(self, given: int | None) -> int:
+        if self._origin is None:
+            self._origin = given or 0
+        if given is not None and given - self._origin > self._last:
+            self._last = given - self._origin
+        else:
+            self._last += self._usual
+        return self._last
+
+
 @contextmanager
 def video_writer(
     path: Path,
@@ -37,20 +54,12 @@ def video_writer(
         stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
 
         tick = stream.codec_context.time_base = time_base or 1 / rate.limit_denominator(1001)
-        stream.time_base, usual, first, last = tick, max(1, round(1 / (rate * tick))), None, None
+        stream.time_base, clock = tick, _Clock(max(1, round(1 / (rate * tick))))
 
         def append(frames: np.ndarray, ticks: Sequence[int | None] = ()) -> None:
-            nonlocal first, last
             for pixels, given in itertools.zip_longest(frames, ticks):
-                first = (given or 0) if first is None else first
-                following = 0 if last is None else last + usual
-                last = (
-                    following
-                    if given is None or (last is not None and given - first <= last)
-                    else given - first
-                )
                 frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), format="rgb24")
-                frame.pts, frame.time_base = last, tick
+                frame.pts, frame.time_base = clock.advance(given), tick
                 container.mux(stream.encode(frame))
 
         yield append

@@ -54,9 +54,25 @@ def whitener(
 
 
 def orthonormal_rows(rows: Tensor, team: Team = ALONE) -> Tensor:
-    """Return an orthonormal basis of the rows of `(b, r, m)`; see `whitener`."""
+    """Return an orthonormal basis of the rows of `(b, …, r, m)`; see `whitener`."""
+    if rows.ndim > 3:
+        return orthonormal_rows(rows.flatten(0, -3), team).unflatten(0, rows.shape[:-2])
     precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
     return torch.bmm(whitener(precise, rows.dtype, team=team), precise).to(rows.dtype)
+
+
+def row_pairs(rows: Tensor) -> Tensor:
+    """All products of two rows, `(…, r, n)` → `(…, r², n)`.
+
+    One product of these with rows of weights gives every weighted Gram matrix.
+    """
+    return (rows.unsqueeze(-3) * rows.unsqueeze(-2)).flatten(-3, -2)
+
+
+def largest_entries(left: Tensor, right: Tensor) -> Tensor:
+    """Bound the entries in each row of `left.mT @ right`: `(b, r, d)`, `(b, r, n)` → `(b, d)`."""
+    squares = left.square().sum(1) * right.square().sum(1).amax(1, keepdim=True)
+    return squares.clamp_min(1e-36).sqrt()
 
 
 def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:

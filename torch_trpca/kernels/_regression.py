@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._linalg import solve_positive
+from ._linalg import row_pairs, solve_positive
 from ._statistics import quantile, thin
 from ._weights import biweight
 
@@ -63,7 +63,7 @@ def _weighted_grams(design: Tensor) -> Callable[[Tensor], Tensor]:
     size = len(design)
     if size * design.numel() > _MOST_PAIRS:
         return lambda weights: (weights.unsqueeze(1) * design) @ design.mT
-    pairs = (design.unsqueeze(0) * design.unsqueeze(1)).flatten(0, 1).mT
+    pairs = row_pairs(design).mT
     return lambda weights: (weights @ pairs).view(-1, size, size)
 
 

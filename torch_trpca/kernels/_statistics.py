@@ -61,6 +61,18 @@ def peak(values: Tensor) -> Tensor:
     return torch.maximum(values.amax(axes), -values.amin(axes))
 
 
+def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and greatest entry. In any order but memory's, `aminmax` would make a copy."""
+    return x.detach().permute(sorted(range(x.ndim), key=x.stride, reverse=True)).aminmax()
+
+
+def all_finite(x: Tensor) -> bool:
+    """Whether x is free of NaN and infinity, or cannot be looked at. It waits for the device."""
+    if not (x.is_floating_point() and x.numel() and is_plain(x.detach())):
+        return True
+    return bool(torch.stack(extremes(x)).isfinite().all())
+
+
 def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Return a typical magnitude (1 for all zeros) and the largest one, each `(b,)`.
 

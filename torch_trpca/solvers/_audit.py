@@ -6,7 +6,6 @@ is outliers plus noise. A wrong L leaves slices that nothing fits, a pattern, or
 that no fit could be told from it.
 """
 
-import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -62,6 +61,9 @@ class Verdict(NamedTuple):
     noisy: Tensor  # whether the residual is more than outliers and a negligible error
     inexact_model: Tensor  # whether it is like real data's: patterned or uneven, yet small
 
+    def faulted(self, members: Tensor, fault: Fault) -> "Verdict":
+        return self._replace(fault=self.fault.masked_fill(members, fault))
+
 
 @torch.no_grad()
 def audit(
@@ -95,8 +97,7 @@ def audit(
     scales, inexact = noise.new_ones((source.batch, sum(source.shape))), torch.zeros_like(noisy)
     if any_noisy:
         scales = torch.cat([slice_scales(r) for r in residuals], 1).where(noisy.unsqueeze(1), 1)
-        entries = source.observed_share * math.prod(source.shape)
-        ample = share * entries > _CLEAR_ENTRIES * low_rank._parameter_count()
+        ample = share * source.observed_entries > _CLEAR_ENTRIES * low_rank._parameter_count()
         clear = (noise < CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
         error = noise / (redundancy * share**2).sqrt()
         certain = error < max(_CERTAIN, negligible)

@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 from ..kernels import fold, mode_product
 from ..kernels._fibers import fiber_coefficients, take_columns
 from ..kernels._fusion import fusable, fused_spans, minus_product
-from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
+from ..kernels._linalg import largest_entries, orthonormal_rows, row_pairs, solve_positive, whitener
 from ..kernels._runtime import per_member
 from ..kernels._statistics import lowest, thin, typical_magnitude
 from ..kernels._team import Team
@@ -124,8 +124,7 @@ def step(
             sample, basis, coefficients, design, torch.maximum(natural, floor), unit
         )
         moved = torch.baddbmm(basis, transform.mT, change)
-        bases[mode] = orthonormal_rows(moved, slices)
-        core = mode_product(core, slices.sum(torch.bmm(bases[mode], moved.mT)), mode, batch_dims=1)
+        core, bases[mode] = with_factor(core, moved, mode, slices)
         with torch.no_grad():
             # Within the old span, the core and each factor pull toward their own samples for ever.
             turn = torch.baddbmm(change, slices.sum(torch.bmm(change, basis.mT)), basis, alpha=-1)
@@ -136,9 +135,7 @@ def step(
             averaging = (change[0].numel() / (entries * sample.share)) ** 0.5
             error = spread.mean(1) * max(patience * averaging, _LEAST_PROGRESS)
             measures.append(torch.stack([moved_by, error]))
-        reach = (
-            (change.square().sum(1) * design.square().sum(1).amax(1, True)).clamp_min(1e-36).sqrt()
-        )
+        reach = largest_entries(change, design)
         # Where many entries are exactly zero the spread misses the error, so descend gently.
         blind = reach > _BLIND * natural
         lower = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
@@ -151,6 +148,12 @@ def step(
         # And while progress is fast, what looks like noise may be the fit's own error.
         slack = error * pace**3 / GAUSSIAN_LOW_QUANTILE
     return State(core, tuple(bases), tuple(floors), change, change * pace, slack, unit)
+
+
+def with_factor(core: Tensor, factor: Tensor, mode: int, team: Team) -> tuple[Tensor, Tensor]:
+    """Return an equivalent core and basis for a mode's new factor, `(b, r, d)`."""
+    basis = orthonormal_rows(factor, team)
+    return mode_product(core, team.sum(torch.bmm(basis, factor.mT)), mode, batch_dims=1), basis
 
 
 def core_mode(rank: Sequence[int], shape: Sequence[int]) -> int:
@@ -216,11 +219,6 @@ def _weigh(
     return biweight(minus_product(values * inverse, factor, coefficients, overwrite=True), observed)
 
 
-def _pairs(rows: Tensor) -> Tensor:
-    """All products of two rows, `(b, r, n)` → `(b, r², n)`."""
-    return (rows.unsqueeze(1) * rows.unsqueeze(2)).flatten(1, 2)
-
-
 def _row_changes(
     sample: ModeSample,
     basis: Tensor,
@@ -231,7 +229,7 @@ def _row_changes(
 ) -> Tensor:
     """Solve each slice's weighted regression of its residuals on the orthonormal design."""
     batch, rank, _ = design.shape
-    pairs = _pairs(design)
+    pairs = row_pairs(design)
     grams, targets = [], []
     for _, weights, pulls in _weighted_blocks(sample, basis, coefficients, width, unit):
         grams.append(torch.bmm(pairs, weights.mT))
@@ -265,7 +263,7 @@ def _core_change(
     mode, team = sample.fibers.mode, sample.across_fibers
     basis = bases[mode]
     batch, rank, _ = basis.shape
-    pairs, scaled = _pairs(basis), basis * width.unsqueeze(1)
+    pairs, scaled = row_pairs(basis), basis * width.unsqueeze(1)
     grams = targets = unit.new_zeros(())
     for run, weights, pulls in _weighted_blocks(sample, basis, coefficients, width, unit):
         grams = grams + torch.bmm(pairs[:, :, run], weights)

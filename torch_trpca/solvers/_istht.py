@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import is_concrete, per_member
+from ..kernels._runtime import per_member
+from ..kernels._statistics import all_finite
 from ..kernels._tubes import to_slices
 from ..tensors._arrays import Array, as_real
 from ..tensors._checks import (
@@ -215,7 +216,7 @@ def _constant(values: Tensor, shape: Sequence[int]) -> Factors:
 
 def _finite(x: Any, name: str) -> Tensor:
     tensor = as_real(x, name)
-    if is_concrete(tensor) and not tensor.isfinite().all():
+    if not all_finite(tensor):
         raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
     return tensor
 

@@ -171,7 +171,7 @@ class Stepper:
         return (a * b.conj()).real.flatten(2).sum(2) @ self._weights
 
     def _basis(self, right: Tensor) -> Tensor:
-        rows = orthonormal_rows(right.flatten(0, 1)).view_as(right)
+        rows = orthonormal_rows(right)
         # A direction that faded out for lack of signal must be able to come back.
         faded = 1 - (rows * rows.conj()).real.detach().sum(3, keepdim=True)
         return rows + self._random_rows * (faded > 0.5)
@@ -279,4 +279,4 @@ def _strongest_first(left: Tensor, right: Tensor) -> Factors:
 
 
 def _orthonormal_columns(columns: Tensor) -> Tensor:
-    return orthonormal_rows(columns.flatten(0, 1).mT).mT.unflatten(0, columns.shape[:2])
+    return orthonormal_rows(columns.mT).mT

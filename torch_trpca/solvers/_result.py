@@ -96,9 +96,7 @@ class Result:
             for index in tiles(shape, source.device):
                 values, observed = source.tile(index)
                 error = torch.sub(values, low_rank[index], out=sparse[index])
-                error.mul_(error.abs().gt_(threshold(index)))
-                if observed is not None:
-                    error.mul_(observed)
+                _keep_outliers(error, threshold(index), observed)
         else:
             values, observed = source.tile((slice(None),))
             sparse = hard_threshold(
@@ -118,9 +116,7 @@ class Result:
             values, observed = source.tile(box)
             source.require_finite()
             fitted = low_rank[box]
-            error = values - fitted
-            error.mul_(error.abs().gt_(threshold(box)))
-            parts = fitted, error if observed is None else error.mul_(observed)
+            parts = fitted, _keep_outliers(values - fitted, threshold(box), observed)
             for target, part in zip(out, parts):
                 target[box] = part if isinstance(target, Tensor) else part.cpu().numpy()
         return out[0], out[1]
@@ -159,6 +155,12 @@ class Result:
             f"Result({status}{float(self._verdict.noise_scale.max()):.2g}, "
             f"shape={tuple(self.low_rank.shape)}, rank={self.low_rank.rank})"
         )
+
+
+def _keep_outliers(error: Tensor, threshold: Tensor, observed: Tensor | None) -> Tensor:
+    """`hard_threshold`, in place."""
+    error.mul_(error.abs().gt_(threshold))
+    return error if observed is None else error.mul_(observed)
 
 
 def _checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:

@@ -71,8 +71,7 @@ class RingFit:
         self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed, self._exact)
         self._least_width = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
         self._order = sorted(range(len(rank)), key=lambda mode: -math.prod(self._shapes[mode]))
-        entries = source.observed_share * math.prod(source.shape)
-        self._redundancy = entries / ring_parameter_count(rank, source.shape)
+        self._redundancy = source.observed_entries / ring_parameter_count(rank, source.shape)
         anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
         self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
 

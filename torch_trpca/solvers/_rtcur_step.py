@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..kernels._fusion import fusable, minus_product, stored, thin_projection
-from ..kernels._linalg import orthonormal_rows, whitener
+from ..kernels._linalg import largest_entries, orthonormal_rows, whitener
 from ..kernels._products import contract_leading, unfold
 from ..kernels._runtime import is_plain, per_member, spans
 from ..kernels._statistics import thin, typical_magnitude
@@ -129,9 +129,10 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
         )
         bases.append(basis)
         new_lefts.append(basis.gather(2, group.rows))
-        measures.append(_measure(errors, spanned, update, right, batch))
+        reach = largest_entries(update, right)
+        measures.append(_measure(errors, spanned, reach, right.shape[2], batch))
         if smooth:
-            reaches.append(_reach(update, right).view(batch, -1).amax(1))
+            reaches.append(reach.view(batch, -1).amax(1))
 
     core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
     residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
@@ -197,21 +198,12 @@ def _project_kept(
     return torch.cat(updates, 2), torch.cat(norms, 1)
 
 
-def _reach(update: Tensor, right: Tensor) -> Tensor:
-    """A bound on how far any entry of each slice moved."""
-    squares = update.square().sum(1) * right.square().sum(1).amax(1, keepdim=True)
-    return squares.clamp_min(1e-30).sqrt()
-
-
 @torch.no_grad()
 def _measure(
-    errors: Tensor, spanned: Tensor, update: Tensor, right: Tensor, batch: int
+    errors: Tensor, spanned: Tensor, reach: Tensor, fibers: int, batch: int
 ) -> Sequence[Tensor]:
     """Per member: ‖X − L − S‖ / ‖L‖ on the fibers, and a bound on the change of any entry."""
     size = vector_norm(spanned.view(batch, -1), dim=1).clamp_min_(1e-30)
     residual = vector_norm(errors.view(batch, -1), dim=1).div_(size)
-    change = _reach(update, right)
-    misfit = torch.maximum(
-        change.mul_(_CHANGE_MULTIPLE), errors * (_MISFIT_MULTIPLE / right.shape[2] ** 0.5)
-    )
+    misfit = torch.maximum(reach * _CHANGE_MULTIPLE, errors * (_MISFIT_MULTIPLE / fibers**0.5))
     return residual, misfit.view(batch, -1).amax(1)

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from ..kernels._fibers import fiber_coefficients
-from ..kernels._linalg import orthonormal_rows, solve_positive, whitener
-from ..kernels._products import mode_product
+from ..kernels._linalg import solve_positive, whitener
 from ..kernels._runtime import spans, upload
 from ..kernels._statistics import lowest, quantile
-from ._fiber_fit import State
+from ._fiber_fit import State, with_factor
 from ._fiber_sample import ModeSample
 
 _SUBSETS = (12, 128)  # a few suffice for most slices
@@ -42,9 +41,7 @@ def rescue(
             change = _row_changes(sample, bases[mode], coefficients, state.unit, members, subsets)
         replaced = change.ne(0).any(1)
         if replaced.any():
-            moved = bases[mode] + change
-            bases[mode] = orthonormal_rows(moved)
-            core = mode_product(core, torch.bmm(bases[mode], moved.mT), mode, batch_dims=1)
+            core, bases[mode] = with_factor(core, bases[mode] + change, mode, sample.across_slices)
             floors[mode] = floors[mode].masked_fill(replaced, 0)
     return state._replace(core=core, bases=tuple(bases), floors=tuple(floors))
 

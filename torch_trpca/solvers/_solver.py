@@ -167,13 +167,12 @@ class Solver(nn.Module, ABC):
             low_rank, verdict = fit(source, run)
         with source.team.together():
             source.require_finite()
-        fault = verdict.fault
         if self.tol is not None:
             cut_short = (run.iterations >= self.max_iter) | run.interrupted
-            fault = fault.masked_fill(cut_short & ~run.settled, Fault.UNFINISHED)
+            verdict = verdict.faulted(cut_short & ~run.settled, Fault.UNFINISHED)
         for empty in source.empty_slices:
-            fault = fault.masked_fill(empty.any(1), Fault.EMPTY_SLICES)
-        batch, fault = source.batch_shape, source.team.max(fault)
+            verdict = verdict.faulted(empty.any(1), Fault.EMPTY_SLICES)
+        batch, fault = source.batch_shape, source.team.max(verdict.fault)
         verdict = Verdict(*(unflatten(part, batch) for part in verdict._replace(fault=fault)))
         iterations, history = unflatten(run.iterations, batch), unflatten(run.history(), batch)
         return Result(low_rank, verdict, iterations, history, source.mask), run

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._runtime import is_concrete, spans
-from ..kernels._statistics import peak
+from ..kernels._statistics import all_finite, peak
 from ..tensors._arrays import as_array, as_tensor, compute_dtype, observed_in
 
 
@@ -49,7 +49,7 @@ class Chunk:
                 f"dictionary has shape {tuple(atoms.shape)}; give one atom per frame, "
                 f"{self.shape}, or one for all, {self.frame_shape}"
             )
-        if atoms.is_floating_point() and is_concrete(atoms) and not atoms.isfinite().all():
+        if not all_finite(atoms):
             raise ValueError("dictionary contains NaN or infinity; replace those entries")
         return atoms
 

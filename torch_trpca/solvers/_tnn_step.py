@@ -129,8 +129,7 @@ class Admm:
             fresh = fresh.expand(*rows.shape[:2], -1, -1)
             rows = torch.cat([rows, fresh], 2)
         for _ in range(2 if missing else 1):
-            basis = orthonormal_rows(slices.times(rows.mH).mH.flatten(0, 1))
-            basis = basis.unflatten(0, rows.shape[:2])
+            basis = orthonormal_rows(slices.times(rows.mH).mH)
             rows = slices.after(basis)
         u, s, vh = torch.linalg.svd(rows.mH, full_matrices=False)
         values = (s - threshold).clamp_min(0)

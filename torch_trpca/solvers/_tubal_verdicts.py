@@ -19,7 +19,7 @@ _MOST_CONVEX_SHARE = 0.35
 
 
 def _unless_diverged(verdict: Verdict, change: Tensor) -> Verdict:
-    return verdict._replace(fault=verdict.fault.masked_fill(~change.isfinite(), Fault.DIVERGED))
+    return verdict.faulted(~change.isfinite(), Fault.DIVERGED)
 
 
 @torch.no_grad()
@@ -27,17 +27,16 @@ def judge_completion(
     source: Source, low_rank: TubalTensor, change: Tensor, seed: int, tol: float | None
 ) -> Verdict:
     parameters = low_rank._parameter_count()
-    entries = source.observed_share * math.prod(source.shape)
-    verdict = audit(source, low_rank, entries / parameters, seed, tol)
+    verdict = audit(source, low_rank, source.observed_entries / parameters, seed, tol)
     if source.mask is not None:
         observed = source.mask.expand(source.full_shape).reshape(source.batch, *source.shape)
         counts = observed.sum(3, dtype=torch.int32).to(source.device)
-        fault, (m, n, length) = verdict.fault, source.shape
+        m, n, length = source.shape
         for totals, most in ((counts.sum(2), n * length), (counts.sum(1), m * length)):
             too_few = totals.amin(1) < min(low_rank._slice_unknowns(0), most)
-            fault = fault.masked_fill(too_few, Fault.UNOBSERVED)
+            verdict = verdict.faulted(too_few, Fault.UNOBSERVED)
         scarce = counts.sum((1, 2)) < min(_LEAST_REDUNDANCY * parameters, m * n * length)
-        verdict = verdict._replace(fault=fault.masked_fill(scarce, Fault.UNDERDETERMINED))
+        verdict = verdict.faulted(scarce, Fault.UNDERDETERMINED)
     return _unless_diverged(verdict, change)
 
 
@@ -77,5 +76,5 @@ def judge_convex(
     budget = _MOST_CONVEX_SHARE * source.observed_share * m * n
     rank = max(1, int((m + n - math.sqrt((m + n) ** 2 - 4 * budget)) / 2))
     low_rank = leading(rank)
-    redundancy = source.observed_share * math.prod(source.shape) / low_rank._parameter_count()
+    redundancy = source.observed_entries / low_rank._parameter_count()
     return audit(source, low_rank, redundancy, seed, tol)

@@ -104,8 +104,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
         redundancy = source.observed_share / sum(r / count for r, count in zip(rank, counts))
         verdict = audit(source, low_rank(state), redundancy, seed, run.tol)
         thin = _has_undetermined_slice(source, samples, rank)
-        verdict = verdict._replace(fault=verdict.fault.masked_fill(thin, Fault.UNOBSERVED))
-        verdict = _agreed(verdict, source)
+        verdict = _agreed(verdict.faulted(thin, Fault.UNOBSERVED), source)
         verdict = verdict if previous is None else choose(members, verdict, previous)
         if not run.may_stop_early or run.interrupted:
             break
@@ -222,7 +221,7 @@ def _dense_step(
 def _audited(
     source: Source, run: Run, low_rank: TuckerTensor, state: dense.State, seed: int
 ) -> Fit:
-    redundancy = source.observed_share * math.prod(source.shape) / state.parameters
+    redundancy = source.observed_entries / state.parameters
     return Fit(low_rank, audit(source, low_rank, redundancy, seed, run.tol))
 
 

@@ -1,7 +1,6 @@
 """What solvers tell the user when a result is not what it seems."""
 
 import inspect
-import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -34,7 +33,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_if_saturated(rank: Sequence[int], parameters: int, source: Source) -> None:
     """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
-    entries = round(source.observed_share * math.prod(source.shape))
+    entries = round(source.observed_entries)
     if source.concrete and parameters > _SATURATED * entries:
         warn(
             f"rank {tuple(rank)} has {parameters} parameters for {entries} observed entries, so "

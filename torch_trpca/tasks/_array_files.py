@@ -17,6 +17,7 @@ from .. import __version__
 from ..io._arrays import create_array
 from ..io._writers import write_png
 from ..kernels._memory import readable_size
+from ..kernels._statistics import all_finite
 from ..solvers._solver import Solver
 from ..tensors._arrays import as_tensor
 from ..tensors._source import Source
@@ -92,7 +93,7 @@ def _observed(x: Any, source: Source, folder: Path, label: Path) -> tuple[torch.
     blocks = list(boxes(shape, cell_shape(x)))
     for box in tqdm(blocks, "reading", unit=" blocks", disable=None, leave=False):
         block = as_tensor(x[box])
-        if torch.stack(block.aminmax()).isfinite().all():
+        if all_finite(block):
             continue
         if observed is None:
             large = math.prod(shape) > _MOST_MASK_IN_MEMORY

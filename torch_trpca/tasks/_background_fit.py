@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..kernels._linalg import solve_positive
+from ..kernels._linalg import row_pairs, solve_positive
 from ..kernels._runtime import as_signed, spans
 from ..kernels._weights import biweight
 from ..solvers._robust_tucker import RobustTucker
@@ -93,7 +93,7 @@ def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
 def _regress(values: Tensor, weights: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
     """Return each pixel's coefficients, `(1 + k, C, pixels)`, and its mean residual."""
     size, (count, channels, _) = len(curves), values.shape
-    pairs = (curves.unsqueeze(0) * curves.unsqueeze(1)).flatten(0, 1)
+    pairs = row_pairs(curves)
     # A pixel that was mostly hidden should not be extrapolated into the frames that hid it.
     ridge = torch.diag(curves.new_full((size,), _RIDGE * count))
     ridge[0, 0] = 1e-12

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._runtime import as_signed
+from ..kernels._statistics import all_finite
 from ..tensors._arrays import as_array, as_tensor, compute_dtype
 
 MOST_CHANNELS = 4
@@ -41,7 +42,7 @@ class Frames:
             block = as_signed(self._array.detach())[index].view(self._array.dtype)
         else:
             block = as_tensor(self._array[index])
-        if block.is_floating_point() and not torch.stack(block.aminmax()).isfinite().all():
+        if not all_finite(block):
             raise ValueError(
                 "frames contain NaN or infinity; fill those pixels, or use "
                 "decompose(x, mask=x.isfinite()), which can leave them out"

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._held_out import hidden_importance, share_in_holes
+from ._held_out import hidden_importance
 from ._interpolation import fill_smoothly
 from ._scene_models import Model, model_families
 
@@ -25,7 +25,7 @@ Choice = dict[Model, float]
 def predict(x: Tensor, known: Tensor, weights: Choice) -> Tensor:
     prediction = torch.zeros_like(x)
     for model, weight in weights.items():
-        prediction.add_(model.fit(x, known).nan_to_num(0.5).clamp(0, 1), alpha=weight)
+        prediction.add_(model(x, known).nan_to_num(0.5).clamp(0, 1), alpha=weight)
     if weights and not (informed := _informed(known)).all():
         return fill_smoothly(prediction, informed)
     return prediction
@@ -44,14 +44,17 @@ def fill_around(prediction: Tensor, x: Tensor, known: Tensor) -> Tensor:
     return fill_smoothly(x - prediction, known).add_(prediction)
 
 
-def choose_models(x: Tensor, trusted: Tensor) -> Choice:
-    """Climb each family's ranks while that helps, and average the models that tie for best."""
+def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
+    """Climb each family's ranks while that helps, and average the models that tie for best.
+
+    `holes` is the share of the gaps that lie in holes.
+    """
     importance = hidden_importance(trusted)
     hidden = importance > 0
     known = trusted & ~hidden
     if min(int(hidden.sum()), int(known.sum())) < _LEAST_HIDDEN:
         return {}
-    luck = _SCATTERED_LUCK + _HOLE_LUCK * share_in_holes(trusted)
+    luck = _SCATTERED_LUCK + _HOLE_LUCK * holes
     emphasis, plain = importance[hidden].sqrt(), fill_smoothly(x, known)[hidden]
     miss = (x[hidden] - plain) * emphasis
 

@@ -68,7 +68,7 @@ class Restorer:
             return x, trusted
         holes, chosen = share_in_holes(trusted), self._chosen
         if chosen is None or chosen[0] != x.shape or abs(chosen[1] - holes) > _LIKE_GAPS:
-            chosen = self._chosen = x.shape, holes, choose_models(x, trusted)
+            chosen = self._chosen = x.shape, holes, choose_models(x, trusted, holes)
         choice = chosen[2]
         prediction = predict(x, trusted, choice)
         if choice and not torch.equal(trusted, seen):  # a model also shows up fainter impulses

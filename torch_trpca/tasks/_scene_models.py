@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,23 +23,22 @@ _MOST_UNSKETCHED = 1 << 22
 _TUBAL_TOL = 3e-3
 
 
-class Model(NamedTuple):
-    kind: str
-    rank: int | tuple[int, ...]
-    fit: Callable[[Tensor, Tensor], Tensor]  # from the picture and its mask to a dense prediction
+Model = Callable[[Tensor, Tensor], Tensor]  # from the picture and its mask to a dense prediction
 
 
 def model_families(shape: torch.Size, trusted: int) -> list[list[Model]]:
     """The ring and the tubal models that so many entries can support."""
     frames, channels, height, width = shape
-    rings, tubals, bond = [], [], min(frames * channels, 3)
+    rings: list[Model] = []
+    tubals: list[Model] = []
+    bond = min(frames * channels, 3)
     for r in (r for r in _RANKS if 2 * r <= min(height, width)):
         rank = (bond, bond, bond, r)
         if _LEAST_REDUNDANCY * ring_parameter_count(rank, shape) < trusted:
-            rings.append(Model("ring", rank, functools.partial(_fit_ring, rank)))
+            rings.append(functools.partial(_fit_ring, rank))
         tubal_shape = (height, width, frames * channels)
         if _LEAST_REDUNDANCY * tubal_parameter_count(r, tubal_shape) < trusted:
-            tubals.append(Model("tubal", r, functools.partial(_fit_tubal, r)))
+            tubals.append(functools.partial(_fit_tubal, r))
     return [tubals, rings]
 
 

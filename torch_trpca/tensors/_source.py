@@ -12,6 +12,7 @@ from torch import Tensor
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
 from ..kernels._memory import require_memory
 from ..kernels._runtime import is_concrete, is_plain, tiles
+from ..kernels._statistics import extremes
 from ..kernels._team import ALONE
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
@@ -81,6 +82,11 @@ class Source:
                 "mask is false everywhere; it must be true where an entry was observed"
             )
         return share
+
+    @property
+    def observed_entries(self) -> float:
+        """How many entries a member has on average."""
+        return self.observed_share * math.prod(self.shape)
 
     @cached_property
     def empty_slices(self) -> list[Tensor]:
@@ -174,8 +180,8 @@ class Source:
 
     def require_finite(self) -> None:
         """Raise if any observed entry read so far was NaN or infinite."""
-        extremes, self._extremes = self._extremes, []
-        if not extremes or (found := torch.stack(extremes)).isfinite().all():
+        seen, self._extremes = self._extremes, []
+        if not seen or (found := torch.stack(seen)).isfinite().all():
             return
         kind, remedy = (
             ("NaN", "~x.isnan()") if found.isnan().any() else ("infinity", "x.isfinite()")
@@ -200,9 +206,7 @@ class Source:
             observed = select(self.mask.expand(self.full_shape)).to(self.device)
             values = torch.where(observed, values, 0)
         if self._may_be_nonfinite:  # judged later, so that reading never waits for the device
-            # In any order but memory's, `aminmax` would make a copy.
-            axes = sorted(range(values.ndim), key=values.stride, reverse=True)
-            self._extremes.extend(torch.aminmax(values.detach().permute(axes)))
+            self._extremes.extend(extremes(values))
             if len(self._extremes) > _MOST_EXTREMES:
                 self._extremes = list(torch.stack(self._extremes).aminmax())
         return values, observed

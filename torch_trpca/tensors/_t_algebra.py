@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import full_precision, is_plain
+from ..kernels._runtime import full_precision
 from ..kernels._spectral import truncate_spectrum
+from ..kernels._statistics import all_finite
 from ..kernels._tubes import TRANSFORMS, from_slices, to_slices
 from ._arrays import Array, as_real
 from ._checks import check_choice, check_integer, tubal_rank
@@ -33,7 +34,7 @@ def _third_order(x: Any, name: str = "x") -> Tensor:
 
 
 def _finite_slices(x: Tensor, transform: str) -> Tensor:
-    if is_plain(x.detach()) and not x.isfinite().all():
+    if not all_finite(x):
         raise ValueError(
             "x contains NaN or infinity, so it has no t-SVD; to fill those entries, use "
             "ISTHT(rank)(x, mask=x.isfinite())"
