@@ -60,6 +60,14 @@ def test_gradients_stay_finite_on_exact_over_ranked_and_zero_input(name):
     assert sizes.max() < 1e6
 
 
+def test_what_the_mask_hides_does_not_give_blank_input_a_gradient():
+    x, options, _ = CASES["RobustTucker"].problem()
+    x = x.masked_fill(options["mask"], 0).requires_grad_()
+    result = CASES["SAWRTRD"].solver(2, tol=None, max_iter=3)(x, **options)
+    result.low_rank.to_dense().sum().backward()
+    assert not x.grad.any()
+
+
 def test_each_member_of_a_batch_gets_its_own_gradient():
     x = planted_batch(2, 0, (14, 13, 12), dtype=torch.float64)[0]
     x[0] = planted_batch(1, 0, (14, 13, 12), outlier_rate=0)[0]  # finishes first

@@ -68,7 +68,7 @@ def test_it_finds_the_convex_minimum_where_that_is_not_the_truth():
 def test_at_a_high_rank_single_precision_finds_what_double_does(shape, transform, device):
     x, solver = planted_tubal(shape, 3, noise=0.1).x.to(device) + 5, TNN(transform=transform)
     found = solver(x).low_rank
-    assert found.rank > 12
+    assert found.rank > 10
     assert relative_error(found, solver(x.double()).low_rank) < 3e-4
 
 

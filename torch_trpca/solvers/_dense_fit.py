@@ -210,7 +210,7 @@ def _weighed(state: State, data: Data, width: Tensor) -> Weighed:
 
     def weigh(run: slice) -> Weighed:
         observed = None if data.observed is None else data.observed[:, run]
-        blocks = (t[:, run] for t in (values, state.fitted, state.change, first))
+        blocks = values[:, run], state.fitted[:, run], state.change[:, run], first[:, run]
         return _weigh(*blocks, inner, observed)
 
     runs = fused_spans(values.shape[1], inner.numel(), values.device)

@@ -66,7 +66,8 @@ def gradients(
     found = [t.grad if w else None for t, w in zip(inputs, wanted)]
     if total is not None:
         # A solver has no derivative at zero, where any small input would be fitted in its own way.
-        blank = peak(call.x.detach().reshape(-1, *total.shape[call.batch_dims :])) == 0
+        x = call.x.detach() if result._mask is None else call.x.detach().where(result._mask, 0)
+        blank = peak(x.reshape(-1, *total.shape[call.batch_dims :])) == 0
         total.view(len(blank), -1).mul_(~blank.unsqueeze(1))
         found[0] = total.to(call.x.dtype)
     return [torch.zeros_like(t) if w and g is None else g for t, w, g in zip(given, wanted, found)]
