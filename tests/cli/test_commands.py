@@ -147,6 +147,7 @@ def test_online_writes_the_right_outputs(tmp_path):
     assert sorted(path.name for path in out.iterdir()) == sorted(_video_outputs.OUTPUTS)
     assert f_measure(read(out / "masks")[40:, ..., 0] == 255, clip.mask[40:] * 255) > 0.8
     assert (read(out / "background.mp4") - clip.background)[40:].abs().mean() < 5
+    assert json.loads((out / "report.json").read_text())["preview_frame"] >= 40
     before = snapshot(out)
     (tmp_path / "50.png").write_bytes(b"damaged")
     assert_fails(run("separate", tmp_path, "-o", out, "--online", "--force"), "50.png")

@@ -1,6 +1,7 @@
 """The files of a separated video, written while the next frames are separated."""
 
 import json
+import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -17,6 +18,7 @@ from ..io._writers import video_writer, write_png
 OUTPUTS = ("background.mp4", "foreground.mp4", "masks", "preview.png", "report.json")
 
 _IMPLAUSIBLE_SHARE = 0.5  # of a frame: more foreground than this is a cut or a camera move
+_LEARNING_FRAMES = 48  # of one pass: their foreground is partly ghosts, so they make poor previews
 
 
 class VideoOutputs:
@@ -35,7 +37,7 @@ class VideoOutputs:
         self._digits = max(6, len(str(reader.count or 0)))
         self._writing: Future[None] | None = None
         self._count = self._unexplained = self._previewed = 0
-        self._share_sum, self._best_share = 0.0, -1.0
+        self._share_sum, self._best_share = 0.0, -math.inf
 
     @property
     def begun(self) -> bool:
@@ -101,6 +103,8 @@ class VideoOutputs:
             self._share_sum += share
             self._unexplained += share > _IMPLAUSIBLE_SHARE
             interest = share if share <= _IMPLAUSIBLE_SHARE else 0.0
+            if self._growing and self._count < _LEARNING_FRAMES:
+                interest = self._count / _LEARNING_FRAMES - 1  # the latest, until a better comes
             if interest > self._best_share:
                 self._best_share, self._previewed = interest, self._count
                 self._preview = np.concatenate(panels, 1)
