@@ -15,7 +15,7 @@ from ..tensors._source import Source
 from ._audit import Fault, Verdict, audit
 from ._driver import Run, choose
 from ._ring_probe import Probe, Reading
-from ._ring_sketch import Sketcher
+from ._ring_sketch import Sketch, Sketcher
 from ._ring_update import descend, solve_rows
 from ._solver import Fit
 
@@ -144,12 +144,19 @@ class RingFit:
             if self._exact:
                 change = solve_rows(cores, mode, sketch, reach)
             else:
-                chain = around(range(len(cores)), mode)
-                grams = {m: grams[m] if m in grams else core_gram(cores[m]) for m in chain}
-                change = descend(cores, mode, sketch, reach, subchain_gram(list(grams.values())))
+                change = descend(cores, mode, sketch, reach, self._gram(cores, mode, sketch, grams))
             cores[mode] = torch.addcmul(cores[mode], change, per_member(pace, change))
             del sketch, change  # before the next are made
         return tuple(cores)
+
+    def _gram(
+        self, cores: Sequence[Tensor], mode: int, sketch: Sketch, known: dict[int, Tensor]
+    ) -> Tensor:
+        """BᵀB for the other cores in full. `known` keeps their Gram matrices through a sweep."""
+        known.pop(mode, None)
+        chain = around(range(len(cores)), mode)
+        known.update({m: core_gram(cores[m]) for m in chain if m not in known})
+        return subchain_gram([known[m] for m in chain])
 
     def _low_rank(self, state: RingState) -> RingTensor:
         share = self._probe.unit.view(-1, 1, 1, 1) ** (1 / len(state.cores))
