@@ -1,6 +1,7 @@
 """Planted problems beyond the paper's, and the error measure, for tests and benchmarks."""
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
 from torch_trpca import DenseOperator, TuckerTensor
 from torch_trpca.datasets import planted_tubal, planted_tucker
@@ -119,3 +120,23 @@ def central_hole(shape, side=80):
     top, left = ((size - side) // 2 for size in shape[:2])
     mask[top : top + side, left : left + side] = False
     return mask
+
+
+def planted_network(sizes, within, between, *, unevenness=0.0, seed=0):
+    """A block model's adjacency and labels. Nodes' degrees vary by a log-normal factor."""
+    rng = torch.Generator().manual_seed(seed + 5000)
+    labels = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    labels = labels[torch.randperm(len(labels), generator=rng)]
+    activity = (unevenness * torch.randn(len(labels), generator=rng) - unevenness**2 / 2).exp()
+    chances = torch.where(labels[:, None] == labels, within, between) * activity.outer(activity)
+    edges = (torch.rand(chances.shape, generator=rng) < chances).triu(1)
+    return edges | edges.T, labels
+
+
+def misplaced(found, labels):
+    """The nodes in the wrong community, under the best matching of the two numberings."""
+    pairs = torch.stack([torch.as_tensor(part).cpu() for part in (found, labels)])
+    pairs = pairs[:, pairs[0] >= 0]
+    counts = torch.zeros(*(pairs.amax(1) + 1), dtype=torch.int64)
+    counts = counts.index_put_(tuple(pairs), torch.tensor(1), accumulate=True).numpy()
+    return len(labels) - int(counts[linear_sum_assignment(-counts)].sum())

@@ -68,3 +68,8 @@ def hangzhou_metro(seed=0):
 def error_on_known(found, clean):
     known = clean > 0
     return float(np.linalg.norm((np.asarray(found) - clean)[known]) / np.linalg.norm(clean[known]))
+
+
+def network(name):
+    """`A`, `names` and, but for the statisticians, `labels`."""
+    return dict(np.load(DATA / "networks" / f"{name}.npz"))

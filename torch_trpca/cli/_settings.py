@@ -8,9 +8,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ..solvers._solver import ALGORITHMS, Solver
+from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
+from ..solvers._solver import Solver
 
-SOLVERS = {name.lower(): kind for name, kind in ALGORITHMS.items() if not name.startswith("_")}
+SOLVERS: dict[str, type[Solver]] = {
+    kind.__name__.lower(): kind for kind in (RobustTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
+}
 _TYPES = {"solver": str, "key": str, "mask": str, "mask_key": str, "device": str, "online": bool}
 COMMAND_KEYS = ("rank", *_TYPES)
 

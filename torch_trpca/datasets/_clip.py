@@ -22,7 +22,11 @@ class Clip(NamedTuple):
 
 
 def demo_clip(length: int = 120, height: int = 180, width: int = 240, *, seed: int = 0) -> Clip:
-    """Make a `Clip` of a textured scene with drifting light, moving objects and noise."""
+    """Make a `Clip` of a textured scene with drifting light, moving objects and noise.
+
+    Its `frames` and true `background` are uint8 `(length, height, width, 3)`, and its `mask` is
+    bool `(length, height, width)`.
+    """
     sizes = {"length": length, "height": height, "width": width}
     length, height, width = (check_integer(name, size, 1) for name, size in sizes.items())
     rng = torch.Generator().manual_seed(check_integer("seed", seed, 0))

@@ -1,4 +1,7 @@
-"""Batched tensor functions that run on any device and never branch on a tensor's value."""
+"""Batched tensor functions that run on any device and never branch on a tensor's value.
+
+Tensors have shape `(*batch, d_0, …, d_n)`, and matrices `(*batch, m, n)`.
+"""
 
 from ._linalg import truncated_pinv
 from ._products import fold, mode_product, multi_mode_product, unfold

@@ -29,6 +29,7 @@ _PROJECTED_TOGETHER = 32
 class ORLTM(nn.Module):
     """Split a stream of any length into a low-rank part and outliers, in constant memory.
 
+    `model(chunk)` takes frames `(T, *frame_shape)`, and returns both parts in that shape.
     Each sample x is regressed on a basis B, and each batch of samples then moves the basis:
 
         r = argmin ρ(x − B r)        Φ ← γ Φ + Σ r rᵀ        B ← B + Σ ψ(x − B r) rᵀ Φ⁻¹

@@ -20,7 +20,10 @@ _SLICES_NAMED = 5
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver returned a fit that is not to be trusted."""
+    """A solver returned a fit that is not to be trusted.
+
+    For a batch, `Result.converged`, of the batch's shape, tells which members it concerns.
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -24,7 +24,7 @@ class FactorizedTensor(ABC):
     @property
     @abstractmethod
     def rank(self) -> int | tuple[int, ...]:
-        """The rank, in the sense of this kind of factorisation."""
+        """One integer per mode for a Tucker tensor or a ring, and a single one for a tubal rank."""
 
     @property
     @abstractmethod
