@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MARKS ?= not slow
+SIZE ?= quick
 OUTPUT ?= output/demo
 
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench reproduce
 
 demo: .venv/installed-cli
 ifdef INPUT
@@ -26,6 +27,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev .venv/installed-bench
 	$(BIN)/pytest -q bench --benchmark-columns=min,median,max,rounds $(ARGS)
+
+reproduce: .venv/installed-bench
+	$(BIN)/python -m bench.experiments --size $(SIZE) $(CONFIG)
 
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -10,18 +10,12 @@ import pytest
 
 from bench import paper_rtcur, peers
 from bench.memory import extra_memory
+from bench.settings import PEERS, VARIANTS
 from tests.problems import relative_error
 from torch_trpca import RTCUR, RobustTucker
 from torch_trpca.datasets import planted_tucker
 
 ACCURACY = 1e-4
-PEERS = peers.config("peers")
-VARIANTS = {
-    "FF": {"sampling": "fiber", "resample": False},
-    "RF": {"sampling": "fiber", "resample": True},
-    "FC": {"sampling": "chidori", "resample": False},
-    "RC": {"sampling": "chidori", "resample": True},
-}
 SOLVERS = {"RTCUR-FF": RTCUR(3), "RobustTucker": RobustTucker(3)}
 
 
@@ -94,7 +88,7 @@ def test_against_the_transcription(enter, figure, variant, who, device):
     else:
         x = problem.x.to(device)
         solve = lambda: solver(x).low_rank.to_dense()  # noqa: E731
-    enter(f"300³, dense L, RTCUR-{variant}", who, problem, solve, rounds=7, peer=who == "numpy")
+    enter(f"300³, dense L, {variant}", who, problem, solve, rounds=7, peer=who == "numpy")
 
 
 @pytest.mark.parametrize(

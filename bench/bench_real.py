@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from bench import peers
+from bench.settings import PEERS
 from tests import real_data as real
 from torch_trpca import decompose, fit_background
 
@@ -33,7 +34,7 @@ def test_tensors(race, name, who, device):
         x = torch.from_numpy(x).to(device)
         race(name, who, lambda: decompose(x, mask=mask).split(x)[0].cpu(), error, rounds=5)
     else:
-        settings = peers.config("peers")[name]
+        settings = PEERS[name]
         race(name, who, lambda: peers.tensorly(x, mask, **settings), error, peer=True)
 
 

@@ -1,11 +1,11 @@
-"""How often the solvers are right, and whether they know: the sweeps in `configs/`."""
+"""How often the solvers are right, and whether they know: the sweeps in `configs/bench/`."""
 
 import itertools
 
 import numpy as np
 import pytest
 
-from bench.peers import config
+from bench.settings import config
 from tests import problems
 from tests.problems import random_mask, relative_error
 from torch_trpca import RTCUR, decompose

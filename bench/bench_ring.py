@@ -8,6 +8,7 @@ import pytest
 from torch.nn.functional import interpolate
 
 from bench import memory, peers
+from bench.settings import PEERS
 from tests import real_data as real
 from tests.problems import gaussian_mixture, psnr, random_mask, relative_error, salt_and_pepper
 from torch_trpca import AWRTRD, SAWRTRD, ConvergenceWarning
@@ -39,7 +40,7 @@ def test_planted(figure, solver, shape, rank):
     )
 
 
-@pytest.mark.parametrize("who", ["SAWRTRD", "AWRTRD", *peers.config("peers")["ring"]])
+@pytest.mark.parametrize("who", ["SAWRTRD", "AWRTRD", *PEERS["ring"]])
 @pytest.mark.parametrize("name", real.KODAK)
 @pytest.mark.parametrize("corrupt", [salt_and_pepper, gaussian_mixture])
 def test_images(real_data, race, corrupt, name, who, device):
@@ -50,7 +51,7 @@ def test_images(real_data, race, corrupt, name, who, device):
         x = x.to(device)
         race(title, who, lambda: solver(IMAGE_RANK)(x).low_rank.to_dense(), score, rounds=3)
     else:
-        settings = peers.config("peers")["ring"][who]
+        settings = PEERS["ring"][who]
         race(title, who, lambda: peers.ring_als(x, IMAGE_RANK, **settings), score, peer=True)
 
 

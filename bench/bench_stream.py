@@ -11,35 +11,14 @@ import torch
 from bench.memory import in_fresh_process, resident
 from tests import real_data as real
 from tests.cli.running import run
-from tests.paper_orltm import PaperORLTM
+from tests.paper_orltm import started_transcription
 from tests.problems import random_stream, relative_error
 from torch_trpca import ORLTM
-from torch_trpca.datasets import planted_stream
 from torch_trpca.io._readers import open_frames
-
-LENGTHS = (100, 500, 1000, 5000)
-MODELS = {
-    "default": (ORLTM, 5000),
-    "all modes": (lambda rank: ORLTM(rank, all_modes=True), 5000),
-    "one frame at a time": (ORLTM, 1),
-    "as published": (ORLTM.as_published, 5000),
-    "as published, one mode": (lambda rank: ORLTM.as_published(rank, all_modes=False), 5000),
-}
 
 
 def low_rank_of(model, x, length):
     return torch.cat([model(chunk)[0] for chunk in x.split(length)])
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_table_1(figure, name, device):
-    make, length = MODELS[name]
-    x, truth = planted_stream(LENGTHS[-1])
-    found = low_rank_of(make(3), x.to(device), length)
-    errors = ", ".join(f"{relative_error(found[:n], truth[:n]):.4f}" for n in LENGTHS)
-    x, truth = planted_stream(1000, varying=True)
-    varying = relative_error(low_rank_of(make(3), x.to(device), length), truth)
-    figure(f"Table 1 on {device}, {name}: {errors}; varying {varying:.3f}")
 
 
 def _cost_along_a_stream():
@@ -121,12 +100,7 @@ def test_frame_rate(figure, device):
     )
     # The transcription gets float32, a learned start, and an inner loop that stops early.
     flat = (frames[:140].flatten(1) / 255).numpy()
-    start = ORLTM.as_published(10, all_modes=False)
-    start(flat[:40])
-    (learned,) = start._memory.subspaces
-    threshold = 0.1 / np.sqrt(np.log(flat.shape[1])).item()
-    basis, moments = learned.basis.mT.contiguous().numpy(), learned.moments.float().numpy()
-    peer = PaperORLTM(basis, threshold, moments=moments, seen=40, rounds=100, tol=1e-3)
+    peer = started_transcription(flat[:40], 10, 0.1 / np.sqrt(np.log(flat.shape[1])).item(), 1e-3)
     numpy = statistics.mean(_seconds_each(peer, flat[40:]))
     figure(
         f"240×320×3, rank 10, {device}: {1 / ours:.0f} frames/s; {mog2 / ours:.2f}x MOG2 "

@@ -1,9 +1,8 @@
-"""Other people's methods. `configs/peers.toml` holds their tuned settings."""
+"""Other people's methods. `configs/bench/peers.toml` holds their tuned settings."""
 
 import contextlib
 import io
-import tomllib
-from pathlib import Path
+import itertools
 
 import cv2
 import numpy as np
@@ -12,10 +11,6 @@ from rpca import RobustPCA
 from tensorly.decomposition import robust_pca, tensor_ring_als, tensor_ring_als_sampled
 
 from torch_trpca import RingTensor
-
-
-def config(name):
-    return tomllib.loads((Path(__file__).parents[1] / "configs" / f"{name}.toml").read_text())
 
 
 def tensorly(x, mask=None, *, normalise=False, **settings):
@@ -37,16 +32,21 @@ def mog2(frames):
     return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
 
 
-def temporal_median(frames):
-    scene = np.median(frames[:: max(1, len(frames) // 100)], axis=0).astype(np.uint8)
-    changed = (cv2.absdiff(frame, scene).max(2) > 30 for frame in frames)
+def changed_pixels(frames, backgrounds):
+    """Where a channel differs by over 30 levels, after a 5×5 median filter."""
+    changed = (cv2.absdiff(*pair).max(2) > 30 for pair in zip(frames, backgrounds))
     return np.stack([cv2.medianBlur(flags.view(np.uint8), 5) for flags in changed]) > 0
 
 
-def ring_als(x, rank, **settings):
+def temporal_median(frames):
+    scene = np.median(frames[:: max(1, len(frames) // 100)], axis=0).astype(np.uint8)
+    return changed_pixels(frames, itertools.repeat(scene))
+
+
+def ring_als(x, rank, seed=0, **settings):
     """With `n_samples`, the sampled form."""
     method = tensor_ring_als_sampled if "n_samples" in settings else tensor_ring_als
-    cores = method(x.numpy(), [*rank, rank[0]], random_state=0, **settings)
+    cores = method(x.numpy(), [*rank, rank[0]], random_state=seed, **settings)
     return RingTensor([torch.from_numpy(np.float32(core)) for core in cores]).to_dense()
 
 

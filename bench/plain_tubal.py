@@ -11,11 +11,13 @@ def _map_spectrum(x, function):
     return torch.fft.irfft(slices.permute(1, 2, 0), n=x.shape[2])
 
 
-def hard_thresholding(y, mask, rank, good_enough):
-    """ISTHT with step 1, stopped at the first step that is good enough."""
+def hard_thresholding(y, mask, rank, good_enough, *, step):
+    """ISTHT with a fixed step, stopped at the first step that is good enough."""
     x = torch.zeros_like(y)
     for _ in range(500):
-        x = _map_spectrum(torch.where(mask, y, x), lambda s: s * (torch.arange(s.shape[1]) < rank))
+        x = _map_spectrum(
+            x + step * mask * (y - x), lambda s: s * (torch.arange(s.shape[1]) < rank)
+        )
         if good_enough(x):
             break
     return x

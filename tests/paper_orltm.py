@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torch_trpca import ORLTM
+
 
 class PaperORLTM:
     """One mode. `basis` is B, `(n, p)`, and `moments` the Φ that the start has earned."""
@@ -30,3 +32,12 @@ class PaperORLTM:
         self.Phi += np.outer(r, r)
         self.B = (self.Theta + lam3 * self.G) @ np.linalg.inv(self.Phi + lam3 * self.identity)
         return self.B @ r, e
+
+
+def started_transcription(first, rank, threshold, tol):
+    """A `PaperORLTM` with the start that we learn from `(t, n)` samples, and a short inner loop."""
+    model = ORLTM.as_published(rank, all_modes=False, warmup=len(first))
+    model(first)
+    (learned,) = model._memory.subspaces
+    basis, moments = learned.basis.mT.contiguous().numpy(), learned.moments.float().numpy()
+    return PaperORLTM(basis, threshold, moments=moments, seen=len(first), rounds=100, tol=tol)

@@ -16,15 +16,16 @@ KODAK = ("kodim01.png", "kodim06.png", "kodim08.png", "kodim23.png")
 VIDEOS = ("highway", "office", "traffic", "caviar2", "cavignal")
 
 
-def _stack(folder, mode):
-    images = [np.asarray(Image.open(path).convert(mode)) for path in sorted(folder.iterdir())]
+def _stack(folder, mode, frames):
+    paths = sorted(folder.iterdir())[frames]
+    images = [np.asarray(Image.open(path).convert(mode)) for path in paths]
     return torch.from_numpy(np.stack(images))
 
 
-def labelled_video(name):
+def labelled_video(name, frames=slice(None)):
     """Frames `(T, H, W, 3)` and labels `(T, H, W)`, both uint8."""
     folder = DATA / "labelled_video" / name
-    return _stack(folder / "input", "RGB"), _stack(folder / "groundtruth", "L")
+    return _stack(folder / "input", "RGB", frames), _stack(folder / "groundtruth", "L", frames)
 
 
 def f_measure(mask, labels):
@@ -45,6 +46,11 @@ def clip(name, start=0, length=50):
     """`(T, H, W, 3)` in [0, 1]."""
     frames = itertools.islice(open_frames(DATA / "video" / name), start, start + length)
     return torch.from_numpy(np.stack(list(frames))) / 255
+
+
+def yale_faces():
+    """`(64, H, W)` in [0, 1]."""
+    return torch.from_numpy(np.load(DATA / "tensors" / "yale_faces.npy")).permute(2, 0, 1) / 255
 
 
 def indian_pines(seed=0):

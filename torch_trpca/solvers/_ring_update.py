@@ -24,7 +24,7 @@ _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps s
 _LEAST_TILE_ROWS = 128  # fewer make poor matrix products
 
 
-def _sampled(cores: Sequence[Tensor], sketch: Sketch, arc: Sequence[int]) -> list[Tensor]:
+def sampled_cores(cores: Sequence[Tensor], sketch: Sketch, arc: Sequence[int]) -> list[Tensor]:
     chosen = ((cores[mode], sketch.indices[mode]) for mode in arc)
     return [core if rows is None else core.index_select(2, rows) for core, rows in chosen]
 
@@ -59,7 +59,7 @@ def _pair_places(size: int) -> np.ndarray:
 def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor) -> Tensor:
     """Solve each row's weighted least squares exactly, on an unfolded sketch."""
     rows = as_rows(cores[mode])
-    design = as_columns(merge(_sampled(cores, sketch, sketch.cut.columns)))
+    design = as_columns(merge(sampled_cores(cores, sketch, sketch.cut.columns)))
     (batch, unknowns, size), fibers = rows.shape, design.shape[2]
     scale = reach.reciprocal().unsqueeze(2)
     sums: list[Tensor] = []
@@ -84,7 +84,7 @@ def descend(
     and the core lies in one of them.
     """
     side = int(mode in sketch.cut.columns)
-    arcs = [_sampled(cores, sketch, arc) for arc in sketch.cut]
+    arcs = [sampled_cores(cores, sketch, arc) for arc in sketch.cut]
     arc, position = arcs[side], sketch.cut[side].index(mode)
     flatten = (as_rows, as_columns)
     factors = [flatten[k](merge(arcs[k])) for k in range(2)]

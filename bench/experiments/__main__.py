@@ -1,0 +1,5 @@
+import sys
+
+from bench.experiments.runner import main
+
+sys.exit(main())
