@@ -16,67 +16,68 @@ from bench.summary_problems import ENTRANTS
 from tests.problems import relative_error
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-ROUNDS, PATIENCE = 7, 6.0  # at most so many rounds, and none begun after so many seconds
+ROUNDS, PATIENCE = 7, 40.0  # at most so many rounds, and none begun after so many seconds
+FINALISTS, SCALES = 3, (1, 10)
 
 
-def median_time(function):
-    times = []
-    while len(times) < ROUNDS and sum(times) < PATIENCE:
-        times.append(timed(function)[1])
-    return statistics.median(times)
+def race(functions, patience):
+    """Each function's median time. They take turns, so that a busy spell slows all alike."""
+    rounds = []
+    while len(rounds) < ROUNDS and sum(map(sum, rounds)) < patience:
+        rounds.append([timed(function)[1] for function in functions])
+    return [statistics.median(times) for times in zip(*rounds)]
 
 
-@functools.lru_cache(maxsize=1)
-def problem_of(family):
-    return family.make(1)
-
-
-def best_time(candidates, family):
-    """The time of the fastest settings that are accurate enough, or infinity."""
-    accurate = []
-    for solve in candidates:
-        found, seconds = timed(solve)
-        if relative_error(found, problem_of(family).truth) <= family.accuracy:
-            accurate.append((seconds, solve))
-    seconds, solve = min(accurate, key=lambda pair: pair[0], default=(math.inf, None))
-    return median_time(solve) if seconds < PATIENCE else seconds
+@functools.lru_cache(maxsize=2)
+def problem_of(family, scale):
+    return family.make(scale)
 
 
 @functools.cache
-def peer_times(family):
-    entrants = family.peers(problem_of(family), family.accuracy)
-    return {
-        name: statistics.median(best_time(candidates, family) for candidates in seeds)
-        for name, seeds in entrants
-    }
+def finalists(family, seed):
+    """The names and functions of the peers' fastest settings that are accurate enough."""
+    problem, accurate = problem_of(family, 1), []
+    for name, solve in family.peers(problem, family.accuracy, seed):
+        found, seconds = timed(solve)
+        if relative_error(found, problem.truth) <= family.accuracy:
+            accurate.append((seconds, name, solve))
+    accurate.sort(key=lambda entry: entry[0])
+    return [entry[1:] for entry in accurate[:FINALISTS]]
 
 
-def cost(name, scale):
-    """The solve's time and extra memory, and the input's size. L stays factorised."""
+def measure(name, seed):
+    """Our time and error, the fastest peer's time and name, and our growth with L factorised."""
+    family, solve = ENTRANTS[name]
+    problems, patience = [problem_of(family, scale) for scale in SCALES], PATIENCE / family.seeds
+    small, large = (functools.partial(solve, problem, seed) for problem in problems)
+    error, peers = relative_error(small(), problems[0].truth), finalists(family, seed)
+    ours, *theirs = race([lambda: small().to_dense(), *(run for _, run in peers)], patience)
+    fastest = min(zip(theirs, (peer for peer, _ in peers)), default=(math.inf, None))
+    return ours, error, *fastest, *race([small, large], patience)
+
+
+def memory(name, scale):
+    """The solve's extra memory and the input's size, in MB. L stays factorised."""
     family, solve = ENTRANTS[name]
     solve(family.make(0.02), 0)  # loads the libraries' code
     problem = family.make(scale)
     found, extra = peak_during(lambda: solve(problem, 0))
     assert relative_error(found, problem.truth) <= family.accuracy
-    calls = (functools.partial(solve, problem, seed) for seed in range(family.seeds))
-    return statistics.median(map(median_time, calls)), extra, problem.x.nbytes
+    return extra / 1e6, problem.x.nbytes / 1e6
 
 
 @pytest.mark.parametrize("name", ENTRANTS)
 def test_summary(figure, name):
-    family, solve = ENTRANTS[name]
-    problem, peers = problem_of(family), peer_times(family)
-    runs = [lambda seed=seed: solve(problem, seed).to_dense() for seed in range(family.seeds)]
-    error = max(relative_error(run(), problem.truth) for run in runs)
-    assert error <= family.accuracy
-    seconds, fastest = statistics.median(map(median_time, runs)), min(peers, key=peers.get)
-    assert peers[fastest] < math.inf
-    (before, memory, size), (after, more_memory, _) = (
-        in_fresh_process(cost, name, scale) for scale in (1, 10)
+    family, _ = ENTRANTS[name]
+    ours, errors, theirs, peers, small, large = zip(
+        *(measure(name, seed) for seed in range(family.seeds))
     )
+    ours, theirs, small, large = map(statistics.median, (ours, theirs, small, large))
+    assert max(errors) <= family.accuracy
+    assert theirs < math.inf
+    (extra, size), (more, _) = (in_fresh_process(memory, name, scale) for scale in SCALES)
     figure(
-        f"| {name} | {seconds:.2g} s | {error:.0e} | {fastest} | {peers[fastest] / seconds:.2g}× | "
-        f"{memory / 1e6:.0f} MB of {size / 1e6:.0f} | {after / before:.1f}× | "
-        f"{more_memory / 1e6:.0f} MB |"
+        f"| {name} | {ours:.2g} s | {max(errors):.0e} | {statistics.mode(filter(None, peers))} | "
+        f"{theirs / ours:.2g}× | {extra:.0f} MB of {size:.0f} | {large / small:.1f}× | "
+        f"{more:.0f} MB |"
     )
-    figure("    peers: " + ", ".join(f"{peer} {t:.3g} s" for peer, t in peers.items()))

@@ -1,5 +1,6 @@
 """Peak memory of a solve, in a fresh process so that no freed memory is reused. Linux only."""
 
+import ctypes
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +15,8 @@ def resident(field):
 
 def peak_during(function):
     """Return the function's result, and the most memory that it added to this process."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)  # or the heap's free pages would be reused, and not counted
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
     return function(), resident("VmHWM") - before

@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 
 
 class Family(NamedTuple):
-    """`peers(problem, accuracy)` yields a name and, per seed, the settings to try as functions."""
+    """`peers(problem, accuracy, seed)` yields a name and a function for each setting to try."""
 
     make: Callable  # from the factor on the number of entries
     peers: Callable
@@ -38,8 +38,9 @@ def _scaled(sides, scale):
     return tuple(round(side * scale ** (1 / len(sides))) for side in sides)
 
 
-def _grid(settings):
-    return [dict(zip(settings, values)) for values in itertools.product(*settings.values())]
+def _settings(name, solve, grid):
+    for values in itertools.product(*grid.values()):
+        yield name, functools.partial(solve, **dict(zip(grid, values)))
 
 
 def _within(problem, accuracy):
@@ -52,14 +53,13 @@ def _tucker(scale):
     return Problem(*planted_tucker(_scaled((300, 300, 300), scale), 3))
 
 
-def _tucker_peers(problem, accuracy):
+def _tucker_peers(problem, accuracy, seed):
     x, peak = problem.x.numpy(), float(problem.truth.to_dense().abs().max())
-    yield "`rpca`", [[functools.partial(peers.rpca, x, 3, **PEERS["planted"]["rpca"])]]
+    yield "`rpca`", functools.partial(peers.rpca, x, 3, **PEERS["planted"]["rpca"])
     for name, variant in VARIANTS.items():
         form = {"chidori": variant["sampling"] == "chidori", "resample": variant["resample"]}
         solve = functools.partial(paper_rtcur.rtcur, x, (3, 3, 3), zeta=peak, **form)
-        grid = _grid(PEERS["planted"]["numpy"])
-        yield f"{name} in NumPy", [[functools.partial(solve, **settings) for settings in grid]]
+        yield from _settings(f"{name} in NumPy", solve, PEERS["planted_tucker"])
 
 
 def _ring(outlier_rate, scale):
@@ -67,23 +67,18 @@ def _ring(outlier_rate, scale):
     return Problem(*planted_ring(shape, RING_RANK, outlier_rate=outlier_rate))
 
 
-def _per_seed(solve, settings):
-    seeds = range(RING_SEEDS)
-    return [[functools.partial(solve, seed=s, **one) for one in _grid(settings)] for s in seeds]
-
-
-def _robust_ring_peers(problem, accuracy):
+def _robust_ring_peers(problem, accuracy, seed):
     def solve(**settings):
-        cores = plain_ring.reweighted_als(problem.x.numpy(), RING_RANK, **settings)
+        cores = plain_ring.reweighted_als(problem.x.numpy(), RING_RANK, seed=seed, **settings)
         return RingTensor([torch.from_numpy(core) for core in cores]).to_dense()
 
-    yield "sampled robust ALS in NumPy", _per_seed(solve, PEERS["planted_ring"]["numpy"])
+    return _settings("sampled robust ALS in NumPy", solve, PEERS["planted_ring"]["numpy"])
 
 
-def _clean_ring_peers(problem, accuracy):
-    solve = functools.partial(peers.ring_als, problem.x, RING_RANK, tol=0)
+def _clean_ring_peers(problem, accuracy, seed):
+    solve = functools.partial(peers.ring_als, problem.x, RING_RANK, tol=0, seed=seed)
     for name, key in (("`tensor_ring_als`", "als"), ("`tensor_ring_als_sampled`", "als-sampled")):
-        yield name, _per_seed(solve, PEERS["planted_ring"][key])
+        yield from _settings(name, solve, PEERS["planted_ring"][key])
 
 
 def _completion(scale):
@@ -91,19 +86,19 @@ def _completion(scale):
     return Problem(x, truth, random_mask(x.shape, 0.7))
 
 
-def _completion_peers(problem, accuracy):
+def _completion_peers(problem, accuracy, seed):
     arguments = problem.x, problem.mask, 5, _within(problem, accuracy)
     solve = functools.partial(plain_tubal.hard_thresholding, *arguments)
-    yield "the paper's loop", [[functools.partial(solve, **PEERS["tubal_completion"])]]
+    yield "the paper's loop", functools.partial(solve, **PEERS["tubal_completion"])
 
 
 def _convex(scale):
     return Problem(*planted_tubal(_scaled((100, 100, 100), scale), 5, outlier_rate=0.1))
 
 
-def _convex_peers(problem, accuracy):
+def _convex_peers(problem, accuracy, seed):
     solve = functools.partial(plain_tubal.admm, problem.x, _within(problem, accuracy))
-    yield "ADMM with full SVDs", [[functools.partial(solve, **PEERS["tubal_admm"])]]
+    yield "ADMM with full SVDs", functools.partial(solve, **PEERS["tubal_admm"])
 
 
 def _stream(scale):
@@ -112,7 +107,7 @@ def _stream(scale):
     return Problem(x, truth[-CHUNK:])
 
 
-def _stream_peers(problem, accuracy):
+def _stream_peers(problem, accuracy, seed):
     flat = problem.x.flatten(1).numpy()
 
     def solve(**settings):
@@ -120,8 +115,7 @@ def _stream_peers(problem, accuracy):
         found = [model(frame)[0] for frame in flat[CHUNK:]]
         return np.stack(found[-CHUNK:]).reshape(problem.truth.shape)
 
-    grid = _grid(PEERS["stream"])
-    yield "the paper in NumPy, one mode", [[functools.partial(solve, **one) for one in grid]]
+    return _settings("the paper in NumPy, one mode", solve, PEERS["stream"])
 
 
 def _streamed(problem, seed):
