@@ -8,7 +8,7 @@ from torch._dynamo.utils import counters
 
 from tests.layers import LAYERS
 from tests.problems import random_stream, relative_error, sensed
-from torch_trpca import ISTHT, ORLTM, RTCUR, ConvergenceWarning
+from torch_trpca import ISTHT, ORLTM, RTCUR, ConvergenceWarning, decompose
 
 pytestmark = pytest.mark.xdist_group("compile")  # each process would warm the compiler up again
 
@@ -89,6 +89,12 @@ def test_split_and_parameters_are_captured_at_any_batch_size(name):
             torch.autograd.grad(f(batch), solver.parameters()) for f in (compiled, loss)
         )
         assert relative_error(torch.cat(found), torch.cat(expected)) < 1e-3
+
+
+def test_a_solver_can_be_made_inside_a_compiled_function_without_a_warning():
+    x, _, truth = LAYERS["RTCUR-FF"].problem((30, 30, 30))
+    compiled = torch.compile(lambda x: decompose(x, 2).split(x)[0], backend="eager")
+    assert relative_error(compiled(x), truth) < 1e-4
 
 
 def test_a_changed_setting_a_bad_input_and_an_operator():
