@@ -7,6 +7,7 @@ import functools
 import math
 import statistics
 import sys
+import time
 
 import pytest
 
@@ -18,13 +19,19 @@ from tests.problems import relative_error
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 ROUNDS, PATIENCE = 7, 40.0  # at most so many rounds, and none begun after so many seconds
 FINALISTS, SCALES = 3, (1, 10)
+PAUSE = 0.25  # seconds: NumPy's idle threads spin for a while, which can halve torch's speed
+
+
+def after_a_pause(function):
+    time.sleep(PAUSE)
+    return timed(function)[1]
 
 
 def race(functions, patience):
     """Each function's median time. They take turns, so that a busy spell slows all alike."""
     rounds = []
     while len(rounds) < ROUNDS and sum(map(sum, rounds)) < patience:
-        rounds.append([timed(function)[1] for function in functions])
+        rounds.append([after_a_pause(function) for function in functions])
     return [statistics.median(times) for times in zip(*rounds)]
 
 
