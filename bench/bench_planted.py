@@ -1,7 +1,6 @@
 """Speed and memory on the RTCUR paper's planted problem. Every entrant must reach 1e-4."""
 
 import functools
-import itertools
 import math
 import sys
 import time
@@ -10,7 +9,7 @@ import pytest
 
 from bench import paper_rtcur, peers
 from bench.memory import extra_memory
-from bench.settings import PEERS, VARIANTS
+from bench.settings import PEERS, VARIANTS, combinations
 from tests.problems import relative_error
 from torch_trpca import RTCUR, RobustTucker
 from torch_trpca.datasets import planted_tucker
@@ -55,10 +54,8 @@ def test_rpca(enter):
 def tuned_transcription(problem, sampling, resample):
     """The fastest settings of the grid that are accurate enough, given L's true peak."""
     peak = float(problem.low_rank.to_dense().abs().max())
-    grid = PEERS["planted"]["numpy"]
     timed = []
-    for values in itertools.product(*grid.values()):
-        settings = dict(zip(grid, values))
+    for settings in combinations(PEERS["planted"]["numpy"]):
         if any(s < math.inf and f.keywords["upsilon"] < settings["upsilon"] for s, f in timed):
             break  # a larger sample is only slower
         solve = functools.partial(

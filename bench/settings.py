@@ -1,5 +1,6 @@
 """The TOML files under `configs/`."""
 
+import itertools
 import tomllib
 from pathlib import Path
 
@@ -18,3 +19,8 @@ def config(name):
 
 
 PEERS = config("peers")
+
+
+def combinations(grid):
+    """Every choice of one value per key, with the first key changing slowest."""
+    return [dict(zip(grid, values)) for values in itertools.product(*grid.values())]

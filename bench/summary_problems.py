@@ -1,7 +1,6 @@
 """One planted problem per solver, at a size that can be scaled, and the peers that can solve it."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 
 from bench import paper_rtcur, peers, plain_ring, plain_tubal
-from bench.settings import PEERS, VARIANTS
+from bench.settings import PEERS, VARIANTS, combinations
 from tests.paper_orltm import started_transcription
 from tests.problems import random_mask
 from torch_trpca import AWRTRD, ISTHT, ORLTM, RTCUR, SAWRTRD, TNN, RingTensor, RobustTucker
@@ -39,8 +38,8 @@ def _scaled(sides, scale):
 
 
 def _settings(name, solve, grid):
-    for values in itertools.product(*grid.values()):
-        yield name, functools.partial(solve, **dict(zip(grid, values)))
+    for settings in combinations(grid):
+        yield name, functools.partial(solve, **settings)
 
 
 def _within(problem, accuracy):
