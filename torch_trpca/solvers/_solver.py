@@ -44,7 +44,7 @@ class Solver(nn.Module, ABC):
 
     _remedy: str  # what to try when the audit rejects a fit
     _algorithm: str  # the name of our own class, of which a user's may be a subclass
-    _settings: tuple[str, ...]  # the names of that class's arguments
+    _init_names: tuple[str, ...]  # the names of that class's arguments
     _description = ""  # that name and the settings, as a literal
     _learned_names: tuple[str, ...] = ()
     learnable = False
@@ -59,13 +59,13 @@ class Solver(nn.Module, ABC):
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith(f"{__package__}."):
             cls._algorithm, ALGORITHMS[cls.__name__] = cls.__name__, cls
-            cls._settings = _setting_names(cls)
+            cls._init_names = _setting_names(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         # The compiler can watch one string, where it would make symbols of the numbers.
-        if name in self._settings:
-            settings = {key: getattr(self, key, None) for key in self._settings}
+        if name in self._init_names:
+            settings = {key: getattr(self, key, None) for key in self._init_names}
             self.__dict__["_description"] = repr((self._algorithm, settings))
 
     def _learn(self, name: str, first: float = 1.0, *, steps: int | None = None) -> None:
@@ -186,5 +186,5 @@ def _setting_names(kind: type) -> tuple[str, ...]:
 
 
 def settings_of(module: nn.Module) -> str:
-    names = module._settings if isinstance(module, Solver) else _setting_names(type(module))
+    names = module._init_names if isinstance(module, Solver) else _setting_names(type(module))
     return ", ".join(f"{name}={getattr(module, name)!r}" for name in names)
