@@ -11,8 +11,8 @@ import torch
 from bench.memory import in_fresh_process, resident
 from tests import real_data as real
 from tests.cli.running import run
-from tests.paper_orltm import started_transcription
 from tests.problems import random_stream, relative_error
+from tests.solvers.orltm.transcription import started_transcription
 from torch_trpca import ORLTM
 from torch_trpca.io._readers import open_frames
 

@@ -9,8 +9,8 @@ import torch
 
 from bench import paper_rtcur, peers, plain_ring, plain_tubal
 from bench.settings import PEERS, VARIANTS, combinations
-from tests.paper_orltm import started_transcription
 from tests.problems import random_mask
+from tests.solvers.orltm.transcription import started_transcription
 from torch_trpca import AWRTRD, ISTHT, ORLTM, RTCUR, SAWRTRD, TNN, RingTensor, RobustTucker
 from torch_trpca.datasets import planted_ring, planted_stream, planted_tubal, planted_tucker
 

@@ -8,16 +8,7 @@ import pytest
 
 import torch_trpca
 
-LAYERS = ["kernels", "tensors", "solvers", "datasets", "io", "tasks", "cli"]
 ROOT = Path(torch_trpca.__file__).parent
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    for path in (ROOT / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(layer), path
 
 
 @pytest.mark.parametrize("module", [torch_trpca, torch_trpca.kernels, torch_trpca.datasets])

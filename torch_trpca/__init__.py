@@ -47,12 +47,12 @@ _HOMES = {
     "decompose": ".solvers._robust_tucker",
     "RTCUR": ".solvers._rtcur",
     "TNN": ".solvers._tnn",
-    "ConvergenceWarning": ".solvers._warnings",
+    "ConvergenceWarning": ".solvers._verdict.warnings",
     "fit_background": ".tasks._background",
     "find_communities": ".tasks._communities",
     "restore": ".tasks._restore",
-    "load": ".tasks._saving",
-    "save": ".tasks._saving",
+    "load": ".io._saving",
+    "save": ".io._saving",
     "cur": ".tensors._cur",
     "RingTensor": ".tensors._ring",
     "t_product": ".tensors._t_algebra",
@@ -66,6 +66,7 @@ _HOMES = {
 
 if typing.TYPE_CHECKING:
     from . import datasets, kernels
+    from .io._saving import load, save
     from .solvers._awrtrd import AWRTRD, SAWRTRD
     from .solvers._istht import ISTHT
     from .solvers._operators import DenseOperator
@@ -74,11 +75,10 @@ if typing.TYPE_CHECKING:
     from .solvers._robust_tucker import RobustTucker, decompose
     from .solvers._rtcur import RTCUR
     from .solvers._tnn import TNN
-    from .solvers._warnings import ConvergenceWarning
+    from .solvers._verdict.warnings import ConvergenceWarning
     from .tasks._background import fit_background
     from .tasks._communities import find_communities
     from .tasks._restore import restore
-    from .tasks._saving import load, save
     from .tensors._cur import cur
     from .tensors._ring import RingTensor
     from .tensors._t_algebra import t_product, t_svd, t_transpose, t_truncate

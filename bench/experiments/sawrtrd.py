@@ -8,10 +8,10 @@ from tests import real_data as real
 from tests.problems import psnr, random_mask, salt_and_pepper
 from torch_trpca import SAWRTRD
 from torch_trpca.kernels._ring import around, core_gram, subchain_gram
-from torch_trpca.solvers._driver import Run
-from torch_trpca.solvers._ring_fit import RingFit
-from torch_trpca.solvers._ring_sketch import sketch_shapes
-from torch_trpca.solvers._ring_update import sampled_cores
+from torch_trpca.solvers._awrtrd.fit import RingFit
+from torch_trpca.solvers._awrtrd.sketch import sketch_shapes
+from torch_trpca.solvers._awrtrd.update import sampled_cores
+from torch_trpca.solvers._engine.loop import Run
 from torch_trpca.tensors._source import Source
 
 

@@ -15,8 +15,8 @@ from PIL import Image
 from tests.cli.running import assert_fails, run, snapshot
 from tests.problems import random_mask, relative_error
 from torch_trpca import load
+from torch_trpca.cli._jobs import arrays as array_job
 from torch_trpca.datasets import planted_tucker
-from torch_trpca.tasks import _array_files
 
 PLANTED = planted_tucker((24, 22, 20), 2, outlier_rate=0.1)
 X, TRUTH = PLANTED.x.numpy(), PLANTED.low_rank.to_dense()
@@ -90,7 +90,7 @@ def separated(path, *options):
     out = path.with_name("found")
     result = run("separate", path, "-o", out, "--force", *options)
     assert (result.exit_code, result.stderr) == (0, "")
-    assert sorted(p.name for p in out.iterdir()) == sorted(_array_files.ARRAY_OUTPUTS)
+    assert sorted(p.name for p in out.iterdir()) == sorted(array_job.ARRAY_OUTPUTS)
     assert relative_error(np.load(out / "low_rank.npy"), TRUTH) < 1e-4
     return json.loads((out / "report.json").read_text()), out
 
@@ -108,7 +108,7 @@ def test_each_format_gives_the_right_result(tmp_path, name):
 
 @pytest.mark.parametrize("mask_in_memory", [0, 1 << 20])
 def test_nan_and_a_mask_mean_missing(tmp_path, monkeypatch, mask_in_memory):
-    monkeypatch.setattr(_array_files, "_MOST_MASK_IN_MEMORY", mask_in_memory)
+    monkeypatch.setattr(array_job, "_MOST_MASK_IN_MEMORY", mask_in_memory)
     finite, mask = (random_mask(X.shape, 0.15, seed).numpy() for seed in (0, 1))
     np.savez(tmp_path / "x.npz", x=np.where(finite, np.where(mask, X, np.inf), np.nan), seen=mask)
     options = "--key", "x", "--mask", tmp_path / "x.npz", "--mask-key", "seen"
@@ -197,7 +197,7 @@ def test_ctrl_c_and_a_missing_extra(fails, source, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_array_files, "write_png", interrupt)
+    monkeypatch.setattr(array_job, "write_png", interrupt)
     fails(source, "interrupted", status=130)
     hdf5(tmp_path / "x.h5", X)
     monkeypatch.setitem(sys.modules, "h5py", None)

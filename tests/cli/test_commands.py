@@ -13,8 +13,8 @@ from PIL import Image
 
 from tests.cli.running import assert_fails, read, run, snapshot
 from tests.real_data import f_measure
+from torch_trpca.cli._jobs import video_outputs
 from torch_trpca.datasets import demo_clip
-from torch_trpca.tasks import _video_outputs
 
 CLIP = demo_clip(24, 61, 81)
 
@@ -33,7 +33,7 @@ def test_separate_writes_the_right_outputs(frames, tmp_path):
     result = run("separate", frames, "-o", out)
     assert (result.exit_code, result.stderr) == (0, "")
     assert str(out / "preview.png") in result.stdout
-    assert sorted(path.name for path in out.iterdir()) == sorted(_video_outputs.OUTPUTS)
+    assert sorted(path.name for path in out.iterdir()) == sorted(video_outputs.OUTPUTS)
     assert f_measure(read(out / "masks")[..., 0] == 255, CLIP.mask * 255) > 0.9
     assert (read(out / "background.mp4") - CLIP.background).abs().mean() < 4
     assert (read(out / "foreground.mp4") - CLIP.frames * CLIP.mask[..., None]).abs().mean() < 4
@@ -92,7 +92,7 @@ def test_a_failure_midway_keeps_earlier_outputs(
     out = tmp_path / "out"
     run("separate", frames, "-o", out)
     before = snapshot(out)
-    monkeypatch.setattr(_video_outputs, "write_png", fail)
+    monkeypatch.setattr(video_outputs, "write_png", fail)
     assert_fails(run("separate", frames, "-o", out, "--force"), message, status)
     assert snapshot(out) == before
 
@@ -144,7 +144,7 @@ def test_online_writes_the_right_outputs(tmp_path):
     out = tmp_path / "out"
     result = run("separate", tmp_path, "-o", out, "--online")
     assert (result.exit_code, result.stderr) == (0, "")
-    assert sorted(path.name for path in out.iterdir()) == sorted(_video_outputs.OUTPUTS)
+    assert sorted(path.name for path in out.iterdir()) == sorted(video_outputs.OUTPUTS)
     assert f_measure(read(out / "masks")[40:, ..., 0] == 255, clip.mask[40:] * 255) > 0.8
     assert (read(out / "background.mp4") - clip.background)[40:].abs().mean() < 5
     assert json.loads((out / "report.json").read_text())["preview_frame"] >= 40
@@ -169,7 +169,7 @@ def test_ctrl_c_leaves_playable_online_outputs(frames, tmp_path):
     assert process.returncode == 130
     assert message == f"interrupted; the first {count} frames are in {out}\n"
     assert 20 < count < 4999
-    assert [len(read(out / name)) for name in _video_outputs.OUTPUTS[:3]] == [count] * 3
+    assert [len(read(out / name)) for name in video_outputs.OUTPUTS[:3]] == [count] * 3
 
 
 def test_a_missing_extra_names_the_install_command():

@@ -8,10 +8,10 @@ from PIL import Image, ImageCms
 
 from tests.cli.running import assert_fails, read, run, snapshot
 from tests.problems import psnr, salt_and_pepper
+from torch_trpca.cli._jobs import restore as restore_job
 from torch_trpca.datasets import demo_clip
 from torch_trpca.io._pictures import Picture, read_picture, write_picture
 from torch_trpca.io._writers import video_writer
-from torch_trpca.tasks import _restore_files
 
 SCENE = demo_clip(40, 45, 61).background[:4] / 255
 CLEAN = SCENE[0]
@@ -156,6 +156,6 @@ def test_mistakes_get_one_line_and_change_nothing(tmp_path, noisy, monkeypatch):
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(_restore_files, "write_picture", full_disk)
+    monkeypatch.setattr(restore_job, "write_picture", full_disk)
     assert_fails(run("restore", noisy, "-o", output, "--force"), "No space")
     assert snapshot(tmp_path) == before

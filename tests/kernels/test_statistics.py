@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from torch_trpca.kernels._runtime import tiles
 from torch_trpca.kernels._statistics import lowest, noise_bound, noise_width, quantile
 from torch_trpca.kernels._weights import LOW_QUANTILE, best_width, biweight
 
@@ -37,15 +36,6 @@ def test_width_narrows_as_outliers_crowd_the_noise():
     samples = [residuals(rate, 15) for rate in (0.0, 0.2, 0.6)]
     clean, some, many = (best_width(s / quantile(s, LOW_QUANTILE), 1.25, 6) for s in samples)
     assert clean > 1.5 * some > 2 * many
-
-
-@pytest.mark.parametrize("shape", [(3, 700, 900), (5, 4), (600_000, 2), (2, 600_000)])
-def test_tiles_cover_each_entry_once(shape):
-    visits = torch.zeros(shape)
-    for index in tiles(shape, visits.device):
-        visits[index] += 1
-        assert visits[index].numel() <= 300_000
-    assert (visits == 1).all()
 
 
 @pytest.mark.parametrize("k", [1, 5, 12])

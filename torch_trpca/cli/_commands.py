@@ -17,11 +17,11 @@ from ..io._arrays import FORMATS, holds_arrays, open_array
 from ..io._readers import DEFAULT_RATE, open_frames
 from ..io._staging import in_place, staged
 from ..io._writers import video_writer
-from ..tasks._array_files import ARRAY_OUTPUTS, separate_array
-from ..tasks._restore_files import restore_file
-from ..tasks._video_files import separate_online, separate_video
-from ..tasks._video_outputs import OUTPUTS
 from ..tensors._checks import check_integer
+from ._jobs.arrays import ARRAY_OUTPUTS, separate_array
+from ._jobs.restore import restore_file
+from ._jobs.video import separate_online, separate_video
+from ._jobs.video_outputs import OUTPUTS
 from ._settings import make_solver, parse_rank, read_config
 
 app = typer.Typer(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
-from ..solvers._solver import Solver
+from ..solvers._engine.solver import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.__name__.lower(): kind for kind in (RobustTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)

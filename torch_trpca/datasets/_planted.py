@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import tiles
+from .._runtime.devices import tiles
 from ..tensors._checks import (
     check_integer,
     check_positive,

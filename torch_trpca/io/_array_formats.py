@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import torch
 
-from ..kernels._memory import readable_size, require_memory
+from .._runtime.memory import readable_size, require_memory
 from ..tensors._stored import mapped_if_possible
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")

@@ -13,7 +13,7 @@ import av
 import numpy as np
 from tqdm import tqdm
 
-from ..kernels._memory import require_memory
+from .._runtime.memory import require_memory
 from ..tensors._sampling import evenly_spaced
 from ._pictures import IMAGE_SUFFIXES, read_picture
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._runtime import is_plain
+from .._runtime.tracing import is_plain
 
 # A weight stops falling at exp(−30), since subnormal numbers would slow every product down.
 _FARTHEST = 5.5

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.tracing import is_plain
 from ._products import contract_leading
-from ._runtime import as_signed, is_plain
+from ._views import as_signed
 
 Dense = TypeVar("Dense", Tensor, np.ndarray)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._team import ALONE, Team
+from .._runtime.communicator import ALONE, Team
 
 _SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._runtime import empty, is_plain
+from .._runtime.devices import empty
+from .._runtime.fusion import stored
+from .._runtime.tracing import is_plain
 
 _LARGE_OUTPUT = 1 << 20
+_MOST_UNROLLED = 12
 
 
 def checked_mode(mode: int, order: int) -> int:
@@ -107,3 +110,28 @@ def contract_leading(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     for matrix in matrices:
         x = torch.bmm(x.reshape(batch, matrix.shape[1], -1).mT, matrix)
     return x.view(batch, *untouched, *[matrix.shape[2] for matrix in matrices])
+
+
+def _unrolls(rank: int) -> bool:
+    return torch.compiler.is_compiling() and rank <= _MOST_UNROLLED
+
+
+def minus_product(
+    values: Tensor, left: Tensor, right: Tensor, *, overwrite: bool = False
+) -> Tensor:
+    """`values − left @ right` for a thin product, which a compiler can fuse with what follows."""
+    if _unrolls(left.shape[2]):
+        left, right = stored(left.mT).mT, stored(right)
+        for k in range(left.shape[2]):
+            values = values - left[:, :, k, None] * right[:, None, k]
+        return values
+    return (Tensor.baddbmm_ if overwrite else torch.baddbmm)(values, left, right, alpha=-1)
+
+
+def thin_projection(rows: Tensor, values: Tensor) -> Tensor:
+    """`rows @ values.mT` for a few rows, which a compiler can fuse with what makes the values."""
+    if _unrolls(rows.shape[1]):
+        return torch.stack(
+            [(values * row.unsqueeze(1)).sum(2) for row in stored(rows).unbind(1)], 1
+        )
+    return torch.bmm(rows, values.mT)

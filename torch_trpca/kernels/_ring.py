@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .._runtime.devices import spans
 from ._fibers import Fibers
-from ._runtime import spans
 
 Item = TypeVar("Item")
 

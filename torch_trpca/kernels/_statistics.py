@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._runtime import is_plain
+from .._runtime.tracing import is_plain
 
 _GAUSSIAN_DECILE = 0.1257  # a tenth of |N(0, 1)| lies below this
 _WINDOW = 5.0

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._runtime import is_plain, spans
+from .._runtime.devices import spans
+from .._runtime.tracing import is_plain
 
 
 def _over_gaps(values: Tensor, tie: float) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._runtime import is_plain
+from .._runtime.tracing import is_plain
 
 
 def _observed(x: Tensor, mask: Tensor | None) -> Tensor:

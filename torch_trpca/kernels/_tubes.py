@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._runtime.devices import empty, spans
+from .._runtime.tracing import is_plain
 from ._products import large_product
-from ._runtime import empty, is_plain, spans
 
 TRANSFORMS = ("fft", "cosine")
 

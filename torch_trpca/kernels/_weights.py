@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._runtime import is_plain
+from .._runtime.tracing import is_plain
 from ._statistics import quantile
 
 LOW_QUANTILE = 0.15  # stays among the clean entries at up to about 80% outliers

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from .._runtime.devices import empty, tiles
+from .._runtime.memory import require_memory
+from .._runtime.tracing import is_concrete, is_plain
 from ..kernels import hard_threshold
-from ..kernels._memory import require_memory
-from ..kernels._runtime import empty, is_concrete, is_plain, tiles
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._source import Source
 from ..tensors._stored import boxes, cell_shape, is_stored
-from ._audit import Fault, Verdict
+from ._verdict.audit import Fault, Verdict
 
 Join = Callable[[Sequence[Any], Sequence[int]], FactorizedTensor]  # of members and a batch shape
 

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._memory import require_memory
-from ..kernels._runtime import is_concrete
+from .._runtime.memory import require_memory
+from .._runtime.tracing import is_concrete
 from ._stored import boxes, cell_shape, is_stored
 
 Array = Tensor | np.ndarray
+
+MOST_CHANNELS = 4  # of a picture; a longer axis is taken for space or time
 
 
 def require_real(x: Any, name: str) -> None:

@@ -6,10 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._runtime.precision import full_precision
 from ..kernels import multi_mode_product
 from ..kernels._linalg import pinv_factors
-from ..kernels._runtime import full_precision, per_member
 from ..kernels._subspace import leading_vectors
+from ..kernels._views import per_member
 from ._arrays import Array
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
 from ._factorized import unflatten

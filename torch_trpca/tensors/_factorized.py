@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.precision import full_precision
 from ..kernels._fibers import Fibers
-from ..kernels._runtime import full_precision
 
 
 class FactorizedTensor(ABC):

@@ -7,6 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._runtime.devices import empty, spans
+from .._runtime.precision import full_precision
+from .._runtime.tracing import is_plain
 from ..kernels._fibers import Fibers
 from ..kernels._products import checked_mode
 from ..kernels._ring import (
@@ -19,7 +22,6 @@ from ..kernels._ring import (
     slice_products,
     subchain_gram,
 )
-from ..kernels._runtime import empty, full_precision, is_plain, spans
 from ._factorized import FactorizedTensor, unflatten
 
 _BLOCKS_PER_SLAB = 32  # expanding a slab repeats the merging of the other cores

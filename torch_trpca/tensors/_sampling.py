@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.devices import upload
 from ..kernels._fibers import Fibers
-from ..kernels._runtime import upload
 from ._checks import check_choice
 
 # The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is

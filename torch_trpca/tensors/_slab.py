@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..kernels._team import ProcessTeam
+from .._runtime.communicator import ProcessTeam
 from ._source import Source
 
 

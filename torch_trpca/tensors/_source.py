@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.communicator import ALONE
+from .._runtime.devices import tiles
+from .._runtime.memory import require_memory
+from .._runtime.tracing import is_concrete, is_plain
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
-from ..kernels._memory import require_memory
-from ..kernels._runtime import is_concrete, is_plain, tiles
 from ..kernels._statistics import extremes
-from ..kernels._team import ALONE
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
 from ._sampling import draw_fibers

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels._runtime import full_precision
+from .._runtime.precision import full_precision
 from ..kernels._spectral import truncate_spectrum
 from ..kernels._statistics import all_finite
 from ..kernels._tubes import TRANSFORMS, from_slices, to_slices

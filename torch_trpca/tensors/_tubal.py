@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._runtime.devices import spans
+from .._runtime.precision import full_precision
 from ..kernels._fibers import Fibers
-from ..kernels._runtime import full_precision, per_member, spans
 from ..kernels._tubes import from_slices, slice_weights, to_slices, tube_product
+from ..kernels._views import per_member
 from ._factorized import FactorizedTensor, unflatten
 from ._t_algebra import check_transform
 

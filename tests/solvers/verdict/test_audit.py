@@ -1,0 +1,81 @@
+import itertools
+
+import pytest
+import torch
+
+from tests.problems import ill_conditioned, random_mask, relative_error
+from torch_trpca import RTCUR, ConvergenceWarning, RobustTucker, TuckerTensor
+from torch_trpca.datasets import planted_tucker
+from torch_trpca.solvers._verdict.audit import Fault, audit
+from torch_trpca.tensors._source import Source
+
+
+def fault(x, low_rank):
+    return int(audit(Source(x), low_rank, 100.0, 0, 1e-5).fault)
+
+
+@pytest.mark.parametrize("noise", [0, 0.001, 0.05])
+def test_the_truth_passes(noise):
+    assert fault(*planted_tucker((80,) * 3, 3, outlier_rate=0.3, noise=noise)) == Fault.NONE
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_one_wrong_slice_is_found(noise):
+    x, truth = planted_tucker((80,) * 3, 3, noise=noise)
+    truth.factors[1][17] += 1
+    assert fault(x, truth) == Fault.UNEXPLAINED_SLICES
+
+
+def test_a_fit_that_is_exact_on_half_of_every_slice_is_found():
+    x, truth = ill_conditioned((80,) * 3, 3)
+    for factor in truth.factors:
+        factor[::3, 2] *= -1  # two of these flips cancel
+    assert fault(x, truth) == Fault.PATTERN
+
+
+def test_faint_outliers_of_one_sign_are_no_pattern():
+    x, truth = planted_tucker((80,) * 3, 3, outlier_rate=0)
+    assert fault(x + 0.05 * x.std() * ~random_mask(x.shape, 0.3), truth) == Fault.NONE
+
+
+def test_a_small_error_everywhere_is_found():
+    x, truth = planted_tucker((80,) * 3, 3)
+    error = torch.randn(3, 3, 3, generator=torch.Generator().manual_seed(0))
+    assert fault(x, TuckerTensor(truth.core + 0.005 * error, truth.factors)) == Fault.PATTERN
+
+
+@pytest.mark.parametrize("solver", [RTCUR, RobustTucker])
+def test_too_low_a_rank_is_reported(solver):
+    with pytest.warns(ConvergenceWarning, match="rank"):
+        assert not solver(2)(planted_tucker((60,) * 3, 4).x).converged
+
+
+@pytest.mark.parametrize("solver", [RTCUR, RobustTucker])
+def test_pure_noise_is_reported(solver):
+    with pytest.warns(ConvergenceWarning):
+        assert not solver(2)(torch.randn(40, 40, 40, generator=torch.manual_seed(0))).converged
+
+
+def test_an_error_that_passes_for_noise_in_a_small_sample_is_reported():
+    x, truth = planted_tucker((300,) * 3, 5, outlier_rate=0.6, seed=10)
+    with pytest.warns(ConvergenceWarning, match="may be off"):
+        result = RTCUR(5, sampling_constant=2, seed=10)(x)
+    assert relative_error(result.low_rank, truth) > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
+def test_converged_is_honest_across_the_phase_boundary():
+    right, wrong = [], []
+    grid = itertools.product(
+        (0.2, 0.4, 0.5, 0.6, 0.7, 0.9), (1, 3, None), ("fiber", "chidori"), (2, 4)
+    )
+    for seed, (rate, constant, sampling, rank) in enumerate(grid):
+        x, truth = planted_tucker((60,) * 3, rank, outlier_rate=rate, seed=seed)
+        result = RTCUR(rank, sampling=sampling, sampling_constant=constant, seed=seed)(x)
+        error = relative_error(result.low_rank, truth)
+        right += [result.converged] * (error < 1e-4)
+        wrong += [result.converged] * (error > 1e-2)
+    assert min(len(right), len(wrong)) >= 15
+    assert not any(wrong)
+    assert sum(right) >= 0.95 * len(right)

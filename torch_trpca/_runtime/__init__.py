@@ -1,0 +1,1 @@
+"""Devices, precision, memory limits, process groups and compilation."""

@@ -1,0 +1,95 @@
+"""Compiling a solver's steps from inside its Python loop."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .devices import spans
+
+Backend = str | Callable
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_backend: ContextVar[Backend | None] = ContextVar("backend", default=None)
+_MOST_VARIANTS = 64  # of one function, over all of a program's solvers and shapes
+_FUSED_BLOCKS = 4
+_LEAST_ROWS = 64  # keeps a block on a CPU to 4096 columns, beyond which Inductor sums far slower
+_INDUCTOR: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # multiply-add
+_ONE_PASS = {"realize_reads_threshold": 64, "realize_opcount_threshold": 200}
+
+
+def current_backend() -> Backend | None:
+    return _backend.get()
+
+
+@contextmanager
+def fusing(backend: Backend | None) -> Iterator[None]:
+    """Run `fusable` functions compiled by this backend."""
+    if backend is None:
+        yield
+        return
+    token = _backend.set(backend)
+    try:
+        with torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS, specialize_float=True):
+            yield
+    finally:
+        _backend.reset(token)
+
+
+def fusable(
+    *, dynamic: bool
+) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
+    """Mark a pure function to be compiled under `fusing`, unless autograd is recording.
+
+    A `dynamic` one is compiled once for all sizes, which suits blocks of a larger array.
+    """
+
+    def decorate(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+        @functools.lru_cache(maxsize=8)
+        def compiled(backend: Backend) -> Callable[..., Returned]:
+            options = _INDUCTOR | (_ONE_PASS if dynamic else {}) if backend == "inductor" else None
+            return torch.compile(function, backend=backend, dynamic=dynamic, options=options)
+
+        @functools.wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+            if torch.compiler.is_compiling() or _backend.get() is None or torch.is_grad_enabled():
+                return function(*args, **kwargs)
+            return compiled(_backend.get())(*_detached(args), **kwargs)
+
+        return call
+
+    return decorate
+
+
+def _detached(item: Any) -> Any:
+    """The compiler would make a second variant for tensors that merely could take a gradient."""
+    if isinstance(item, Tensor):
+        return item.detach()
+    if isinstance(item, tuple | list):
+        parts = map(_detached, item)
+        return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+    if hasattr(item, "__dict__"):
+        item = copy.copy(item)
+        item.__dict__.update({name: _detached(value) for name, value in vars(item).items()})
+    return item
+
+
+def fused_spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
+    """`spans` for a `fusable` function: compiled, it makes one pass, and costs more to call."""
+    if _backend.get() is not None and not torch.is_grad_enabled():
+        entries_each = max(-(-entries_each // _FUSED_BLOCKS), min(entries_each, _LEAST_ROWS))
+    return spans(length, entries_each, device)
+
+
+def stored(x: Tensor) -> Tensor:
+    """Have a compiler compute x once, rather than again for each entry of a larger array."""
+    if not torch.compiler.is_compiling():
+        return x
+    x = x.contiguous()
+    return x.as_strided(x.shape, x.stride())

@@ -1,0 +1,36 @@
+"""Whether autograd, `torch.func` or the compiler is following a tensor."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Whether the host may read x's values: false while tracing and on fake devices."""
+    return not (torch.compiler.is_compiling() or x.is_meta or type(x).__name__ == "FakeTensor")
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether `torch.func` or forward-mode autograd follows x."""
+    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return wrapped or forward_ad.unpack_dual(x).tangent is not None
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether nothing records operations on these tensors, so `out=` buffers are safe."""
+    return all(
+        is_concrete(x)
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and not is_transformed(x)
+        for x in tensors
+    )
+
+
+def untracked() -> AbstractContextManager:
+    """Skip autograd's bookkeeping, a sixth of the cost of a small operation. For plain tensors.
+
+    Unlike `inference_mode`, this leaves results that the caller can use in autograd later.
+    """
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()

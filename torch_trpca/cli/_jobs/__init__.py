@@ -1,0 +1,1 @@
+"""The command's jobs, each of which joins files to a task."""

@@ -1,0 +1,142 @@
+"""The files of a separated video, written while the next frames are separated."""
+
+import json
+import math
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import __version__
+from ...io._readers import Reader
+from ...io._writers import video_writer, write_png
+
+OUTPUTS = ("background.mp4", "foreground.mp4", "masks", "preview.png", "report.json")
+
+_IMPLAUSIBLE_SHARE = 0.5  # of a frame: more foreground than this is a cut or a camera move
+_LEARNING_FRAMES = 48  # of one pass: their foreground is partly ghosts, so they make poor previews
+
+
+class VideoOutputs:
+    """Within a `with` block, `add` frames; after it, `report`.
+
+    A chunk is written by other threads, which Ctrl-C does not reach, so it is in every output or
+    in none.
+    """
+
+    def __init__(
+        self, folder: Path, reader: Reader, sample: np.ndarray, *, growing: bool = False
+    ) -> None:
+        self._folder, self._reader, self._growing = folder, reader, growing
+        self._height, self._width = sample.shape[1:3]
+        self._brightest = 255.0 if sample.dtype == np.uint8 else float(sample.max())
+        self._digits = max(6, len(str(reader.count or 0)))
+        self._writing: Future[None] | None = None
+        self._count = self._unexplained = self._previewed = 0
+        self._share_sum, self._best_share = 0.0, -math.inf
+
+    @property
+    def begun(self) -> bool:
+        return self._writing is not None
+
+    def __enter__(self) -> Self:
+        (self._folder / "masks").mkdir()
+        form = (self._height, self._width, self._reader.rate)
+        with ExitStack() as stack:
+            self._videos = [
+                stack.enter_context(
+                    video_writer(
+                        self._folder / name,
+                        *form,
+                        growing=self._growing,
+                        time_base=self._reader.time_base,
+                    )
+                )
+                for name in OUTPUTS[:2]
+            ]
+            self._bar = stack.enter_context(self._reader.progress("separating"))
+            self._encoders = stack.enter_context(ThreadPoolExecutor(2))
+            self._writer = stack.enter_context(ThreadPoolExecutor(1))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        with self._stack:
+            if self._writing is not None and failure[0] is None:
+                self._writing.result()
+
+    def add(self, frames: Tensor, backgrounds: Tensor, masks: Tensor) -> None:
+        """Write the reader's last chunk, `(n, H, W, C)`, given its bool `(n, H, W)` masks."""
+        if self._growing and frames.dtype != torch.uint8:
+            self._brightest = max(self._brightest, float(frames.float().max()))
+        parts = self._displayable(frames), self._displayable(backgrounds), masks.cpu().numpy()
+        if self._writing is not None:
+            self._writing.result()
+        self._writing = self._writer.submit(self._write, *parts, self._reader.ticks)
+
+    def _displayable(self, frames: Tensor) -> np.ndarray:
+        """Turn `(n, H, W, C)` frames into uint8 RGB."""
+        if frames.dtype == torch.uint8:
+            return frames.expand(-1, -1, -1, 3).cpu().numpy()
+        shown = torch.empty((*frames.shape[:3], 3), dtype=torch.uint8, device=frames.device)
+        for target, frame in zip(shown, frames):
+            scaled = frame.float() * (255 / max(self._brightest, 1e-30))
+            target.copy_(scaled.clamp_(0, 255).round_().to(torch.uint8))
+        return shown.cpu().numpy()
+
+    def _write(
+        self, shown: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray, ticks: list[int | None]
+    ) -> None:
+        white = masks.view(np.uint8) * np.uint8(255)
+        foregrounds = shown & np.stack([white] * 3, -1)
+        jobs = [
+            self._encoders.submit(append, images, ticks)
+            for append, images in zip(self._videos, (backgrounds, foregrounds))
+        ]
+        for mask, *panels in zip(white, shown, backgrounds, foregrounds):
+            write_png(self._folder / "masks" / f"{self._count:0{self._digits}}.png", mask)
+            share = np.count_nonzero(mask) / mask.size
+            self._share_sum += share
+            self._unexplained += share > _IMPLAUSIBLE_SHARE
+            interest = share if share <= _IMPLAUSIBLE_SHARE else 0.0
+            if self._growing and self._count < _LEARNING_FRAMES:
+                interest = self._count / _LEARNING_FRAMES - 1  # the latest, until a better comes
+            if interest > self._best_share:
+                self._best_share, self._previewed = interest, self._count
+                self._preview = np.concatenate(panels, 1)
+            self._count += 1
+        for job in jobs:
+            job.result()
+        self._bar.update(len(masks))
+
+    def report(
+        self, source: Path, device: torch.device, rank: int, seconds: dict[str, float], **more: Any
+    ) -> dict[str, Any]:
+        """Write the preview and the report, and return the report."""
+        write_png(self._folder / "preview.png", self._preview)
+        warning = (
+            f"over half the picture is foreground in {self._unexplained} of {self._count} frames; "
+            "the background model needs a fixed camera and no cuts"
+        )
+        report = {
+            "version": __version__,
+            "input": str(source),
+            "frames": self._count,
+            "height": self._height,
+            "width": self._width,
+            "frame_rate": float(self._reader.rate),
+            "device": str(device),
+            "rank": rank,
+            "foreground_share": self._share_sum / self._count,
+            "preview_frame": self._previewed,
+            "warnings": [warning] if self._unexplained else [],
+            "seconds": {stage: round(time, 3) for stage, time in seconds.items()},
+            **more,
+        }
+        text = json.dumps(report, indent=2) + "\n"
+        (self._folder / "report.json").write_text(text, encoding="utf-8")
+        return report

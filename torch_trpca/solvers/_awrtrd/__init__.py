@@ -1,0 +1,106 @@
+"""Robust tensor-ring decomposition, on every entry or on sketches."""
+
+from collections.abc import Sequence
+
+from ...tensors._checks import check_choice, check_integer, check_rank, ring_rank
+from ...tensors._ring import ring_parameter_count
+from ...tensors._source import Source
+from .._engine.loop import Run
+from .._engine.solver import Fit, Solver
+from .._verdict.warnings import warn_if_saturated
+from .fit import RingFit
+from .sketch import sketch_shapes
+
+
+class _RingSolver(Solver):
+    _remedy = "change the rank or the seed"
+
+    def __init__(
+        self,
+        rank: int | Sequence[int],
+        update: str,
+        tol: float | None,
+        max_iter: int,
+        seed: int,
+        learnable: bool,
+    ) -> None:
+        super().__init__(tol, max_iter, seed, learnable)
+        self.rank = check_rank(rank)
+        self.update = check_choice("update", update, ("auto", "exact", "descent"))
+        self._learn("log_width")
+
+    def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The shape of the subtensor that each core's update reads."""
+        return [source.shape] * len(rank)
+
+    def _fit(self, source: Source, run: Run) -> Fit:
+        rank = ring_rank(self.rank, source.shape)
+        warn_if_saturated(rank, ring_parameter_count(rank, source.shape), source)
+        sketches = self._sketches(source, rank)
+        return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
+
+
+class AWRTRD(_RingSolver):
+    """Auto-weighted robust tensor-ring decomposition, for outliers and missing entries.
+
+    For X, `(*batch, d_0, …, d_n)`, it finds a `RingTensor` whose core k is
+    `(*batch, rank[k], d_k, rank[k + 1])`. With A one core, B the others merged, E = X − A Bᵀ and
+    P the mask, a step updates each core in turn:
+
+        W = P ∘ exp(−E² / 2σ²)      H = (W ∘ E) B (BᵀB + λI)⁻¹      A ← A + η H
+
+    η comes from an exact line search, and the kernel width σ follows the residuals.
+
+    Args:
+        rank: the ring's rank, one per mode or one for all.
+        update: "descent" is the step above. "exact" solves each slice's weighted least squares
+            instead, at a cost that grows as the rank's fourth power. "auto" is "exact" where no
+            two neighbouring ranks multiply to more than 25.
+        tol: stop once L is this close, relatively, to where it is heading, or changes by little
+            beside the noise. None runs `max_iter` steps from a single start.
+        max_iter: the most steps to take, over all starts.
+        seed: fixes the random starts.
+        learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
+    """
+
+    def __init__(
+        self,
+        rank: int | Sequence[int],
+        *,
+        update: str = "auto",
+        tol: float | None = 1e-5,
+        max_iter: int = 500,
+        seed: int = 0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(rank, update, tol, max_iter, seed, learnable)
+
+
+class SAWRTRD(_RingSolver):
+    """Scalable `AWRTRD`: each update of a core reads only a freshly drawn subtensor.
+
+    It takes X, `(*batch, d_0, …, d_n)`, and has `AWRTRD`'s arguments and one more.
+
+    Args:
+        samples: about how many fibers an update reads (the paper's J). None chooses from the
+            rank and the share of missing entries.
+    """
+
+    _remedy = "change the rank or the seed, or raise samples"
+
+    def __init__(
+        self,
+        rank: int | Sequence[int],
+        *,
+        samples: int | None = None,
+        update: str = "auto",
+        tol: float | None = 1e-5,
+        max_iter: int = 500,
+        seed: int = 0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(rank, update, tol, max_iter, seed, learnable)
+        self.samples = None if samples is None else check_integer("samples", samples, 1)
+
+    def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return sketch_shapes(source, rank, self.samples)

@@ -1,0 +1,171 @@
+"""Sweeps over a ring's cores, and new starts when they stall."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._runtime.devices import upload
+from ...kernels._ring import around, core_gram, subchain_gram
+from ...kernels._views import per_member
+from ...tensors._ring import RingTensor, core_shapes, ring_from_flat, ring_parameter_count
+from ...tensors._sampling import generator
+from ...tensors._source import Source
+from .._engine.loop import Run, choose
+from .._engine.solver import Fit
+from .._verdict.audit import Fault, Verdict, audit
+from .probe import Probe, Reading
+from .sketch import Sketch, Sketcher
+from .update import descend, solve_rows
+
+_SMALL_RANK = 25  # unknowns per slice
+_STARTS = 8
+_NO_KERNEL = 1e6  # a width at which every entry has weight 1
+_SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
+_MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
+_STEPS_TO_GO = 5  # L is about this many of its last changes away from where it is heading
+_SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by small rank
+
+# Sketches make steps noisy. Once a sweep gains little, shorter steps average that noise out.
+_LITTLE_GAIN, _GREAT_GAIN, _SLOWING = 0.01, 0.3, 0.75
+_PATIENT_SWEEPS = 6  # after these, "little" grows: real data goes on gaining a little for ever
+
+# A wide kernel that narrows slowly lets the fit take in what is rare but regular, such as a
+# passing car. The outliers that it admits average out only with many entries per parameter.
+_ANNEALED_REDUNDANCY, _LAST_WIDTH = 40, 0.25
+_ANNEALED_SWEEPS = {True: 28, False: 12}  # by whether they are on sketches
+_ANNEALED_PACE = 0.7
+
+
+class RingState(NamedTuple):
+    cores: tuple[Tensor, ...]  # in the probe's unit
+    reading: Reading
+    pace: Tensor  # the share of each update that is taken
+    residual: Tensor
+    slack: Tensor
+
+
+class RingFit:
+    """One run of AWRTRD or SAWRTRD. `sketches[k]` is the shape that core k's update reads.
+
+    Without `robust` it is plain least squares, for data whose outliers are already masked.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        rank: tuple[int, ...],
+        sketches: Sequence[tuple[int, ...]],
+        update: str,
+        seed: int,
+        run: Run,
+        *,
+        robust: bool = True,
+    ) -> None:
+        self._source, self._seed, self._run = source, seed, run
+        self._shapes = core_shapes(rank, source.shape)
+        self._small = all(left * right <= _SMALL_RANK for left, _, right in self._shapes)
+        self._exact = self._small if update == "auto" else update == "exact"
+        self._probe = Probe(source, seed, run.resolution)
+        self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed, self._exact)
+        self._least_width = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
+        self._order = sorted(range(len(rank)), key=lambda mode: -math.prod(self._shapes[mode]))
+        self._redundancy = source.observed_entries / ring_parameter_count(rank, source.shape)
+        anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
+        self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
+
+    def solve(self) -> Fit:
+        run = self._run
+        best = run.iterate(self._sweep, self._start(0), self._low_rank)
+        verdict = self._audit(best, run)
+        # At small ranks about a third of random starts end in a local minimum.
+        retry, repeats = verdict.fault != Fault.NONE, torch.zeros_like(run.iterations)
+        for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
+            retry = retry & (run.iterations < run.max_iter)
+            if run.interrupted or not retry.any():
+                break
+            state = run.iterate(self._sweep, self._start(attempt), self._low_rank, members=retry)
+            apart, noise, _ = self._probe.compare(best.reading, state.reading)
+            if (better := retry & (state.reading.median < best.reading.median)).any():
+                best = choose(better, state, best)
+                verdict = self._audit(best, run)
+            repeats = repeats + (apart < _SAME_FIT * noise)
+            retry = retry & (verdict.fault != Fault.NONE) & (repeats < _MOST_REPEATS)
+        return Fit(self._low_rank(best), verdict)
+
+    def unjudged(self) -> RingTensor:
+        """Fit from a single start, without the audit."""
+        return self._low_rank(self._run.iterate(self._sweep, self._start(0), self._low_rank))
+
+    def _start(self, attempt: int) -> RingState:
+        """Random cores, but zero for the first to be updated, so that L starts at zero."""
+        source, rng = self._source, generator(self._seed, "ring", attempt)
+        cores = []
+        for mode, (left, size, right) in enumerate(self._shapes):
+            draw = rng.standard_normal((left, size + 1, right)) * (mode != self._order[0])
+            core = upload(draw / math.sqrt(left), source.device, source.dtype)
+            # Data with a large mean is fitted far sooner from cores that have one too, but such
+            # starts are more alike, so later ones have none.
+            offset = self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
+            cores.append(core[:, 1:] + offset * core[:, :1])
+        one = torch.ones_like(self._probe.unit)
+        return RingState(
+            tuple(cores),
+            self._probe.read(cores, self._least_width),
+            one,
+            one,
+            torch.zeros_like(one),
+        )
+
+    def _sweep(self, state: RingState, k: int) -> RingState:
+        annealing, sketched = k < self._annealed, self._sketcher.samples
+        pace = state.pace * _ANNEALED_PACE if sketched and self._annealed and k > 1 else state.pace
+        cores = self._updated(state, pace, k)
+        least_width = self._least_width
+        if annealing:
+            least_width = self._probe.first_width * _LAST_WIDTH ** (k / self._annealed)
+        reading = self._probe.read(cores, least_width)
+        change, noise, gain = self._probe.compare(state.reading, reading)
+        pace = state.pace
+        if sketched and k > 2 and not annealing:
+            pace = torch.where(gain > _GREAT_GAIN, (pace / _SLOWING).clamp_max(1), pace)
+            little = _LITTLE_GAIN * max(1, (k - self._annealed) / _PATIENT_SWEEPS)
+            pace = torch.where(gain < min(little, _GREAT_GAIN / 4), pace * _SLOWING, pace)
+        slack = noise * (0 if annealing else _SLACK[self._small])
+        return RingState(cores, reading, pace, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
+
+    def _updated(self, state: RingState, pace: Tensor, k: int) -> tuple[Tensor, ...]:
+        cores, widening = list(state.cores), self._run.factor("log_width", k)
+        grams: dict[int, Tensor] = {}
+        for mode in self._order:
+            sketch = self._sketcher.draw(mode, k)
+            reach = state.reading.reach[mode] * (1 if widening is None else widening)
+            if self._exact:
+                change = solve_rows(cores, mode, sketch, reach)
+            else:
+                change = descend(cores, mode, sketch, reach, self._gram(cores, mode, sketch, grams))
+            cores[mode] = torch.addcmul(cores[mode], change, per_member(pace, change))
+            del sketch, change  # before the next are made
+        return tuple(cores)
+
+    def _gram(
+        self, cores: Sequence[Tensor], mode: int, sketch: Sketch, known: dict[int, Tensor]
+    ) -> Tensor:
+        """BᵀB for the other cores in full. `known` keeps their Gram matrices through a sweep."""
+        known.pop(mode, None)
+        chain = around(range(len(cores)), mode)
+        known.update({m: core_gram(cores[m]) for m in chain if m not in known})
+        return subchain_gram([known[m] for m in chain])
+
+    def _low_rank(self, state: RingState) -> RingTensor:
+        share = self._probe.unit.view(-1, 1, 1, 1) ** (1 / len(state.cores))
+        cores = [core * share for core in state.cores]
+        for mode, empty in enumerate(self._source.empty_slices):
+            cores[mode] = cores[mode].masked_fill(empty[:, None, :, None], 0)
+        return ring_from_flat(cores, self._source.batch_shape)
+
+    def _audit(self, state: RingState, run: Run) -> Verdict:
+        low_rank = self._low_rank(state)
+        return audit(self._source, low_rank, self._redundancy, self._seed, run.tol)

@@ -1,0 +1,121 @@
+"""The entries that one core's update reads: a random subtensor, or the whole tensor."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._runtime.devices import empty, spans
+from ...kernels._ring import Cut, around, cheapest_cut
+from ...kernels._views import per_member
+from ...tensors._ring import core_shapes
+from ...tensors._sampling import draw_spread_rows, generator
+from ...tensors._source import Source
+
+# Missing entries are given a value so remote that they get no weight, which saves a pass.
+MISSING = 1e15
+
+_ENTRIES_PER_UNKNOWN = 10
+_LEAST_ENTRIES = 1 << 16  # a smaller sketch saves no time
+_LEAST_SHARE_OF_LARGEST = 0.3  # a small core's sketch must still span the other modes
+# Sample sizes go as this power of the modes' sizes. At 1, a short mode is left too few slices.
+_SIZE_POWER = 0.3
+
+
+class Sketch(NamedTuple):
+    """A subtensor in the fit's unit, as a matrix `(b, rows, columns)` along a cut of the ring."""
+
+    values: Tensor
+    cut: Cut
+    indices: Sequence[Tensor | None]  # per mode; None for all of it
+
+
+def sketch_shape(shape: Sequence[int], mode: int, fibers: float) -> tuple[int, ...]:
+    """Keep one mode whole, and so much of the others that there are about `fibers` fibers.
+
+    The shorter modes are settled first, and what they cannot use passes to the longer ones.
+    """
+    sizes = list(shape)
+    pending = sorted(around(range(len(shape)), mode), key=lambda m: shape[m], reverse=True)
+    while pending:
+        weights = [shape[m] ** _SIZE_POWER for m in pending]
+        wanted = weights[-1] * (fibers / math.prod(weights)) ** (1 / len(pending))
+        shortest = pending.pop()
+        sizes[shortest] = min(shape[shortest], max(1, round(wanted)))
+        fibers /= sizes[shortest]
+    return tuple(sizes)
+
+
+def default_fibers(source: Source, rank: Sequence[int]) -> list[float]:
+    """Per mode, enough fibers to fit the core, but at most half of them unless they are few."""
+    entries, share = math.prod(source.shape), source.observed_share
+    if entries * share <= 2 * _LEAST_ENTRIES:
+        return [entries / size for size in source.shape]
+    needs = [
+        min(_ENTRIES_PER_UNKNOWN * math.prod(core) / share, entries / 2)
+        for core in core_shapes(rank, source.shape)
+    ]
+    least = max(_LEAST_ENTRIES / share, _LEAST_SHARE_OF_LARGEST * max(needs))
+    return [max(need, least) / size for need, size in zip(needs, source.shape)]
+
+
+def sketch_shapes(
+    source: Source, rank: Sequence[int], fibers: int | None = None
+) -> list[tuple[int, ...]]:
+    counts = [fibers] * len(rank) if fibers else default_fibers(source, rank)
+    return [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
+
+
+class Sketcher:
+    """Draws the sketches of one fit. Those that are the whole tensor are read once and kept.
+
+    If `unfolded`, a sketch's rows are its mode's slices.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        rank: tuple[int, ...],
+        shapes: Sequence[tuple[int, ...]],
+        unit: Tensor,
+        seed: int,
+        unfolded: bool,
+    ) -> None:
+        self._source, self._shapes, self._unit, self._seed = source, shapes, unit, seed
+        self._cuts = [
+            Cut((mode,), around(range(len(shape)), mode)) if unfolded else cheapest_cut(shape, rank)
+            for mode, shape in enumerate(shapes)
+        ]
+        whole = dict.fromkeys(
+            cut for cut, shape in zip(self._cuts, shapes) if shape == source.shape
+        )
+        source.require_room(len(whole))
+        self._whole = {cut: self._read(None, source.shape, cut) for cut in whole}
+        self.samples = any(shape != source.shape for shape in shapes)
+
+    def draw(self, mode: int, sweep: int) -> Sketch:
+        source, shape, cut = self._source, self._shapes[mode], self._cuts[mode]
+        if shape == source.shape:
+            return Sketch(self._whole[cut], cut, [None] * len(shape))
+        rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
+        rows = draw_spread_rows(rng, source.shape, shape, source.device)
+        indices = [None if len(r) == size else r for r, size in zip(rows, source.shape)]
+        return Sketch(self._read(rows, shape, cut), cut, indices)
+
+    def _read(self, rows: Sequence[Tensor] | None, shape: tuple[int, ...], cut: Cut) -> Tensor:
+        source, modes = self._source, (*cut.rows, *cut.columns)
+        matrix = empty((source.batch, *[shape[m] for m in modes]), source.dtype, source.device)
+        back = (0, *[1 + modes.index(m) for m in range(len(shape))])
+        # Slabs follow x's own order, so that each part of its memory is fetched once.
+        each = source.batch * math.prod(shape[1:]) if source.plain else 0  # autograd prefers one
+        for slab in spans(shape[0], each, source.device):
+            values, observed = (
+                source.slab(slab) if rows is None else source.subtensor([rows[0][slab], *rows[1:]])
+            )
+            values = values / per_member(self._unit, values)
+            if observed is not None:
+                values = torch.where(observed, values, MISSING)
+            matrix.permute(back)[:, slab] = values
+        return matrix.view(source.batch, math.prod(shape[m] for m in cut.rows), -1)

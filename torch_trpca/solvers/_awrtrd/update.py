@@ -1,0 +1,162 @@
+"""Two ways to improve one core on a sketch, with the other cores fixed.
+
+Both lower Σ W ∘ (X − A Bᵀ)², where A is the core, B the other cores merged, and W the correntropy
+weights. Each row of A, one slice of the core, is a problem of its own. `reach` is √2 times the
+slices' kernel widths, `(b, d)`. Both return the change to the core.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._runtime.devices import block_entries, empty, upload
+from ..._runtime.fusion import fusable, fused_spans
+from ..._runtime.tracing import is_plain
+from ...kernels._correntropy import gaussian_weights
+from ...kernels._linalg import solve_positive
+from ...kernels._products import minus_product, thin_projection
+from ...kernels._ring import as_columns, as_rows, from_rows, merge, pull_back
+from .sketch import Sketch
+
+_RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
+_LEAST_TILE_ROWS = 128  # fewer make poor matrix products
+
+
+def sampled_cores(cores: Sequence[Tensor], sketch: Sketch, arc: Sequence[int]) -> list[Tensor]:
+    chosen = ((cores[mode], sketch.indices[mode]) for mode in arc)
+    return [core if rows is None else core.index_select(2, rows) for core, rows in chosen]
+
+
+@fusable(dynamic=True)
+def _weigh_block(
+    values: Tensor, left: Tensor, right: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    return gaussian_weights(minus_product(values, left, right).mul_(scale))
+
+
+@fusable(dynamic=True)
+def _normal_equations(
+    values: Tensor, rows: Tensor, design: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    weights, pull = _weigh_block(values, rows.mT, design, scale)
+    # The Gram matrices are symmetric, so each row meets only those up to half way round from it.
+    size, turns = design.shape[1], design.shape[1] // 2 + 1
+    shifted = torch.cat([design, design], 1).unfold(1, size, 1)[:, :turns].mT
+    pairs = (shifted * design.unsqueeze(1)).flatten(1, 2)
+    return torch.bmm(pairs, weights.mT), thin_projection(design, pull)
+
+
+@functools.cache
+def _pair_places(size: int) -> np.ndarray:
+    """Where `_normal_equations` puts each entry of a flattened Gram matrix."""
+    i, j = np.indices((size, size))
+    ahead, behind = (j - i) % size, (i - j) % size
+    return np.where(ahead <= behind, ahead * size + i, behind * size + j).flatten()
+
+
+def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor) -> Tensor:
+    """Solve each row's weighted least squares exactly, on an unfolded sketch."""
+    rows = as_rows(cores[mode])
+    design = as_columns(merge(sampled_cores(cores, sketch, sketch.cut.columns)))
+    (batch, unknowns, size), fibers = rows.shape, design.shape[2]
+    scale = reach.reciprocal().unsqueeze(2)
+    sums: list[Tensor] = []
+    for span in fused_spans(fibers, batch * max(size, unknowns**2), rows.device):
+        terms = _normal_equations(sketch.values[:, :, span], rows, design[:, :, span], scale)
+        sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
+    grams = sums[0].index_select(1, upload(_pair_places(unknowns), rows.device))
+    grams, gradients = grams.view(batch, unknowns, unknowns, size), sums[1] * reach.unsqueeze(1)
+    ridge = design.square().sum((1, 2)) * _RIDGE[rows.dtype]
+    ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+    grams.diagonal(dim1=1, dim2=2).add_(ridge.view(-1, 1, 1))
+    change = solve_positive(grams, gradients.unsqueeze(2)).squeeze(2)
+    return from_rows(change, cores[mode].shape[1])
+
+
+def descend(
+    cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor, gram: Tensor
+) -> Tensor:
+    """Take the paper's step: H = (W ∘ E) B (BᵀB + λI)⁻¹, with an exact line search in each row.
+
+    `gram` is BᵀB for the full cores. B is never formed: the sketch is the product of two arcs,
+    and the core lies in one of them.
+    """
+    side = int(mode in sketch.cut.columns)
+    arcs = [sampled_cores(cores, sketch, arc) for arc in sketch.cut]
+    arc, position = arcs[side], sketch.cut[side].index(mode)
+    flatten = (as_rows, as_columns)
+    factors = [flatten[k](merge(arcs[k])) for k in range(2)]
+    batch, height, width = sketch.values.shape
+    sizes = [core.shape[2] for core in arc]
+    grouped = (batch, math.prod(sizes[:position]), sizes[position], -1)
+    scale = reach.reciprocal()[:, None, :, None].expand(
+        *grouped[:3], math.prod(sizes[position + 1 :])
+    )
+    scale = scale.reshape(batch, -1).unsqueeze(2 - side)
+    device = sketch.values.device
+    tiles = fused_spans(
+        height, min(batch * width, block_entries(device) // _LEAST_TILE_ROWS), device
+    )
+
+    weights, gradient = _weigh(sketch.values, factors, scale, tiles, side)
+    gradient = gradient.unflatten(1, (arcs[0][0].shape[1], -1))
+    gradient = pull_back(gradient.permute(0, 2, 3, 1) if side else gradient.mT, arc, position)
+    gradient = as_rows(gradient) * reach.unsqueeze(1)
+    direction = _precondition(gram, gradient)
+    slope = (gradient * direction).sum(1)
+    direction = from_rows(direction, cores[mode].shape[1])
+
+    factors[side] = flatten[side](merge([*arc[:position], direction, *arc[position + 1 :]]))
+    curvature = _weighted_squares(weights, factors, tiles, side).view(grouped).sum((1, 3))
+    # With all weights 1 the curvature would be about the slope times this share.
+    share = height * width / math.prod(core.shape[2] for core in cores)
+    guard = (1e-4 * share * slope.abs()).clamp_min(torch.finfo(slope.dtype).tiny ** 0.5)
+    return direction * (slope / (curvature + guard))[:, None, :, None]
+
+
+def _weigh(
+    values: Tensor, factors: Sequence[Tensor], scale: Tensor, tiles: Sequence[slice], side: int
+) -> tuple[list[Tensor], Tensor]:
+    """Return each tile's weights, and the gradient in one of the two factors."""
+    rows, columns = factors
+    # Hundreds of tiles, each kept in memory of its own, would fragment the heap.
+    kept = empty(values.shape, values.dtype, values.device) if is_plain(values, *factors) else None
+    all_weights, parts = [], []
+    for tile in tiles:
+        own_scale = scale if side else scale[:, tile]
+        weights, pull = _weigh_block(values[:, tile], rows[:, :, tile].mT, columns, own_scale)
+        all_weights.append(weights if kept is None else kept[:, tile].copy_(weights))
+        if not side:
+            parts.append(torch.bmm(columns, pull.mT))
+        elif parts:
+            parts[0].baddbmm_(rows[:, :, tile], pull)
+        else:
+            parts.append(torch.bmm(rows[:, :, tile], pull))
+    return all_weights, torch.cat(parts, 2)
+
+
+def _weighted_squares(
+    weights: Sequence[Tensor], factors: Sequence[Tensor], tiles: Sequence[slice], side: int
+) -> Tensor:
+    """Sum W times the square of the factors' product, for each row or for each column."""
+    rows, columns = factors
+    sums = [
+        torch.bmm(rows[:, :, tile].mT, columns).square_().mul_(w).sum(2 - side)
+        for tile, w in zip(tiles, weights)
+    ]
+    return torch.stack(sums).sum(0) if side else torch.cat(sums, 1)
+
+
+def _precondition(gram: Tensor, gradient: Tensor) -> Tensor:
+    """Apply (BᵀB + λI)⁻¹ to `(b, unknowns, d)`. Overwrites `gram`."""
+    dtype = gradient.dtype
+    ridge = torch.linalg.matrix_norm(gram if is_plain(gram) else gram.clone()) * _RIDGE[dtype]
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal.add_(ridge.clamp_min(torch.finfo(dtype).tiny ** 0.5).unsqueeze(1))
+    lower = torch.linalg.cholesky_ex(gram).L.to(dtype)
+    halfway = torch.linalg.solve_triangular(lower, gradient, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)

@@ -1,0 +1,1 @@
+"""What runs every solver: the base class, the loop, gradients and the compiler's operator."""

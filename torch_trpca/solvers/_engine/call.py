@@ -1,0 +1,36 @@
+"""One call of a solver, as the tensors that it depends on."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...tensors._tape import Tape
+from .._operators import DenseOperator
+
+
+class Call(NamedTuple):
+    x: Any
+    mask: Any
+    batch_dims: int
+    operator: Any
+    learned: dict[str, Tensor]  # the solver's parameters
+    device: Any = None  # where to compute, if not on x's
+    group: Any = None  # the processes among which x is split
+    # Keep the result's shapes and its way of computing the same whatever the data's values.
+    fixed_form: bool = False
+    quiet: bool = False  # it has warned already
+    # Set while the call is repeated for its gradient; x's goes into `gradient`.
+    tape: Tape | None = None
+    gradient: Tensor | None = None
+
+    def inputs(self) -> list[Any]:
+        """What a gradient may be asked for."""
+        matrix = [self.operator.matrix] if type(self.operator) is DenseOperator else []
+        return [self.x, *matrix, *self.learned.values()]
+
+    def with_inputs(self, inputs: list[Any]) -> "Call":
+        x, *rest = inputs
+        operator = self.operator
+        if type(operator) is DenseOperator:
+            operator = DenseOperator(rest.pop(0), operator.shape)
+        return self._replace(x=x, operator=operator, learned=dict(zip(self.learned, rest)))

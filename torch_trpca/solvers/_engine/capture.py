@@ -1,0 +1,204 @@
+"""What `torch.compile` sees of a solver.
+
+Tracing the loop would unroll it, and take minutes for ten steps. So a solve with a fixed number of
+steps enters the graph as one operator, with another for its backward pass. Inside them the loop
+runs in Python and its steps are compiled once. Any other solve does the same after a graph break.
+
+Importing this module imports the compiler, so it is imported only from traced code.
+"""
+
+import ast
+import functools
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._runtime.fusion import Backend, fusing
+from .._operators import DenseOperator
+from .._result import Result, has_gradient, pack_result, unpack_result
+from .call import Call
+from .gradient import gradients
+from .loop import Callback
+from .solver import ALGORITHMS, Solver
+
+_BACKENDS: dict[str, Backend] = {"inductor": "inductor"}
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # each step uploads its random indices
+
+
+class Plan(NamedTuple):
+    """A captured call, in values whose `repr` is a literal."""
+
+    solver: str  # its `_description`
+    batch_dims: int
+    operator_shape: tuple[int, ...] | None
+    backend: str
+    outputs: tuple[tuple[str, tuple[int, ...], str], ...]  # name, shape and dtype
+
+
+def traced_call(solver: Solver, call: Call, callback: Callback | None) -> Result:
+    backend, dense = _backend_name(), type(call.operator) is DenseOperator
+    tensors = isinstance(call.x, Tensor) and (call.mask is None or isinstance(call.mask, Tensor))
+    plain = callback is None and call.device is None and call.group is None
+    if tensors and plain and (dense or call.operator is None) and solver._has_fixed_form:
+        shape = tuple([len(range(size)) for size in call.x.shape])  # a constant, even if symbolic
+        operator_shape = tuple(call.operator.shape) if dense else None
+        described = solver._description, call.batch_dims, operator_shape, backend
+        planned = _plan(*described, shape, call.x.dtype)
+        if planned is not None:
+            plan, form, names = planned
+            parts = _solve(plan, call.inputs(), call.mask)
+            mask = None if call.mask is None else call.mask.bool().to(call.x.device)
+            return unpack_result(dict(form), dict(zip(names, parts)), mask)
+    return _after_a_break(solver, call, callback, backend)
+
+
+@torch.compiler.disable
+def _after_a_break(solver: Solver, call: Call, callback: Callback | None, backend: str) -> Result:
+    with fusing(_BACKENDS.get(backend)):
+        return solver._dispatch(call, callback)
+
+
+@torch.compiler.assume_constant_result
+def _backend_name() -> str:
+    """Register the backend that is compiling the caller. torch has no public way to ask for it."""
+    try:
+        from torch._dynamo.symbolic_convert import InstructionTranslator
+
+        backend: Any = InstructionTranslator.current_tx().output.compiler_fn
+        while hasattr(backend, "_torchdynamo_orig_backend"):
+            backend = backend._torchdynamo_orig_backend
+    except (ImportError, AttributeError):
+        return "inductor"
+    name = getattr(backend, "compiler_name", None)
+    if name in ("inductor", "eager"):
+        return name
+    backend = getattr(backend, "compiler_fn", backend)
+    key = f"{name}-{id(backend)}"
+    _BACKENDS[key] = backend
+    return key
+
+
+@torch.compiler.assume_constant_result
+def _plan(
+    description: str,
+    batch_dims: int,
+    operator_shape: tuple[int, ...] | None,
+    backend: str,
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+) -> tuple[str, tuple, tuple[str, ...]] | None:
+    """Find the result's form by one step on one member of zeros. None if the input is bad."""
+    try:
+        solver = _built(description, max_iter=1)
+        batch, one = shape[:batch_dims], (1,) * batch_dims
+        operator = None
+        if operator_shape is not None:
+            matrix = torch.zeros(()).expand(shape[-1], torch.Size(operator_shape).numel())
+            operator = DenseOperator(matrix, operator_shape)
+        zeros = torch.zeros((), dtype=dtype, device="cpu").expand(*one, *shape[batch_dims:])
+        call = Call(zeros, None, batch_dims, operator, solver._learned(), fixed_form=True)
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            form, parts = pack_result(solver._evaluate(call))
+    except (ValueError, TypeError):
+        return None
+    outputs = []
+    for name, part in parts.items():
+        size = tuple(part.shape)
+        if name.startswith("sample"):  # these keep the batch as one axis
+            size = (torch.Size(batch).numel(), *size[1:])
+        elif not name.startswith(("rows", "fibers")):
+            size = (*batch, *size[batch_dims:])
+        if name == "history":
+            size = (*batch, _built(description).max_iter)
+        outputs.append((name, size, str(part.dtype).removeprefix("torch.")))
+    plan = Plan(description, batch_dims, operator_shape, backend, tuple(outputs))
+    return repr(tuple(plan)), tuple(form.items()), tuple(parts)
+
+
+@functools.cache
+def _built(description: str, **changes: Any) -> Solver:
+    name, settings = ast.literal_eval(description)
+    return ALGORITHMS[name](**{**settings, **changes})
+
+
+@functools.cache
+def _parsed(plan: str) -> Plan:
+    return Plan(*ast.literal_eval(plan))
+
+
+def _call_of(plan: Plan, inputs: Sequence[Tensor], mask: Tensor | None) -> Call:
+    operator = DenseOperator(inputs[1], plan.operator_shape) if plan.operator_shape else None
+    call = Call(
+        None, mask, plan.batch_dims, operator, _built(plan.solver)._learned(), fixed_form=True
+    )
+    return call.with_inputs(list(inputs))
+
+
+@contextmanager
+def _as_if_eager(backend: str) -> Iterator[None]:
+    """Inside an operator, torch may have switched off autograd, views and lazy conjugates."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        for name in ("ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
+            key = getattr(torch._C.DispatchKey, name)
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        with torch.no_grad(), fusing(_BACKENDS.get(backend)):
+            yield
+
+
+@torch.library.custom_op("torch_trpca::solve", mutates_args=(), tags=_TAGS)
+def _solve(plan: str, inputs: list[Tensor], mask: Tensor | None) -> list[Tensor]:
+    parsed = _parsed(plan)
+    with _as_if_eager(parsed.backend):
+        result = _built(parsed.solver)._evaluate(_call_of(parsed, inputs, mask))
+    parts = pack_result(result)[1].values()
+    return [part.clone(memory_format=torch.contiguous_format) for part in parts]
+
+
+@_solve.register_fake
+def _(plan: str, inputs: list[Tensor], mask: Tensor | None) -> list[Tensor]:
+    outputs = _parsed(plan).outputs
+    return [inputs[0].new_empty(shape, dtype=getattr(torch, dtype)) for _, shape, dtype in outputs]
+
+
+@torch.library.custom_op("torch_trpca::solve_backward", mutates_args=(), tags=_TAGS)
+def _solve_backward(
+    plan: str, inputs: list[Tensor], mask: Tensor | None, wanted: list[bool], given: list[Tensor]
+) -> list[Tensor]:
+    parsed, remaining = _parsed(plan), iter(given)
+    adjoints = [next(remaining) if has_gradient(name) else None for name, _, _ in parsed.outputs]
+    with _as_if_eager(parsed.backend):
+        evaluate = _built(parsed.solver)._evaluate
+        found = gradients(evaluate, _call_of(parsed, inputs, mask), wanted, adjoints)
+    return [gradient.contiguous() for gradient in found if gradient is not None]
+
+
+@_solve_backward.register_fake
+def _(
+    plan: str, inputs: list[Tensor], mask: Tensor | None, wanted: list[bool], given: list[Tensor]
+) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t, w in zip(inputs, wanted) if w]
+
+
+def _remember(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
+    ctx.plan, tensors, mask = inputs
+    ctx.wanted = [t.requires_grad for t in tensors]
+    ctx.save_for_backward(mask, *tensors)
+    names = [name for name, _, _ in _parsed(ctx.plan).outputs]
+    ctx.mark_non_differentiable(*(t for name, t in zip(names, output) if not has_gradient(name)))
+
+
+def _backward(ctx: Any, adjoints: list[Tensor]) -> tuple[None, list[Tensor | None], None]:
+    mask, *tensors = ctx.saved_tensors
+    given = [
+        a for (name, _, _), a in zip(_parsed(ctx.plan).outputs, adjoints) if has_gradient(name)
+    ]
+    found = iter(_solve_backward(ctx.plan, tensors, mask, ctx.wanted, given))
+    return None, [next(found) if w else None for w in ctx.wanted], None
+
+
+_solve.register_autograd(_backward, setup_context=_remember)

@@ -1,0 +1,114 @@
+"""A solve as one node of autograd: forward records nothing, and backward repeats it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._runtime.fusion import current_backend, fusing
+from ..._runtime.precision import full_precision
+from ..._runtime.tracing import is_transformed
+from ...kernels._statistics import peak
+from ...tensors._arrays import as_real, compute_dtype
+from ...tensors._tape import Tape, finite
+from .._operators import DenseOperator
+from .._result import Result, has_gradient, pack_result, unpack_result
+from .call import Call
+
+Evaluate = Callable[[Call], Result]
+
+
+def wants_repeat(call: Call) -> bool:
+    """Whether a gradient is needed, and a repeat can give it. Otherwise the steps are unrolled."""
+    if call.group is not None:
+        return False
+    tensors = [t for t in call.inputs() if isinstance(t, Tensor)]
+    if not torch.is_grad_enabled() or not any(t.requires_grad for t in tensors):
+        return False
+    return not any(map(is_transformed, tensors)) and not _hides_parameters(call)
+
+
+def _hides_parameters(call: Call) -> bool:
+    operator = call.operator
+    if type(operator) is DenseOperator or not (callable(operator) and hasattr(operator, "shape")):
+        return False
+    return operator(as_real(call.x, "y").new_zeros(operator.shape)).requires_grad
+
+
+def with_gradient(evaluate: Evaluate, call: Call) -> Result:
+    found: list[Result] = []
+    tensors = _Solve.apply(evaluate, call._replace(fixed_form=True), found, *call.inputs())
+    form, parts = pack_result(found[0])
+    return unpack_result(form, dict(zip(parts, tensors)), found.pop()._mask)
+
+
+def gradients(
+    evaluate: Evaluate, call: Call, wanted: Sequence[bool], adjoints: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """Repeat a call, and return the gradients in those of its inputs that are wanted."""
+    given = call.inputs()
+    inputs = [
+        t.detach().requires_grad_(w) if torch.is_tensor(t) else t for t, w in zip(given, wanted)
+    ]
+    for leaf in (t for t, w in zip(inputs, wanted) if w):
+        leaf.register_hook(finite)
+    total, tape = None, Tape()
+    if wanted[0] and call.operator is None:
+        inputs[0] = call.x.detach()
+        total = torch.zeros(call.x.shape, dtype=compute_dtype(call.x.dtype), device=call.x.device)
+    with torch.enable_grad():
+        result = evaluate(call.with_inputs(inputs)._replace(tape=tape, gradient=total, quiet=True))
+    outputs, weights = _paired(result, adjoints)
+    if outputs:
+        with full_precision(outputs[0].device):
+            torch.autograd.backward(outputs, weights, retain_graph=True)
+    tape.flush()
+    found = [t.grad if w else None for t, w in zip(inputs, wanted)]
+    if total is not None:
+        # A solver has no derivative at zero, where any small input would be fitted in its own way.
+        x = call.x.detach() if result._mask is None else call.x.detach().where(result._mask, 0)
+        blank = peak(x.reshape(-1, *total.shape[call.batch_dims :])) == 0
+        total.view(len(blank), -1).mul_(~blank.unsqueeze(1))
+        found[0] = total.to(call.x.dtype)
+    return [torch.zeros_like(t) if w and g is None else g for t, w, g in zip(given, wanted, found)]
+
+
+def _paired(result: Result, adjoints: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:
+    pairs = [
+        (tensor, adjoint)
+        for (name, tensor), adjoint in zip(pack_result(result)[1].items(), adjoints)
+        if adjoint is not None and tensor.requires_grad and has_gradient(name)
+    ]
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, evaluate: Evaluate, call: Call, found: list[Result], *inputs: Any
+    ) -> tuple[Tensor, ...]:
+        found.append(evaluate(call))
+        parts = {name: part.detach() for name, part in pack_result(found[0])[1].items()}
+        ctx.evaluate, ctx.call, ctx.backend = evaluate, call, current_backend()
+        # Saving them makes autograd raise if they are changed before the repeat.
+        ctx.save_for_backward(*(t if torch.is_tensor(t) else None for t in (call.mask, *inputs)))
+        ctx.mark_non_differentiable(*(t for name, t in parts.items() if not has_gradient(name)))
+        ctx.set_materialize_grads(False)
+        return tuple(parts.values())
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved, wanted = ctx.saved_tensors[1:], ctx.needs_input_grad[3:]
+        inputs = [given if t is None else t for t, given in zip(saved, ctx.call.inputs())]
+        call = ctx.call.with_inputs(inputs)
+        if not torch.is_grad_enabled():
+            with fusing(ctx.backend):
+                return None, None, None, *gradients(ctx.evaluate, call, wanted, adjoints)
+        # A higher derivative needs the whole graph.
+        outputs, weights = _paired(ctx.evaluate(call._replace(quiet=True)), adjoints)
+        chosen = [t for t, w in zip(inputs, wanted) if w]
+        found = list(
+            torch.autograd.grad(outputs, chosen, weights, create_graph=True, allow_unused=True)
+        )
+        return None, None, None, *(found.pop(0) if w else None for w in wanted)

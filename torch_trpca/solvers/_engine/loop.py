@@ -1,0 +1,178 @@
+"""The loop that every solver runs: budget, stopping, batches, history and callbacks."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...kernels._views import per_member
+from ...tensors._factorized import FactorizedTensor, unflatten
+from ...tensors._source import Source
+from .call import Call
+from .checkpointing import Trail
+
+# Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
+# asking less often changes no result.
+_STEPS_BETWEEN_DEVICE_CHECKS = 4
+# Left to fall for ever, a threshold would end among the rounding errors, where the solver has no
+# derivative. With a tolerance it stops before that.
+_FIXED_RESOLUTION = 1e-4
+
+
+class Progress(NamedTuple):
+    """What a callback receives after each step. It may raise `StopIteration` to end the run."""
+
+    iteration: int
+    residual: Tensor
+    low_rank: FactorizedTensor
+
+
+Callback = Callable[[Progress], object]
+
+
+class HasResidual(Protocol):
+    @property
+    def residual(self) -> Tensor:
+        """Per member, the relative measure that is compared with `tol`.
+
+        A state may also have a `slack`, which is added to `tol`: the change that noise explains.
+        """
+
+
+State = TypeVar("State", bound=HasResidual)
+
+
+def choose(members: Tensor, chosen: Any, other: Any) -> Any:
+    """Merge two states member by member. They are nested tuples of tensors, each of which has
+    a leading axis of b or b·g, with the members outermost."""
+    if isinstance(chosen, Tensor):
+        flags = members.unsqueeze(1).expand(-1, len(chosen) // len(members))
+        return torch.where(per_member(flags.flatten(), chosen), chosen, other)
+    merged = [choose(members, a, b) for a, b in zip(chosen, other, strict=True)]
+    return type(chosen)(*merged) if hasattr(chosen, "_fields") else tuple(merged)
+
+
+def _reads_freely(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+class Run:
+    """One call of a solver. A solver with several stages calls `iterate` once for each."""
+
+    def __init__(
+        self,
+        source: Source,
+        tol: float | None,
+        max_iter: int,
+        callback: Callback | None = None,
+        call: Call | None = None,
+    ) -> None:
+        self.tol, self.max_iter, self._callback = tol, max_iter, callback
+        self._source, self._tape = source, call.tape if call else None
+        self.learned = call.learned if call else {}
+        self.fixed_form = call is not None and call.fixed_form
+        # The least residual that counts as an outlier, in typical magnitudes of the data.
+        self.resolution = _FIXED_RESOLUTION if tol is None else 0.0
+        self.may_stop_early = tol is not None and source.concrete
+        self.interrupted = False
+        self.iterations = torch.zeros(source.batch, dtype=torch.int64, device=source.device)
+        self.settled = torch.zeros_like(self.iterations, dtype=torch.bool)
+        self._residuals: list[Tensor] = []
+        self._took_part: list[Tensor] = []
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether no member may take another step."""
+        return self.interrupted or bool((self.iterations >= self.max_iter).all())
+
+    def iterate(
+        self,
+        step: Callable[[State, int], State],
+        state: State,
+        low_rank: Callable[[State], FactorizedTensor],
+        *,
+        members: Tensor | None = None,
+        limit: int | None = None,
+        reshapes: bool = False,
+    ) -> State:
+        """Apply `step(state, k)` until each member's residual is under tol or its budget is spent.
+
+        `members` restricts the stage to part of the batch, and `limit` bounds its steps. With
+        `reshapes` a step may change the state's shapes, so members must all finish together.
+        """
+        if self.interrupted:
+            return state
+        active = self.iterations < self.max_iter
+        if members is not None:
+            active = active & members
+        budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
+        fresh = members is None and not self._residuals  # so the first step may change shapes
+        on_cpu = _reads_freely(self._source.device)
+        team = self._source.team
+        watched = on_cpu or reshapes or team.size > 1 or self._callback is not None
+        must_freeze = self.tol is not None and not (
+            reshapes or (on_cpu and self._source.batch == 1)
+        )
+        took_part: list[Tensor] = []
+
+        def advance(state: State, k: int) -> State:
+            advanced = step(state, k)
+            return (
+                choose(took_part[k], advanced, state)
+                if must_freeze and (k or not fresh)
+                else advanced
+            )
+
+        trail = None
+        if self._tape is not None and torch.is_grad_enabled():
+            # States that are small beside x's own gradient may as well all be kept.
+            trail = Trail(advance, state, self._tape, math.prod(self._source.full_shape))
+        for k in range(min(limit or budget, budget)):
+            asks = self.may_stop_early and (watched or k % _STEPS_BETWEEN_DEVICE_CHECKS == 0)
+            if asks and not active.any():
+                break
+            took_part.append(active)
+            with torch.no_grad() if trail else nullcontext():
+                state = advance(state, k)
+            if trail:
+                trail.note(state)
+            active = self._record(state, active)
+            if self._callback is not None:
+                residual = unflatten(state.residual.detach(), self._source.batch_shape)
+                try:
+                    self._callback(Progress(len(self._residuals), residual, low_rank(state)))
+                except StopIteration:
+                    self.interrupted = True
+            self.interrupted = team.any(self.interrupted, self._source.device)
+            if self.interrupted:
+                break
+        return trail.attach(state) if trail else state
+
+    def factor(self, name: str, k: int) -> Tensor | None:
+        """The learned multiple for step k, if there is one. Later steps keep the last."""
+        logs = self.learned.get(name)
+        return None if logs is None else logs[min(k, len(logs) - 1)].exp().to(self._source.dtype)
+
+    def _record(self, state: HasResidual, active: Tensor) -> Tensor:
+        residual = state.residual.detach()
+        self._residuals.append(residual)
+        self._took_part.append(active)
+        self.iterations = self.iterations + active
+        if self.tol is None:
+            return active
+        enough = self.tol + getattr(state, "slack", 0)
+        self.settled = torch.where(active, residual <= enough, self.settled)
+        # Written with > so that a NaN residual stops too, without counting as settled.
+        return active & (residual > enough) & (self.iterations < self.max_iter)
+
+    def history(self) -> Tensor:
+        """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
+        residuals, took_part = torch.stack(self._residuals, 1), torch.stack(self._took_part, 1)
+        if not self.may_stop_early:
+            return residuals
+        order = (~took_part).to(torch.uint8).argsort(dim=1, stable=True)
+        padded = torch.where(took_part, residuals, math.nan)
+        return padded.gather(1, order)[:, : int(self.iterations.max())]

@@ -1,0 +1,244 @@
+"""Iterative singular tube hard thresholding."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels._statistics import all_finite
+from ...kernels._tubes import to_slices
+from ...kernels._views import per_member
+from ...tensors._arrays import Array, as_real
+from ...tensors._checks import (
+    check_flag,
+    check_integer,
+    check_optional,
+    check_tubal_rank,
+    require_third_order,
+    tubal_rank,
+)
+from ...tensors._source import Source
+from ...tensors._t_algebra import check_transform
+from ...tensors._tubal import TubalTensor, tubal_from_slices
+from .._engine.call import Call
+from .._engine.loop import Callback, Run
+from .._engine.solver import Algorithm, Fit, Solver
+from .._operators import DenseOperator, MemberwiseOperator, Operator
+from .._result import Result
+from .objectives import Completion, Differentiable, Measurements, Objective, Term
+from .step import Factors, State, Stepper
+from .verdict import judge_completion, judge_measurements, judge_minimum
+
+_STEPS, _STOCHASTIC_STEPS = 1000, 100_000
+
+
+class ISTHT(Solver):
+    """Recover a tensor of low tubal rank from some entries or from linear measurements.
+
+    For X, `(*batch, m, n, tube)`, it repeats X ← H_r(X − γ ∇F(X)), where H_r is `t_truncate` and F
+    the squared error. **It does not model outliers**; `TNN` and `decompose` do.
+
+    Args:
+        rank: the tubal rank r, cut to min(m, n).
+        accelerated: add Nesterov's momentum. It does not apply with `batch_size`.
+        batch_size: use so many random terms of F per step: entries, measurements or functions.
+            1 is the paper's stochastic form. None uses all.
+        step_size: γ, for F = ½‖error‖². None finds it by a line search at each step.
+        transform: "fft" or "cosine", as in `t_product`.
+        tol: stop once X changes by this little, relatively, or as little as rounding or the noise
+            allows. None runs `max_iter` steps.
+        max_iter: the most steps to take. None is 1000, or 100,000 with `batch_size`.
+        seed: fixes the first subspace and the terms drawn.
+        learnable: multiply each step's γ by a parameter, `log_step`, that starts at 1.
+    """
+
+    _remedy = "change the rank; for data with outliers, use TNN or decompose"
+
+    def __init__(
+        self,
+        rank: int,
+        *,
+        accelerated: bool = True,
+        batch_size: int | None = None,
+        step_size: float | None = None,
+        transform: str = "fft",
+        tol: float | None = 1e-8,
+        max_iter: int | None = None,
+        seed: int = 0,
+        learnable: bool = False,
+    ) -> None:
+        steps = _STEPS if batch_size is None else _STOCHASTIC_STEPS
+        super().__init__(tol, steps if max_iter is None else max_iter, seed, learnable)
+        self.rank = check_tubal_rank(rank)
+        self.accelerated = check_flag("accelerated", accelerated)
+        self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
+        self.step_size = check_optional("step_size", step_size)
+        self.transform = check_transform(transform)
+        self._learn("log_step")
+
+    def forward(
+        self,
+        x: Array,
+        *,
+        mask: Array | None = None,
+        operator: Operator | None = None,
+        batch_dims: int = 0,
+        callback: Callback | None = None,
+        device: torch.device | str | None = None,
+    ) -> Result:
+        """Complete x, `(*batch, m, n, tube)`, or recover a tensor from its measurements x.
+
+        Args:
+            x: the tensor; or with an operator, its measurements `(*batch, …)`.
+            mask: true where an entry of the tensor was observed; broadcasts to its shape.
+            operator: a `DenseOperator`, or any linear function of one tensor that has the
+                attribute `shape`, its input's. Without a method `adjoint`, autograd supplies one.
+            batch_dims: how many leading axes index independent problems.
+            callback, device: as for every solver.
+        """
+        return self._answer(Call(x, mask, batch_dims, operator, self._learned(), device), callback)
+
+    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+        if call.operator is None:
+            return super()._posed(call)
+        if call.mask is not None:
+            raise ValueError("give either mask or operator; leave missing measurements out of both")
+        y, batch_dims = _finite(call.x, "y"), check_integer("batch_dims", call.batch_dims, 0)
+        y = y if call.device is None else y.to(call.device)
+        batch_shape, measuring = (
+            y.shape[:batch_dims],
+            _for_measurements(call.operator, y, batch_dims),
+        )
+        objective = Measurements(y.reshape(math.prod(batch_shape), -1), measuring)
+        blank = Source(y.new_zeros(()).expand(*batch_shape, *measuring.shape), None, batch_dims)
+        return blank, functools.partial(self._recover, objective)
+
+    def minimize(
+        self,
+        f: Term | Sequence[Term],
+        x0: Array,
+        *,
+        probabilities: Sequence[float] | Array | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Minimise a differentiable function over tensors of the tubal rank, starting at x0.
+
+        `converged` says only that X stopped moving, perhaps at a local minimum.
+
+        Args:
+            f: maps a tensor of x0's shape to one number. A sequence of functions stands for their
+                mean, and supplies the terms that `batch_size` draws from.
+            x0: the start, `(m, n, tube)`.
+            probabilities: the chance of drawing each function, if not equal.
+            callback: as for every solver.
+        """
+        functions = list(f) if isinstance(f, Sequence) else [f]
+        if not functions or not all(map(callable, functions)):
+            raise TypeError(f"f must be a function of one tensor, or a list of them; got {f!r}")
+        if self.batch_size is not None and not isinstance(f, Sequence):
+            raise ValueError("batch_size needs terms to draw from; give f as a list of functions")
+        start = _finite(x0, "x0").detach()
+        objective = Differentiable(functions, _chances(probabilities, len(functions)), start)
+        fit = functools.partial(self._descend, objective)
+        source, call = Source(start), Call(start, None, 0, None, self._learned())
+        with torch.no_grad():
+            result, run = self._solve(source, fit, call, callback)
+        return self._reported(result, source, [run])
+
+    def _fit(self, source: Source, run: Run) -> Fit:
+        require_third_order(source.shape)
+        objective = Completion(source)
+        # From zero, a hole in a picture would stay black.
+        means = to_slices(objective.slice_means()[:, None, None], self.transform)
+        start = _constant(means, source.shape)
+        low_rank, state = self._iterate(objective, source, run, start, gradual=True)
+        return Fit(low_rank, judge_completion(source, low_rank, state.residual, self.seed, run.tol))
+
+    def _recover(self, objective: Measurements, source: Source, run: Run) -> Fit:
+        zero = to_slices(
+            objective.unit.new_zeros(source.batch, 1, 1, source.shape[2]), self.transform
+        )
+        low_rank, state = self._iterate(objective, source, run, _constant(zero, source.shape))
+        return Fit(low_rank, judge_measurements(objective, low_rank, state.residual))
+
+    def _descend(self, objective: Differentiable, source: Source, run: Run) -> Fit:
+        require_third_order(source.shape)
+        slices = to_slices(source.whole()[0], self.transform)
+        identity = torch.eye(source.shape[0], dtype=slices.dtype, device=slices.device)
+        start = Factors(identity.expand(*slices.shape[:2], -1, -1), slices)
+        low_rank, state = self._iterate(objective, source, run, start)
+        return Fit(low_rank, judge_minimum(low_rank, state.residual))
+
+    def _iterate(
+        self,
+        objective: Objective,
+        source: Source,
+        run: Run,
+        start: Factors,
+        *,
+        gradual: bool = False,
+    ) -> tuple[TubalTensor, State]:
+        stepper = Stepper(
+            objective,
+            source.shape,
+            tubal_rank(self.rank, source.shape),
+            accelerated=self.accelerated,
+            batch_size=self.batch_size,
+            step_size=self.step_size,
+            gradual=gradual and self.batch_size is None,
+            transform=self.transform,
+            seed=self.seed,
+        )
+
+        def low_rank(state: State) -> TubalTensor:
+            left, right = map(stepper.lowered, state.x)
+            right = right * per_member(objective.unit, right)
+            return tubal_from_slices(
+                left, right, source.shape[2], self.transform, source.batch_shape
+            )
+
+        def advance(state: State, k: int) -> State:
+            return stepper.step(state, k, run.factor("log_step", k))
+
+        state = run.iterate(advance, stepper.start(start), low_rank)
+        return low_rank(state), state
+
+
+def _constant(values: Tensor, shape: Sequence[int]) -> Factors:
+    """Slices that are each one value, given as `(b, slices, 1, 1)`."""
+    ones = torch.ones_like(values).expand(-1, -1, shape[0], 1)
+    return Factors(ones, values.expand(-1, -1, 1, shape[1]))
+
+
+def _finite(x: Any, name: str) -> Tensor:
+    tensor = as_real(x, name)
+    if not all_finite(tensor):
+        raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
+    return tensor
+
+
+def _for_measurements(
+    operator: Operator, y: Tensor, batch_dims: int
+) -> DenseOperator | MemberwiseOperator:
+    measured = tuple(y.shape[batch_dims:])
+    if type(operator) is not DenseOperator:
+        return MemberwiseOperator(operator, measured, y)
+    if measured != operator.matrix.shape[:1]:
+        raise ValueError(
+            f"the matrix has {len(operator.matrix)} rows, so y must have shape (*batch, "
+            f"{len(operator.matrix)}); got {tuple(y.shape)} with batch_dims={batch_dims}"
+        )
+    return DenseOperator(_finite(operator.matrix, "matrix").to(y), operator.shape)
+
+
+def _chances(probabilities: Any, count: int) -> np.ndarray | None:
+    if probabilities is None:
+        return None
+    chances = torch.as_tensor(probabilities, dtype=torch.float64, device="cpu").numpy()
+    if chances.shape != (count,) or not ((chances > 0) & np.isfinite(chances)).all():
+        raise ValueError(f"probabilities must be {count} positive numbers, one per function")
+    return chances / chances.sum()

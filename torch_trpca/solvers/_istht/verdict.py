@@ -1,0 +1,62 @@
+"""Judging ISTHT's fits, which read every entry and so have none left over to be tested on.
+
+A fit with as many parameters as data matches that data whatever the truth, so they are counted.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...tensors._source import Source
+from ...tensors._tubal import TubalTensor
+from .._verdict.audit import CLEAR_NOISE, DOUBTFUL, Fault, Verdict, audit
+from .objectives import Measurements
+
+_LEAST_REDUNDANCY = 1.1  # data per parameter
+
+
+def _unless_diverged(verdict: Verdict, change: Tensor) -> Verdict:
+    return verdict.faulted(~change.isfinite(), Fault.DIVERGED)
+
+
+@torch.no_grad()
+def judge_completion(
+    source: Source, low_rank: TubalTensor, change: Tensor, seed: int, tol: float | None
+) -> Verdict:
+    parameters = low_rank._parameter_count()
+    verdict = audit(source, low_rank, source.observed_entries / parameters, seed, tol)
+    if source.mask is not None:
+        observed = source.mask.expand(source.full_shape).reshape(source.batch, *source.shape)
+        counts = observed.sum(3, dtype=torch.int32).to(source.device)
+        m, n, length = source.shape
+        for totals, most in ((counts.sum(2), n * length), (counts.sum(1), m * length)):
+            too_few = totals.amin(1) < min(low_rank._slice_unknowns(0), most)
+            verdict = verdict.faulted(too_few, Fault.UNOBSERVED)
+        scarce = counts.sum((1, 2)) < min(_LEAST_REDUNDANCY * parameters, m * n * length)
+        verdict = verdict.faulted(scarce, Fault.UNDERDETERMINED)
+    return _unless_diverged(verdict, change)
+
+
+@torch.no_grad()
+def judge_measurements(objective: Measurements, low_rank: TubalTensor, change: Tensor) -> Verdict:
+    """The noise scale is that of the measurements."""
+    parameters, count = low_rank._parameter_count(), objective.terms
+    x = low_rank.to_dense().reshape(-1, *low_rank.shape[-3:]) / objective.unit.view(-1, 1, 1, 1)
+    noise = objective.downhill(x)[1] * math.sqrt(count / max(count - parameters, 1))
+    error = noise * math.sqrt(parameters / max(count - parameters, 1))
+    fault = ((noise > CLEAR_NOISE) | (error > DOUBTFUL)) * Fault.UNCERTAIN
+    if count < _LEAST_REDUNDANCY * parameters:
+        fault = torch.full_like(fault, Fault.UNDERDETERMINED)
+    return _plain_verdict(fault, noise * objective.typical_size(), low_rank, change)
+
+
+def judge_minimum(low_rank: TubalTensor, change: Tensor) -> Verdict:
+    zero = torch.zeros_like(change)
+    return _plain_verdict(zero.long(), zero, low_rank, change)
+
+
+def _plain_verdict(fault: Tensor, noise: Tensor, low_rank: TubalTensor, change: Tensor) -> Verdict:
+    scales = noise.new_ones((len(noise), sum(low_rank.shape[-3:])))
+    no = torch.zeros_like(noise, dtype=torch.bool)
+    return _unless_diverged(Verdict(fault, noise, torch.zeros_like(noise), scales, no, no), change)

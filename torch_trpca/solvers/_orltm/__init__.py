@@ -1,0 +1,234 @@
+"""Online robust low-rank tensor modelling (Li et al. 2017)."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..._runtime.devices import empty, spans
+from ..._runtime.precision import full_precision
+from ..._runtime.tracing import is_plain, untracked
+from ...kernels._products import large_product
+from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
+from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
+from ...tensors._sampling import draw_rows, generator
+from .._engine.solver import settings_of
+from .adaptive import MISFIT, AdaptiveRule
+from .chunk import Chunk, Samples
+from .memory import StreamMemory
+from .paper import PaperRule
+from .state import Subspace
+from .tracker import Projection, Rule, Tracker
+
+_PROBE_ENTRIES, _PROBE_PER_RANK = 4096, 128
+_LEAST_WARMUP, _WARMUP_PER_RANK = 32, 4
+_WARMUP_ENTRIES = 1 << 20
+_PROJECTED_TOGETHER = 32
+
+
+class ORLTM(nn.Module):
+    """Split a stream of any length into a low-rank part and outliers, in constant memory.
+
+    `model(chunk)` takes frames `(T, *frame_shape)`, and returns both parts in that shape.
+    Each sample x is regressed on a basis B, and each batch of samples then moves the basis:
+
+        r = argmin ρ(x − B r)        Φ ← γ Φ + Σ r rᵀ        B ← B + Σ ψ(x − B r) rᵀ Φ⁻¹
+
+    where ψ = ρ′ ignores residuals beyond a threshold. The model learns in `train()` and only
+    separates in `eval()`. Its `state_dict()` resumes the stream in a newly constructed model.
+
+    Args:
+        rank: the most images in the basis (the paper's p). Spare ones do little harm.
+        threshold: the residual that makes an outlier, in the data's unit (λ₁). None follows the
+            noise of each entry.
+        forgetting: the share of its weight that the past keeps at each sample (γ); 1 keeps all.
+        batch_size: samples per update of the basis, however the stream is cut into chunks.
+        warmup: how many samples make the first basis. None takes 32 or 4 × rank, whichever is
+            more, and up to four times that if the samples are small.
+        subtensor_size: consecutive frames per sample (n_M).
+        all_modes: keep a basis for every mode and average their answers.
+        passes: how many times each chunk is learned from. The last pass gives the output.
+        adaptive: False uses the paper's update in place of ours; see `as_published`.
+        seed: fixes the random projections, and the entries that the regression reads.
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        *,
+        threshold: float | None = None,
+        forgetting: float = 0.999,
+        batch_size: int = 16,
+        warmup: int | None = None,
+        subtensor_size: int = 1,
+        all_modes: bool = False,
+        passes: int = 1,
+        adaptive: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if isinstance(rank, tuple | list):
+            raise TypeError(f"rank is one integer, the number of basis images; got {rank!r}")
+        self.rank = check_integer("rank", rank, 1)
+        self.threshold = check_optional("threshold", threshold)
+        self.forgetting = check_positive("forgetting", forgetting)
+        if self.forgetting > 1:
+            raise ValueError(f"forgetting must be at most 1, which keeps all; got {forgetting}")
+        self.batch_size = check_integer("batch_size", batch_size, 1)
+        self.warmup = None if warmup is None else check_integer("warmup", warmup, 1)
+        self.subtensor_size = check_integer("subtensor_size", subtensor_size, 1)
+        self.all_modes = check_flag("all_modes", all_modes)
+        self.passes = check_integer("passes", passes, 1)
+        self.adaptive = check_flag("adaptive", adaptive)
+        self.seed = check_integer("seed", seed, 0)
+        layout = ("rank", "batch_size", "subtensor_size", "all_modes", "adaptive")
+        self._memory = StreamMemory({name: getattr(self, name) for name in layout})
+
+    @classmethod
+    def as_published(cls, rank: int, **options: Any) -> Self:
+        """Return a model with the paper's settings, except for the options given.
+
+        These are its update after every sample, all modes, no forgetting, λ₂ = 1, and by default
+        λ₁ = 0.5 / √log(entries). They assume data of magnitude about 1.
+        """
+        options = {"all_modes": True, "batch_size": 1, "forgetting": 1.0, **options}
+        return cls(rank, **{"adaptive": False, **options})
+
+    @staticmethod
+    def foreground(sparse: Array) -> Tensor:
+        """The paper's rule on `(T, …)` outliers E: true where E²/2 reaches its frame's variance."""
+        outliers = as_tensor(as_array(sparse, "sparse"))
+        flat = outliers.reshape(len(outliers), -1).to(compute_dtype(outliers.dtype))
+        least = 2**0.5 * flat.double().std(1, correction=0, keepdim=True)
+        return ((flat.abs() >= least) & (flat != 0)).view(outliers.shape)
+
+    def forward(
+        self, chunk: Array, *, mask: Array | None = None, dictionary: Array | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return `(low_rank, sparse)`, each with the shape of `chunk`, `(T, *frame_shape)`.
+
+        Args:
+            chunk: the next frames, of any real dtype. They are not modified.
+            mask: true where an entry was observed; broadcasts to the chunk's shape.
+            dictionary: the paper's atoms D, with the shape of the chunk or of one frame.
+        """
+        if self.training and torch.compiler.is_compiling():  # learning branches on the data
+            return torch.compiler.disable(self.forward)(chunk, mask=mask, dictionary=dictionary)
+        frames, blank = self._admit(chunk, mask, dictionary)
+        tracker, basis = self._tracker(), self._memory.basis
+        shape, plain = (frames.count, frames.entries), is_plain(frames.values)
+        with full_precision(frames.device), untracked() if plain else nullcontext():
+            for _ in range(self.passes - 1 if self.training else 0):
+                self._learn(frames, blank)
+            runs = self._runs(frames, blank if self.training else [True] * frames.count)
+            if plain or not frames.count:
+                low_rank, sparse = (empty(shape, basis.dtype, basis.device) for _ in range(2))
+                for run, samples, projections in runs:
+                    _write(tracker.rule, samples, projections, low_rank[run], sparse[run])
+            else:
+                pieces = [_pooled(tracker.rule, *run[1:]) for run in runs]
+                low_rank, sparse = (torch.cat(parts) for parts in zip(*pieces))
+        low_rank, sparse = low_rank.to(frames.dtype), sparse.to(frames.dtype)
+        return low_rank.view(frames.shape), sparse.view(frames.shape)
+
+    def _admit(self, chunk: Any, mask: Any, dictionary: Any) -> tuple[Chunk, list[bool]]:
+        """Check everything, and only then make room for a new stream."""
+        frames, memory = Chunk(chunk, mask, dictionary, self.subtensor_size), self._memory
+        if memory.frame_shape is not None:
+            frames.require_like(memory.frame_shape, memory.basis)
+            return frames, frames.blank_samples(memory.basis.dtype)
+        if not self.training:
+            raise RuntimeError(
+                "this ORLTM has not learned anything; pass it frames in train() mode, or load a "
+                "state_dict"
+            )
+        blank = frames.blank_samples(frames.dtype)
+        rank, entries = min(self.rank, frames.entries), frames.entries
+        count = max(_PROBE_ENTRIES, _PROBE_PER_RANK * rank)
+        (probe,) = draw_rows(generator(self.seed, "probe"), [entries], [count], frames.device)
+        modes = len(frames.shape) + (self.subtensor_size > 1) if self.all_modes else 1
+        subspace = Subspace.blank(rank, entries, probe.new_zeros((), dtype=frames.dtype))
+        least = max(_LEAST_WARMUP, _WARMUP_PER_RANK * rank)
+        warmup = self.warmup or max(least, min(4 * least, _WARMUP_ENTRIES // entries))
+        memory.allocate(frames.frame_shape, [subspace] * modes, probe, warmup, self.batch_size)
+        return frames, blank
+
+    def _tracker(self) -> Tracker:
+        memory = self._memory
+        assert memory.frame_shape is not None
+        rule: Rule = AdaptiveRule(memory.probe, self.threshold)
+        if not self.adaptive:
+            rule = PaperRule(memory.basis.shape[2], self.threshold)
+        shape = (self.subtensor_size,) * (self.subtensor_size > 1) + memory.frame_shape
+        return Tracker(memory, rule, shape, self.batch_size, self.forgetting, self.seed)
+
+    def _learn(self, frames: Chunk, skipped: list[bool]) -> None:
+        with torch.no_grad():
+            for _ in self._runs(frames, skipped):
+                pass
+
+    # The three steps of video separation, which decides in between what is to be learned.
+
+    def _low_rank_only(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the low-rank part, and which frames do not fit it."""
+        (found,) = self._tracker().project(Samples(frames.flatten(1), None, None))
+        low_rank = large_product(found.coefficients, found.subspace.basis)
+        return low_rank.view_as(frames), found.misfit >= MISFIT
+
+    def _replace_entries(self, chosen: Tensor, frame: Tensor) -> None:
+        self._tracker().replace(chosen.flatten().nonzero().squeeze(1), frame.flatten())
+
+    def _learn_only(self, frames: Tensor) -> bool:
+        """Return whether the model has just given up its scene."""
+        was_starting = self._memory.counters.starting
+        self._learn(*self._admit(frames, None, None))
+        return self._memory.counters.starting > was_starting
+
+    def _runs(
+        self, frames: Chunk, skipped: list[bool]
+    ) -> Iterator[tuple[slice, Samples, list[Projection]]]:
+        """Yield runs of samples and their projections, learning from those not skipped."""
+        tracker, first = self._tracker(), 0
+        ends = [k for k in range(1, len(skipped)) if skipped[k] != skipped[k - 1]]
+        for end in (*ends, len(skipped)):
+            while first < end:
+                skips = skipped[first]
+                most = tracker.room if not skips else _PROJECTED_TOGETHER
+                stop = end if torch.compiler.is_compiling() else min(end, first + most)
+                samples = frames.read(slice(first, stop), self._memory.basis.dtype)
+                projections = tracker.project(samples) if skips else tracker.learn(samples)
+                yield slice(first, stop), samples, projections
+                first = stop
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({settings_of(self)})"
+
+
+def _pooled(rule: Rule, samples: Samples, projections: list[Projection]) -> tuple[Tensor, Tensor]:
+    """Average the modes' low-rank parts and outliers."""
+    values, observed, _ = samples
+    if not projections:
+        return torch.zeros_like(values), values
+    lows = [p.coefficients @ p.subspace.basis for p in projections]
+    outliers = [rule.outliers(p.subspace, values - low) for p, low in zip(projections, lows)]
+    low_rank, sparse = (sum(parts[1:], parts[0]) / len(parts) for parts in (lows, outliers))
+    return low_rank, sparse if observed is None else sparse * observed
+
+
+def _write(
+    rule: Rule, samples: Samples, projections: list[Projection], low_rank: Tensor, sparse: Tensor
+) -> None:
+    """Put `_pooled` into the outputs; for one mode, in place and a block at a time."""
+    if len(projections) != 1:
+        low_rank[:], sparse[:] = _pooled(rule, samples, projections)
+        return
+    subspace, coefficients, _ = projections[0]
+    torch.mm(coefficients, subspace.basis, out=low_rank)
+    for rows in spans(len(sparse), sparse.shape[1], sparse.device):
+        found = rule.outliers(
+            subspace, sparse[rows].copy_(samples.values[rows]).sub_(low_rank[rows])
+        )
+        if samples.observed is not None:
+            found.mul_(samples.observed[rows])

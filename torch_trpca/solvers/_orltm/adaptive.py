@@ -1,0 +1,255 @@
+"""ORLTM's default update, in which every entry has its own threshold and its own memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._runtime.devices import empty, spans
+from ..._runtime.tracing import is_plain
+from ...kernels import hard_threshold
+from ...kernels._linalg import orthonormal_rows
+from ...kernels._products import large_product
+from ...kernels._regression import SPREAD_QUANTILE, WIDTH_PER_SPREAD, biweight_regression
+from ...kernels._statistics import peak, quantile, thin
+from ...kernels._weights import biweight
+from ...tensors._sampling import draw_normal
+from .._verdict.residuals import value_spacing
+from .start import part, robust_images, seen_from_mode
+from .state import Batch, Subspace, dictionary_step
+
+MISFIT = 3.0  # a sample whose residuals are this many times the usual is not learned from
+
+_ROUNDS = (8.0, 5.0, 3.5, 3.5, 5.0, 5.0, 8.5)
+_PRIOR = 0.05  # the inliers' variance in squared widths, over a margin for unusual samples
+_SPREAD_MEMORY = 16  # samples
+_JITTER = 1.6  # the ratio by which a spread wanders under steady noise
+_DOUBTED = 3.0  # times the usual spread
+_LOST_GROWTH = 4.0
+_LOST_SHARE = 0.05
+_SPREAD_PER_LEVEL = 0.35  # of data that was rounded to levels
+_SLOPE = 0.8  # the biweight's mean slope over its mean weight
+_RIDGE = 1e-12
+_LARGEST = 1e15  # keeps the squares of outliers finite
+
+
+class AdaptiveRule:
+    """Recursive least squares on biweighted residuals, with coefficients from a few entries."""
+
+    def __init__(self, probe: Tensor, threshold: float | None) -> None:
+        self._probe, self._threshold = probe, threshold
+
+    def start(
+        self,
+        values: Tensor,
+        observed: Tensor | None,
+        earlier: Sequence[Subspace],
+        shape: Sequence[int],
+        rng: np.random.Generator,
+    ) -> list[Subspace]:
+        rank, unit = len(earlier[0].basis), _unit(values)
+        values = (values / unit).clamp_(-_LARGEST, _LARGEST)
+        # Compressed video repeats most of its pixels exactly, until they flicker by a level.
+        rounding = float(value_spacing(values[None], torch.ones_like(unit)[None]))
+        least = max(_SPREAD_PER_LEVEL * rounding, 1e-5 if unit.dtype == torch.float32 else 1e-9)
+        floor = WIDTH_PER_SPREAD * least
+        curves, images = robust_images(values, observed, shape, rank, floor, rng)
+        started = []
+        for mode, before in enumerate(earlier):
+            seen = seen_from_mode(images, shape, mode, rank, rng)
+            spread, credit = _first_spreads(curves, seen, values, observed)
+            spread = spread.clamp_min_(least).mul_(unit)
+            spread = torch.maximum(spread, usual := _median(spread))
+            # An entry that stands out may be noisy, or its few samples may have been misread.
+            doubted = spread > _DOUBTED * usual
+            sizes = seen.square().mean(1).sqrt().clamp_min(floor)
+            spare, strengths = _spare_images(before, seen, unit, rng)
+            strengths = strengths + (usual / unit).square() / len(self._probe)
+            subspace = Subspace(
+                basis=torch.cat([seen / sizes.unsqueeze(1), spare]),
+                unit=unit,
+                least_spread=least * unit,
+                moments=len(values) * torch.cat([sizes.square(), strengths]).diag(),
+                memory=unit.new_full((), len(values)),
+                guide=before.guide[:0],
+                guide_weight=torch.zeros_like(unit),
+                width=self._widths(spread),
+                spread=spread,
+                anchor=spread.where(~doubted, _JITTER * spread),
+                credit=credit.mul_(_SLOPE * _SLOPE).masked_fill_(doubted, 0),
+            )
+            started.append(_normalised(subspace))
+        return started
+
+    def project(
+        self, subspace: Subspace, values: Tensor, observed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        width = subspace.width[self._probe]
+        design = subspace.basis.index_select(1, self._probe) * (subspace.unit / width)
+        prior = (_PRIOR * subspace.memory * _inverse(subspace.moments)).to(width.dtype)
+        start = width.new_zeros((len(values), len(design)))
+        probed = (values[:, self._probe] / width).clamp(-_LARGEST, _LARGEST)
+        coefficients, misfit = biweight_regression(
+            design, probed, part(observed, self._probe), start, _ROUNDS, prior
+        )
+        return coefficients * subspace.unit, misfit.detach()
+
+    def outliers(self, subspace: Subspace, residuals: Tensor) -> Tensor:
+        """Keep the residuals that are outliers. Plain ones are changed in place."""
+        if is_plain(residuals):
+            return residuals.mul_(residuals.abs().gt_(subspace.width))
+        return hard_threshold(residuals, subspace.width)
+
+    def update(self, subspace: Subspace, batch: Batch, forgetting: float) -> Subspace:
+        values, observed = batch.values, batch.observed
+        count, entries = values.shape
+        kept = forgetting**count
+        fitting = (batch.misfit < MISFIT).to(values.dtype)
+        coefficients = batch.coefficients.double() * fitting.unsqueeze(1) / subspace.unit
+        added = coefficients.mT @ coefficients
+        moments = kept * subspace.moments + added
+        inverse = _inverse(moments)
+        gain = (inverse @ coefficients.mT).to(values.dtype)
+        # How much of Φ this batch makes up, in the direction where that is most.
+        novelty = ((inverse @ added) * (added @ inverse)).sum().sqrt().clamp(1e-6, 1)
+        novelty, memory = novelty.to(values.dtype), kept * subspace.memory
+
+        step = empty(subspace.basis.shape, values.dtype, values.device)
+        confirmed, below = torch.empty_like(subspace.width), torch.empty_like(subspace.width)
+        for run in spans(entries, count, values.device):
+            seen, width = part(observed, run), subspace.width[run]
+            residuals = torch.addmm(
+                values[:, run], batch.coefficients, subspace.basis[:, run], alpha=-1
+            )
+            small = residuals.abs().lt_(subspace.spread[run])
+            below[run] = fitting @ (small if seen is None else small.mul_(seen))
+            weights, pulls = biweight(residuals.div_(width), seen)
+            confirmed[run] = fitting @ weights
+            torch.mm(gain, pulls, out=step[:, run])
+
+        trials = fitting.sum() if observed is None else fitting @ observed.to(values.dtype)
+        # Stochastic approximation of a quantile, in the logarithm.
+        excess = (SPREAD_QUANTILE * trials - below).div_(trials.clamp_min(_SPREAD_MEMORY))
+        least = torch.maximum(subspace.least_spread, _median(subspace.spread) / 2)
+        lost = (subspace.credit < 1) & (below == 0)
+        spread = (
+            excess.where(~lost, _LOST_GROWTH * excess)
+            .exp_()
+            .mul_(subspace.spread)
+            .clamp_min_(least)
+        )
+        # If the spread falls, the old samples were the less precise. If it rises, they are stale.
+        anchor = subspace.anchor.clamp(spread / _JITTER, spread * _JITTER)
+        moved = anchor / subspace.anchor
+        credit = torch.minimum(moved, moved.reciprocal()).pow_(4).mul_(kept * subspace.credit)
+
+        total = memory + fitting.sum()
+        past = credit.clamp_min(len(step)).div_(memory.clamp_min(1)).clamp_max_(1)
+        curvature = past.lerp_(confirmed / fitting.sum().clamp_min(1), novelty).clamp_min_(1e-3)
+        basis = step.mul_(subspace.width / subspace.unit / curvature).add_(subspace.basis)
+        updated = subspace._replace(
+            basis=basis,
+            moments=moments,
+            memory=total,
+            width=self._widths(spread),
+            spread=spread,
+            anchor=anchor,
+            credit=credit.add_(confirmed, alpha=_SLOPE),
+        )
+        if batch.atoms is not None:  # the dictionary counts as λ₃ samples
+            threshold = _median(subspace.width) / subspace.unit
+            guide, weight, pull = dictionary_step(subspace, batch, threshold, kept)
+            basis.addcdiv_(pull, total + weight)
+            updated = updated._replace(guide=guide, guide_weight=weight)
+        return _normalised(updated)
+
+    def _widths(self, spread: Tensor) -> Tensor:
+        if self._threshold is not None:
+            return torch.full_like(spread, self._threshold)
+        return (spread * (WIDTH_PER_SPREAD / 1.25)).clamp_min_(WIDTH_PER_SPREAD * _median(spread))
+
+
+def is_lost(subspace: Subspace) -> Tensor:
+    """Whether so many entries have outgrown their past that a new start is quicker: `(1,)`."""
+    strayed = (subspace.credit < 1) & (subspace.spread > subspace.anchor * (_JITTER - 0.01))
+    return (strayed.to(subspace.credit.dtype).mean() > _LOST_SHARE).to(subspace.credit.dtype)[None]
+
+
+def with_entries(
+    subspace: Subspace, entries: Tensor, sample: Tensor, coefficients: Tensor
+) -> Subspace:
+    """Give some entries the likeliest basis that matches one sample, and next to no memory."""
+    direction = subspace.moments.double() @ (coefficients / subspace.unit).double()
+    direction = (direction / (direction @ coefficients.double()).clamp_min(1e-30)).to(sample.dtype)
+    usual = _median(subspace.spread)
+    return subspace._replace(
+        basis=subspace.basis.index_copy(1, entries, direction.outer(sample[entries])),
+        spread=subspace.spread.index_fill(0, entries, 2 * usual),
+        anchor=subspace.anchor.index_fill(0, entries, 2 * usual),
+        credit=subspace.credit.index_fill(0, entries, 1),
+    )
+
+
+def _unit(values: Tensor) -> Tensor:
+    sizes = thin(values[None], 1 << 14)[0].abs()
+    return quantile(sizes, 0.4, sizes > 0).minimum(peak(values[None])[0])
+
+
+def _first_spreads(
+    curves: Tensor, images: Tensor, values: Tensor, observed: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return each entry's spread, and how many samples it was observed in."""
+    found, count = curves.shape
+    share = SPREAD_QUANTILE + (1 - SPREAD_QUANTILE) * found / count  # that many fit exactly
+    spreads = []
+    for run in spans(values.shape[1], count, values.device):
+        sizes = torch.addmm(values[:, run].mT, images[:, run].mT, curves, alpha=-1).abs_()
+        spreads.append(quantile(sizes, share, None if observed is None else observed.mT[run]))
+    spread = torch.cat(spreads)
+    if observed is None:
+        return spread, torch.full_like(spread, count)
+    trials = observed.sum(0).to(spread)
+    return spread.where(trials > min(2 * found, count - 1), 1.0), trials
+
+
+def _spare_images(
+    earlier: Subspace, images: Tensor, unit: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Images and mean squares for the spare rank: what is unique to the last scene, or noise."""
+    count, entries = len(earlier.basis) - len(images), images.shape[1]
+    noise = draw_normal(rng, (count, entries), unit)
+    if not earlier.memory > 0:
+        return noise, unit.new_zeros(count)
+    known = orthonormal_rows(images[None])[0]
+    rest = earlier.basis - earlier.basis @ known.mT @ known
+    squares, turn = torch.linalg.eigh(earlier.moments.double() / earlier.memory)
+    rest = (turn * squares.clamp_min(0).sqrt()).mT.to(unit) @ rest
+    squares, turn = torch.linalg.eigh((rest @ rest.mT).double() / entries)
+    squares, turn = squares.flip(0)[:count].clamp_min(1e-12), turn.mT.flip(0)[:count]
+    spare = (turn / squares.sqrt().unsqueeze(1)).to(unit) @ rest
+    return spare.add_(noise, alpha=1e-4), (squares * (earlier.unit / unit) ** 2).clamp_max(1e2)
+
+
+def _median(values: Tensor) -> Tensor:
+    return quantile(thin(values[None], 1024)[0], 0.5)
+
+
+def _inverse(moments: Tensor) -> Tensor:
+    identity = torch.eye(len(moments), dtype=torch.float64, device=moments.device)
+    ridge = _RIDGE * moments.diagonal().sum() + 1e-30
+    return torch.linalg.inv_ex(moments + ridge * identity).inverse
+
+
+def _normalised(subspace: Subspace) -> Subspace:
+    """Make the images orthogonal, of mean square 1, so that B and r cannot drift apart in scale."""
+    basis = subspace.basis
+    identity = torch.eye(len(basis), dtype=torch.float64, device=basis.device)
+    gram = (basis @ basis.mT).double() / basis.shape[1]
+    lower = torch.linalg.cholesky_ex(gram + identity * (1e-5 * gram + 1e-12)).L
+    whitener = torch.linalg.solve_triangular(lower, identity, upper=False).to(basis.dtype)
+    return subspace._replace(
+        basis=large_product(whitener, basis),
+        moments=lower.mT @ subspace.moments.double() @ lower,
+        guide=whitener @ subspace.guide if len(subspace.guide) else subspace.guide,
+    )

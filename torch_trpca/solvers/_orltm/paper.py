@@ -1,0 +1,84 @@
+"""ORLTM's update as published: a soft threshold λ₁, λ₂ = 1 and λ₃ = λ₁ √log t."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._runtime.tracing import is_plain
+from ...kernels import soft_threshold
+from .start import bilateral_projection, seen_from_mode
+from .state import Batch, Subspace, dictionary_step
+
+_MOST_ROUNDS, _ROUNDS_PER_CHECK, _SETTLED = 60, 4, 1e-5
+
+
+class PaperRule:
+    """Equations (11) to (16), in the data's own unit."""
+
+    def __init__(self, entries: int, threshold: float | None) -> None:
+        self._threshold = threshold or 0.5 / math.sqrt(math.log(max(entries, 2)))
+
+    def start(
+        self,
+        values: Tensor,
+        observed: Tensor | None,
+        earlier: Sequence[Subspace],
+        shape: Sequence[int],
+        rng: np.random.Generator,
+    ) -> list[Subspace]:
+        """The first samples enter Φ. From the paper's Φ = 0, one update would erase the start."""
+        rank = len(earlier[0].basis)
+        _, strengths, images = bilateral_projection(values, rank, rng)
+        images = images * (strengths / len(values) ** 0.5).sqrt().unsqueeze(1)
+        started = []
+        for mode, blank in enumerate(earlier):
+            basis = pad(
+                seen_from_mode(images, shape, mode, rank, rng), (0, 0, 0, rank - len(images))
+            )
+            found = self.project(blank._replace(basis=basis), values, observed)[0].double()
+            started.append(blank._replace(basis=basis, moments=found.mT @ found))
+        return started
+
+    def project(
+        self, subspace: Subspace, values: Tensor, observed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        basis, limit = subspace.basis, self._threshold
+        values = values.to(basis.dtype)
+        gram = (basis @ basis.mT).double()
+        identity = torch.eye(len(basis), dtype=gram.dtype, device=gram.device)
+        inverse = torch.linalg.inv_ex(gram + identity).inverse.to(basis.dtype)
+        coefficients = values @ basis.mT @ inverse
+        for k in range(1, _MOST_ROUNDS + 1):
+            clipped = torch.addmm(values, coefficients, basis, alpha=-1).clamp(-limit, limit)
+            clipped = clipped if observed is None else clipped * observed
+            change = (clipped @ basis.mT - coefficients) @ inverse
+            coefficients = coefficients + change
+            if k % _ROUNDS_PER_CHECK == 0 and is_plain(values):
+                sizes = change.norm(dim=1), coefficients.norm(dim=1)
+                if (sizes[0] <= _SETTLED * sizes[1]).all():
+                    break
+        return coefficients, coefficients.new_zeros(len(values))
+
+    def outliers(self, subspace: Subspace, residuals: Tensor) -> Tensor:
+        """Shrink the residuals by λ₁. Plain ones are changed in place."""
+        if is_plain(residuals):
+            return residuals.sub_(residuals.clamp(-self._threshold, self._threshold))
+        return soft_threshold(residuals, self._threshold)
+
+    def update(self, subspace: Subspace, batch: Batch, forgetting: float) -> Subspace:
+        kept, limit = forgetting ** len(batch.values), self._threshold
+        guide, weight, pull = dictionary_step(subspace, batch, limit, kept)
+        residuals = torch.addmm(batch.values, batch.coefficients, subspace.basis, alpha=-1)
+        clipped = residuals.clamp_(-limit, limit)
+        clipped = clipped if batch.observed is None else clipped.mul_(batch.observed)
+        pull.addmm_(batch.coefficients.mT, clipped)
+        coefficients = batch.coefficients.double()
+        moments = kept * subspace.moments + coefficients.mT @ coefficients
+        identity = torch.eye(len(moments), dtype=moments.dtype, device=moments.device)
+        inverse = torch.linalg.inv_ex(moments + weight * identity).inverse
+        basis = torch.addmm(subspace.basis, inverse.to(pull.dtype), pull)
+        return subspace._replace(basis=basis, moments=moments, guide=guide, guide_weight=weight)

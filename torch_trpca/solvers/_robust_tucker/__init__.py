@@ -1,0 +1,142 @@
+"""Our own solver, and `decompose`, which runs it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ...tensors._arrays import Array
+from ...tensors._checks import check_rank, parameter_count, tucker_rank
+from ...tensors._slab import slab_source
+from ...tensors._source import Source
+from ...tensors._tucker import stack_tuckers
+from .._engine.call import Call
+from .._engine.loop import Callback, Progress, Run
+from .._engine.solver import Algorithm, Fit, Solver
+from .._result import Join, Result
+from .._verdict.warnings import warn_if_saturated
+from .slabs import estimate_rank
+from .stages import affordable_rank, fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
+
+
+class RobustTucker(Solver):
+    """Robust Tucker fitting by reweighted least squares: for noise, gaps and many outliers.
+
+    For X, `(*batch, d_0, …, d_n)`, it minimises Σ ρ((X − L) / w) over the observed entries, with
+    Tukey's biweight ρ and a width w that follows each slice's residuals. Low ranks are fitted on
+    sampled fibers, whose number grows until more would not help. High ranks, which real data
+    often has, are fitted on the whole tensor.
+
+    Args:
+        rank: the Tucker rank, one per mode or one for all. None estimates it.
+        tol: stop once L is this close, relatively, to where it is heading, or as close as the
+            noise allows. None runs `max_iter` steps on a sample of fixed size.
+        max_iter: the most steps to take, over all sample sizes.
+        seed: fixes the sample.
+        learnable: multiply each step's widths by a parameter, `log_width`, that starts at 1.
+    """
+
+    _remedy = "check the rank (rank=None estimates it), and mask any slices that are all outliers"
+
+    def __init__(
+        self,
+        rank: int | Sequence[int] | None = None,
+        *,
+        tol: float | None = 1e-5,
+        max_iter: int = 500,
+        seed: int = 0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(tol, max_iter, seed, learnable)
+        self.rank = None if rank is None else check_rank(rank)
+        self._learn("log_width")
+
+    @property
+    def _join_members(self) -> Join | None:
+        return stack_tuckers if self.rank is None else None
+
+    def forward(
+        self,
+        x: Array,
+        *,
+        mask: Array | None = None,
+        batch_dims: int = 0,
+        callback: Callback | None = None,
+        device: torch.device | str | None = None,
+        group: Any = None,
+    ) -> Result:
+        """Split x, `(*batch, d_0, …, d_n)`, with every solver's arguments and one more.
+
+        Args:
+            group: a `torch.distributed` process group, all of whose processes make this call. Each
+                passes its own slab along the first mode, and gets the result for that slab.
+        """
+        return self._answer(
+            Call(x, mask, batch_dims, None, self._learned(), device, group), callback
+        )
+
+    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+        if call.group is None:
+            return super()._posed(call)
+        if call.batch_dims or self.learnable:
+            raise ValueError(
+                "a group solves one tensor, without learning; drop batch_dims and learnable"
+            )
+        return slab_source(call.x, call.mask, call.device, call.group, repr(self)), self._fit_slab
+
+    def _fit_slab(self, source: Source, run: Run) -> Fit:
+        rank = estimate_rank(source, self.seed) if self.rank is None else self.rank
+        rank = tucker_rank(rank, source.whole_shape)
+        if affordable_rank(rank) != rank:
+            raise ValueError(
+                f"rank {rank} is too high for a group; lower it to {affordable_rank(rank)}"
+            )
+        return fit_fibers(source, run, rank, self.seed)
+
+    def _fit(self, source: Source, run: Run) -> Fit:
+        if self.rank is None:
+            return fit_unknown_rank(source, run, self.seed)
+        rank = tucker_rank(self.rank, source.shape)
+        warn_if_saturated(rank, parameter_count(rank, source.shape), source)
+        if prefers_dense(rank, source):
+            return fit_dense(source, run, rank, self.seed)
+        return fit_fibers(source, run, rank, self.seed)
+
+
+def decompose(
+    x: Array,
+    rank: int | Sequence[int] | None = None,
+    *,
+    mask: Array | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    device: torch.device | str | None = None,
+    group: Any = None,
+) -> Result:
+    """Split x, `(d_0, …, d_n)`, into a low-rank part and sparse outliers, with nothing to tune.
+
+    Args:
+        x: a tensor, a NumPy array (masked or mapped too), an HDF5 dataset or a Zarr array, of order
+            2 or more. It is not modified, and of a large one only a sample is read.
+        rank: the Tucker rank, one per mode or one for all. None estimates it.
+        mask: true where an entry was observed; broadcasts to x's shape.
+        seed: fixes the result.
+        progress: count the steps on standard error.
+        device: where to compute, if not where x is.
+        group: the `torch.distributed` processes that each pass a slab along the first mode.
+
+    Returns:
+        A `Result`: `result.split(x)` gives both parts as dense tensors of x's shape.
+    """
+    solver = RobustTucker(rank, seed=seed)
+    if not progress:
+        return solver(x, mask=mask, device=device, group=group)
+    from tqdm.auto import tqdm  # slow to import
+
+    with tqdm(desc="decompose", unit=" steps") as bar:
+
+        def show(step: Progress) -> None:
+            bar.set_postfix_str(f"rank {step.low_rank.rank}, change {step.residual:.1e}", False)
+            bar.update()
+
+        return solver(x, mask=mask, callback=show, device=device, group=group)

@@ -1,0 +1,84 @@
+"""Convex robust PCA with the tubal nuclear norm."""
+
+import torch
+from torch import Tensor
+
+from ..._runtime.tracing import is_plain
+from ...kernels._tubes import to_slices
+from ...kernels._views import per_member
+from ...tensors._checks import check_optional, require_third_order
+from ...tensors._source import Source
+from ...tensors._t_algebra import check_transform
+from ...tensors._tubal import TubalTensor, stack_tubals, tubal_from_slices
+from .._engine.loop import Run
+from .._engine.solver import Fit, Solver
+from .._result import Join
+from .admm import Admm, State, rank_in_use
+from .verdict import judge_convex
+
+
+class TNN(Solver):
+    """Tensor robust PCA (Lu et al. 2020), which is convex and needs no rank.
+
+    For X, `(*batch, m, n, tube)`, it minimises ‖L‖_TNN + w‖X − L‖₁ over the observed entries, where
+    ‖L‖_TNN is the mean nuclear norm of L's Fourier slices. L is a `TubalTensor`.
+
+    Args:
+        weight: w. None is 1 / √(max(m, n) · tube · the share of entries observed).
+        transform: "fft" or "cosine", as in `t_product`.
+        tol: stop once L's change and the constraint's violation are this small beside L. None runs
+            `max_iter` steps with full SVDs.
+        max_iter: the most steps to take.
+        seed: fixes the first subspace.
+        learnable: multiply w by a parameter, `log_weight`, that starts at 1.
+    """
+
+    _remedy = "change weight, or use decompose, which copes with more noise and more outliers"
+
+    def __init__(
+        self,
+        *,
+        weight: float | None = None,
+        transform: str = "fft",
+        tol: float | None = 2e-6,
+        max_iter: int = 500,
+        seed: int = 0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(tol, max_iter, seed, learnable)
+        self.weight = check_optional("weight", weight)
+        self.transform = check_transform(transform)
+        self._learn("log_weight", steps=1)
+
+    @property
+    def _join_members(self) -> Join | None:
+        return None if self.tol is None else stack_tubals
+
+    def _fit(self, source: Source, run: Run) -> Fit:
+        require_third_order(source.shape)
+        adaptive = run.may_stop_early
+        stretch = run.factor("log_weight", 0)
+        admm = Admm(source, self.weight, stretch, self.transform, self.seed, adaptive=adaptive)
+
+        def factorised(left: Tensor, rows: Tensor) -> TubalTensor:
+            left = left * per_member(admm.unit, left)
+            return tubal_from_slices(
+                left, rows, source.shape[2], self.transform, source.batch_shape
+            )
+
+        def leading(state: State, rank: int) -> TubalTensor:
+            return factorised(state.left[..., :rank], state.rows[:, :, :rank])
+
+        def low_rank(state: State) -> TubalTensor:
+            if is_plain(state.dense) and not run.fixed_form:
+                return leading(state, max(1, rank_in_use(state.values)))
+            # Singular vectors have no stable gradient, so L itself is one factor.
+            slices = to_slices(state.dense, self.transform)
+            m, n = source.shape[:2]
+            identity = torch.eye(min(m, n), dtype=slices.dtype, device=slices.device)
+            identity = identity.expand(*slices.shape[:2], -1, -1)
+            return factorised(slices, identity) if m >= n else factorised(identity, slices)
+
+        state = run.iterate(admm.step, admm.start(), low_rank, reshapes=adaptive)
+        verdict = judge_convex(source, lambda rank: leading(state, rank), self.seed, run.tol)
+        return Fit(low_rank(state), verdict)

@@ -1,0 +1,1 @@
+"""What `converged` rests on, and the warnings that explain it."""

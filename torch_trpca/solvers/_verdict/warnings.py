@@ -1,0 +1,78 @@
+"""What solvers tell the user when a result is not what it seems."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ...tensors._source import Source
+from .audit import Fault
+
+_LIBRARY_FOLDERS = tuple(
+    f"{folder}{os.sep}" for folder in (Path(__file__).parents[2], Path(torch.__file__).parent)
+)
+_SATURATED = 0.75  # parameters per observed entry
+_SLICES_NAMED = 5
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver returned a fit that is not to be trusted.
+
+    For a batch, `Result.converged`, of the batch's shape, tells which members it concerns.
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however many of our frames and torch's lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_saturated(rank: Sequence[int], parameters: int, source: Source) -> None:
+    """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
+    entries = round(source.observed_entries)
+    if source.concrete and parameters > _SATURATED * entries:
+        warn(
+            f"rank {tuple(rank)} has {parameters} parameters for {entries} observed entries, so "
+            "the low-rank part absorbs the outliers and leaves nothing to separate; lower the rank"
+        )
+
+
+def warn_of_faults(name: str, faults: Tensor, source: Source, max_iter: int, remedy: str) -> None:
+    failed = [Fault(fault) for fault in faults.flatten().tolist() if fault]
+    if not failed:
+        return
+    where = f" on {len(failed)} of {source.batch} problems" if source.batch_shape else ""
+    message = {
+        Fault.UNFINISHED: f"it had not settled within its steps. Raise max_iter ({max_iter}) or "
+        f"tol, or {remedy}",
+        Fault.UNEXPLAINED_SLICES: f"some slices do not follow the fit. Try to {remedy}",
+        Fault.PATTERN: f"the residual has a pattern, which noise would not. Try to {remedy}",
+        Fault.UNCERTAIN: "there is so much noise or corruption, for the entries read, that the fit "
+        f"may be off by over 1%. Try to {remedy}",
+        Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "
+        "them. Lower the rank or remove those slices",
+        Fault.EMPTY_SLICES: f"no entry is observed in {_empty_slices(source)}, so the low-rank "
+        "part means nothing there. The rest is unaffected; remove those slices or ignore them",
+        Fault.UNDERDETERMINED: "the fit has about as many parameters as there are observations, "
+        "so it would match any data. Lower the rank, or observe more",
+        Fault.DIVERGED: "it diverged. Lower step_size, or leave it at None",
+    }[max(failed)]
+    warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
+
+
+def _empty_slices(source: Source) -> str:
+    named = []
+    for mode, empty in enumerate(source.empty_slices):
+        indices = empty.any(0).nonzero().flatten().tolist()
+        if indices:
+            listed = ", ".join(map(str, indices[:_SLICES_NAMED]))
+            more = f" and {len(indices) - _SLICES_NAMED} more" * (len(indices) > _SLICES_NAMED)
+            named.append(f"slice{'s' * (len(indices) > 1)} {listed}{more} of mode {mode}")
+    return " or ".join(named)
