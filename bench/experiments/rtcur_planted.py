@@ -10,12 +10,12 @@ from bench.settings import PEERS, VARIANTS
 from tests.problems import relative_error
 from torch_trpca import RTCUR, RobustTucker
 from torch_trpca.datasets import planted_tucker
-from torch_trpca.kernels._statistics import peak
+from torch_trpca.kernels._statistics import max_abs
 
 
 def _cube(size, rank, outlier_rate, seed=0):
     x, truth = planted_tucker((size,) * 3, rank, outlier_rate=outlier_rate, seed=seed)
-    return x, truth, float(peak(truth.to_dense()[None]))
+    return x, truth, float(max_abs(truth.to_dense()[None]))
 
 
 def phase_transition(size, ranks, outlier_rates, sampling_constants, trials, decay, success):

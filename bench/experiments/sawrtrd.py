@@ -55,6 +55,6 @@ def ablation(rank, fibers, steps, **video):
         sketches = sketch_shapes(source, rank, count)
         for name, form in FORMS.items():
             fit = form(source, rank, sketches, "descent", 0, Run(source, None, steps))
-            ring, seconds = timed(fit.unjudged)
+            ring, seconds = timed(fit.without_audit)
             decibels = psnr(ring.to_dense(), clean)
             yield {"J": count, "form": name, "PSNR": decibels, "seconds": seconds}

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_trpca.kernels._statistics import lowest, noise_bound, noise_width, quantile
+from torch_trpca.kernels._statistics import kth_smallest, noise_bound, noise_width, quantile
 from torch_trpca.kernels._weights import LOW_QUANTILE, best_width, biweight
 
 
@@ -27,9 +27,9 @@ def test_noise_width_ignores_outliers(outlier_rate):
 
 def test_biweight_matches_its_definition():
     scaled = torch.tensor([0.0, 0.5, -0.5, 2.0, torch.inf])
-    weights, pulls = biweight(scaled, torch.tensor([1.0, 1, 0, 1, 1]))
+    weights, influence = biweight(scaled, torch.tensor([1.0, 1, 0, 1, 1]))
     assert weights.tolist() == [1, 0.5625, 0, 0, 0]
-    assert pulls.tolist() == [0, 0.28125, 0, 0, 0]
+    assert influence.tolist() == [0, 0.28125, 0, 0, 0]
 
 
 def test_width_narrows_as_outliers_crowd_the_noise():
@@ -44,4 +44,4 @@ def test_order_statistics_are_the_same_with_and_without_a_gradient(k):
     values[0, 0, 0], values[1, 1, 1] = torch.nan, torch.inf
     expected = values.sort().values[..., k - 1]
     for given in (values, values.clone().requires_grad_()):
-        torch.testing.assert_close(lowest(given, k), expected, rtol=0, atol=0, equal_nan=True)
+        torch.testing.assert_close(kth_smallest(given, k), expected, rtol=0, atol=0, equal_nan=True)

@@ -127,8 +127,8 @@ def test_thin_products_with_dense_slices(length, transform):
     x = normal(2, 5, 4, length)
     slices, expected = DenseSlices(x, transform), to_slices(x, transform)
     columns, rows = (to_slices(normal(2, *sides, length), transform) for sides in ((4, 3), (3, 5)))
-    assert_close(slices.times(columns), expected @ columns)
-    assert_close(slices.after(rows), rows @ expected)
+    assert_close(slices.right_multiply(columns), expected @ columns)
+    assert_close(slices.left_multiply(rows), rows @ expected)
 
 
 def tubal(batch=(), transform="fft", length=6):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 
-class Team:
+class Communicator:
     """A single process, for which every reduction changes nothing."""
 
     size, index = 1, 0
@@ -19,27 +19,27 @@ class Team:
     def max(self, x: Tensor) -> Tensor:
         return x
 
-    def typical(self, x: Tensor, weight: Tensor | float) -> Tensor:
+    def geometric_mean(self, x: Tensor, weight: Tensor | float) -> Tensor:
         """The weighted geometric mean of positive numbers."""
         return x
 
     def any(self, flag: bool, device: torch.device) -> bool:
         return flag
 
-    def share(self, item: Any) -> list[Any]:
+    def all_gather(self, item: Any) -> list[Any]:
         """Every process's item."""
         return [item]
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def shared_errors(self) -> Iterator[None]:
         """Raise on every process if the block rejects its input on one, so that none waits."""
         yield
 
 
-ALONE = Team()
+SINGLE_PROCESS = Communicator()
 
 
-class ProcessTeam(Team):
+class GroupCommunicator(Communicator):
     def __init__(self, group: Any) -> None:
         if not distributed.is_available() or not isinstance(group, distributed.ProcessGroup):
             raise TypeError(
@@ -68,7 +68,7 @@ class ProcessTeam(Team):
     def max(self, x: Tensor) -> Tensor:
         return self._reduced(x, distributed.ReduceOp.MAX)
 
-    def typical(self, x: Tensor, weight: Tensor | float) -> Tensor:
+    def geometric_mean(self, x: Tensor, weight: Tensor | float) -> Tensor:
         weights = (x.new_ones(()) * weight).clamp_min(1e-9)
         logs = x.clamp_min(torch.finfo(x.dtype).tiny).log() * weights
         totals = self.sum(torch.cat([logs.flatten(), weights.flatten()]))
@@ -77,24 +77,24 @@ class ProcessTeam(Team):
     def any(self, flag: bool, device: torch.device) -> bool:
         return bool(self.max(torch.full((1,), int(flag), device=device)))
 
-    def share(self, item: Any) -> list[Any]:
+    def all_gather(self, item: Any) -> list[Any]:
         items = [None] * self.size
         self._collective(distributed.all_gather_object, items, item)
         return items
 
-    def collect(self, item: Any) -> list[Any] | None:
+    def gather(self, item: Any) -> list[Any] | None:
         """Every process's item, on the first process alone."""
         items = None if self.index else [None] * self.size
         self._collective(distributed.gather_object, item, items, group_dst=0)
         return items
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def shared_errors(self) -> Iterator[None]:
         try:
             yield
         except (ValueError, TypeError, MemoryError) as error:
-            self.share(str(error))
+            self.all_gather(str(error))
             raise
-        for index, message in enumerate(self.share(None)):
+        for index, message in enumerate(self.all_gather(None)):
             if message is not None:
                 raise ValueError(f"process {index} rejected its input: {message}")

@@ -1,6 +1,5 @@
 """Compiling a solver's steps from inside its Python loop."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .devices import spans
+from .trees import map_tensors
 
 Backend = str | Callable
 Arguments = ParamSpec("Arguments")
@@ -60,24 +60,12 @@ def fusable(
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
             if torch.compiler.is_compiling() or _backend.get() is None or torch.is_grad_enabled():
                 return function(*args, **kwargs)
-            return compiled(_backend.get())(*_detached(args), **kwargs)
+            # The compiler would make a second variant for tensors that could take a gradient.
+            return compiled(_backend.get())(*map_tensors(Tensor.detach, args), **kwargs)
 
         return call
 
     return decorate
-
-
-def _detached(item: Any) -> Any:
-    """The compiler would make a second variant for tensors that merely could take a gradient."""
-    if isinstance(item, Tensor):
-        return item.detach()
-    if isinstance(item, tuple | list):
-        parts = map(_detached, item)
-        return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
-    if hasattr(item, "__dict__"):
-        item = copy.copy(item)
-        item.__dict__.update({name: _detached(value) for name, value in vars(item).items()})
-    return item
 
 
 def fused_spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
@@ -87,7 +75,7 @@ def fused_spans(length: int, entries_each: int, device: torch.device) -> list[sl
     return spans(length, entries_each, device)
 
 
-def stored(x: Tensor) -> Tensor:
+def materialize(x: Tensor) -> Tensor:
     """Have a compiler compute x once, rather than again for each entry of a larger array."""
     if not torch.compiler.is_compiling():
         return x

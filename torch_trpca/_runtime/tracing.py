@@ -18,18 +18,21 @@ def is_transformed(x: Tensor) -> bool:
     return wrapped or forward_ad.unpack_dual(x).tangent is not None
 
 
-def is_plain(*tensors: Tensor) -> bool:
-    """Whether nothing records operations on these tensors, so `out=` buffers are safe."""
-    return all(
-        is_concrete(x)
-        and not (x.requires_grad and torch.is_grad_enabled())
-        and not is_transformed(x)
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether autograd, `torch.func` or a tracer records operations on any of these."""
+    return any(
+        not is_concrete(x) or (x.requires_grad and torch.is_grad_enabled()) or is_transformed(x)
         for x in tensors
     )
 
 
+def can_write_in_place(*tensors: Tensor) -> bool:
+    """Whether an operation on these may overwrite a temporary, or use an `out=` buffer."""
+    return not is_tracked(*tensors)
+
+
 def untracked() -> AbstractContextManager:
-    """Skip autograd's bookkeeping, a sixth of the cost of a small operation. For plain tensors.
+    """Skip autograd's bookkeeping, a sixth of the cost of a small operation, if none is tracked.
 
     Unlike `inference_mode`, this leaves results that the caller can use in autograd later.
     """

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import can_write_in_place
 
 # A weight stops falling at exp(−30), since subnormal numbers would slow every product down.
 _FARTHEST = 5.5
@@ -12,9 +12,9 @@ _OUTLIER_SLOPE = 1.5
 
 
 def gaussian_weights(scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the weight exp(−u²) of each residual u, and the weight times u. Overwrites u."""
+    """Return each residual u's weight exp(−u²), and influence, weight times u. Overwrites u."""
     zero = scaled.new_zeros(())
-    if is_plain(scaled):
+    if can_write_in_place(scaled):
         scaled.clamp_(-_FARTHEST, _FARTHEST)
         weights = torch.addcmul(zero, scaled, scaled, value=-1).exp_()
         return weights, scaled.mul_(weights)
@@ -36,7 +36,7 @@ def _quick_exp(x: Tensor) -> Tensor:
     return value.square().square().square().square()
 
 
-def kernel_width(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:
+def choose_sigma(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:
     """Choose σ for |residuals|, `(b, n)` → `(b,)`: the widest that still keeps outliers out.
 
     Four medians suit Gaussian noise but would lock out a picture's edges. So σ rises from there,

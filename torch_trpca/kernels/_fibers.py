@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import is_tracked
 from ._products import contract_leading
 from ._views import as_signed
 
@@ -54,7 +54,7 @@ def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
     if isinstance(x, Tensor) and (bits := as_signed(x)) is not x:
         return _gather(bits, kept, positions).view(x.dtype)
     leading = x.shape[:kept]
-    if isinstance(x, np.ndarray) or not is_plain(x):
+    if isinstance(x, np.ndarray) or is_tracked(x):
         index: Any = (..., *(p if isinstance(x, Tensor) else p.cpu().numpy() for p in positions))
         return x[index].reshape(*leading, -1)
     # One precomputed offset per point is two to ten times faster than general indexing.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime.communicator import ALONE, Team
+from .._runtime.communicator import SINGLE_PROCESS, Communicator
 
 _SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60
@@ -37,15 +37,18 @@ def pinv_factors(
 
 
 def whitener(
-    rows: Tensor, data_dtype: torch.dtype, ridge: float | None = None, team: Team = ALONE
+    rows: Tensor,
+    data_dtype: torch.dtype,
+    ridge: float | None = None,
+    communicator: Communicator = SINGLE_PROCESS,
 ) -> Tensor:
     """Return the `(b, r, r)` matrix that makes double rows, `(b, r, m)`, orthonormal.
 
     This is Cholesky-QR, which is differentiable at any rank and does not synchronise a GPU.
     Directions at the level of `data_dtype`'s rounding fade to zero instead of being blown up.
-    A team's processes each hold some of the columns.
+    A communicator's processes each hold some of the columns.
     """
-    gram = team.sum(torch.bmm(rows, rows.mH))
+    gram = communicator.sum(torch.bmm(rows, rows.mH))
     diagonal = gram.diagonal(dim1=1, dim2=2)
     ridge = ridge or (1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15)
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
@@ -53,12 +56,14 @@ def whitener(
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
 
 
-def orthonormal_rows(rows: Tensor, team: Team = ALONE) -> Tensor:
+def orthonormal_rows(rows: Tensor, communicator: Communicator = SINGLE_PROCESS) -> Tensor:
     """Return an orthonormal basis of the rows of `(b, …, r, m)`; see `whitener`."""
     if rows.ndim > 3:
-        return orthonormal_rows(rows.flatten(0, -3), team).unflatten(0, rows.shape[:-2])
+        return orthonormal_rows(rows.flatten(0, -3), communicator).unflatten(0, rows.shape[:-2])
     precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
-    return torch.bmm(whitener(precise, rows.dtype, team=team), precise).to(rows.dtype)
+    return torch.bmm(whitener(precise, rows.dtype, communicator=communicator), precise).to(
+        rows.dtype
+    )
 
 
 def row_pairs(rows: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import empty
-from .._runtime.fusion import stored
-from .._runtime.tracing import is_plain
+from .._runtime.fusion import materialize
+from .._runtime.tracing import can_write_in_place
 
 _LARGE_OUTPUT = 1 << 20
 _MOST_UNROLLED = 12
@@ -72,7 +72,9 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -
 def large_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, into memory that fills fast if the result is large."""
     stacked = max(left.shape[:-2].numel(), right.shape[:-2].numel())
-    if stacked * left.shape[-2] * right.shape[-1] < _LARGE_OUTPUT or not is_plain(left, right):
+    if stacked * left.shape[-2] * right.shape[-1] < _LARGE_OUTPUT or not can_write_in_place(
+        left, right
+    ):
         return left @ right
     batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
     out = empty((*batch, left.shape[-2], right.shape[-1]), left.dtype, left.device)
@@ -121,7 +123,7 @@ def minus_product(
 ) -> Tensor:
     """`values − left @ right` for a thin product, which a compiler can fuse with what follows."""
     if _unrolls(left.shape[2]):
-        left, right = stored(left.mT).mT, stored(right)
+        left, right = materialize(left.mT).mT, materialize(right)
         for k in range(left.shape[2]):
             values = values - left[:, :, k, None] * right[:, None, k]
         return values
@@ -132,6 +134,6 @@ def thin_projection(rows: Tensor, values: Tensor) -> Tensor:
     """`rows @ values.mT` for a few rows, which a compiler can fuse with what makes the values."""
     if _unrolls(rows.shape[1]):
         return torch.stack(
-            [(values * row.unsqueeze(1)).sum(2) for row in stored(rows).unbind(1)], 1
+            [(values * row.unsqueeze(1)).sum(2) for row in materialize(rows).unbind(1)], 1
         )
     return torch.bmm(rows, values.mT)

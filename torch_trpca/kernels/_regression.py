@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._linalg import row_pairs, solve_positive
-from ._statistics import quantile, thin
+from ._statistics import quantile, subsample
 from ._weights import biweight
 
 SPREAD_QUANTILE = 0.3  # of |residual|; it stays among the clean entries at 60% outliers
@@ -20,8 +20,8 @@ _HUBER_GAIN, _HUBER_WIDTH = 1.4, 1.5
 
 def spread_of(residuals: Tensor, observed: Tensor | None) -> Tensor:
     """Return a low quantile of each row's magnitudes, or 0 if none is observed: `(t,)`."""
-    valid = None if observed is None else thin(observed, 8 * _SPREAD_SAMPLE)
-    magnitudes = thin(residuals, _SPREAD_SAMPLE * (1 if valid is None else 8)).abs()
+    valid = None if observed is None else subsample(observed, 8 * _SPREAD_SAMPLE)
+    magnitudes = subsample(residuals, _SPREAD_SAMPLE * (1 if valid is None else 8)).abs()
     return quantile(magnitudes, SPREAD_QUANTILE, valid).nan_to_num(posinf=0)
 
 
@@ -46,16 +46,18 @@ def biweight_regression(
         residuals = torch.addmm(values, coefficients, design, alpha=-1)
         spread = spread_of(residuals, observed).unsqueeze(1)
         width = (multiple * spread).clamp_min(1)
-        weights, pulls = biweight(residuals / width, observed)
+        weights, influence = biweight(residuals / width, observed)
         # Solving for the change lets later rounds undo the damping and the rounding.
         gram = torch.addcmul(1e-4 * identity, grams(weights), 1 + 1e-5 * identity)
-        pull = pulls @ design.mT * width
+        negative_gradient = influence @ design.mT * width
         if prior is not None:
             # While the width is large, a weak row of the design could latch on to outliers.
             stiffness = width.square() if k < len(narrowing) // 2 else torch.ones_like(width)
             gram = torch.addcmul(gram, stiffness.unsqueeze(2), prior)
-            pull = torch.addcmul(pull, stiffness, coefficients @ prior, value=-1)
-        coefficients = coefficients + _solve(gram, pull)
+            negative_gradient = torch.addcmul(
+                negative_gradient, stiffness, coefficients @ prior, value=-1
+            )
+        coefficients = coefficients + _solve(gram, negative_gradient)
     return coefficients, WIDTH_PER_SPREAD * spread.squeeze(1)
 
 

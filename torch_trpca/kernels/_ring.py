@@ -103,7 +103,7 @@ def expand(cores: Sequence[Tensor]) -> Tensor:
     return product.permute(0, *[1 + modes.index(mode) for mode in range(len(shape))])
 
 
-def pull_back(gradient: Tensor, arc: Sequence[Tensor], position: int) -> Tensor:
+def gradient_in_core(gradient: Tensor, arc: Sequence[Tensor], position: int) -> Tensor:
     """Turn a gradient in `merge(arc)` into the gradient in `arc[position]`."""
     batch = len(gradient)
     if position:

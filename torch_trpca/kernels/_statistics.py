@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import is_tracked
 
 _GAUSSIAN_DECILE = 0.1257  # a tenth of |N(0, 1)| lies below this
 _WINDOW = 5.0
@@ -14,7 +14,7 @@ _EM_STEPS = 12
 _NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
 
 
-def thin(values: Tensor, limit: int) -> Tensor:
+def subsample(values: Tensor, limit: int) -> Tensor:
     """Take at most `limit` evenly spread entries of each member: `(b, …)` → `(b, ≤ limit)`."""
     count = math.prod(values.shape[1:])
     stride = -(-count // limit)
@@ -28,34 +28,34 @@ def _numpy_sorts(values: Tensor) -> bool:
     return (
         values.device.type == "cpu"
         and values.dtype in (torch.float32, torch.float64)
-        and is_plain(values)
+        and not is_tracked(values)
         and values.numel() * torch.get_num_threads() <= _NUMPY_SORT_LIMIT
     )
 
 
-def ordered(values: Tensor) -> Tensor:
+def sorted_values(values: Tensor) -> Tensor:
     """Sort along the last axis."""
     if _numpy_sorts(values):
         return torch.from_numpy(np.sort(values.detach().contiguous().numpy()))
     return values.sort().values
 
 
-def lowest(values: Tensor, k: int) -> Tensor:
+def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Return the k-th smallest along the last axis. Unlike `kthvalue`, deterministic on CUDA."""
     if _numpy_sorts(values):
-        return ordered(values)[..., k - 1].clone()
+        return sorted_values(values)[..., k - 1].clone()
     return values.topk(k, largest=False, sorted=False).values.amax(-1)
 
 
 def quantile(values: Tensor, share: float, valid: Tensor | None = None) -> Tensor:
     """Return a quantile of the valid entries along the last axis, or infinity if there are none."""
     if valid is None:
-        return lowest(values, 1 + int(share * (values.shape[-1] - 1)))
+        return kth_smallest(values, 1 + int(share * (values.shape[-1] - 1)))
     position = (share * (valid.sum(-1, keepdim=True) - 1)).long().clamp_min(0)
-    return ordered(torch.where(valid, values, math.inf)).gather(-1, position).squeeze(-1)
+    return sorted_values(torch.where(valid, values, math.inf)).gather(-1, position).squeeze(-1)
 
 
-def peak(values: Tensor) -> Tensor:
+def max_abs(values: Tensor) -> Tensor:
     """Return each member's largest magnitude, or NaN if it holds one: `(b, …)` → `(b,)`."""
     axes = tuple(range(1, values.ndim))
     return torch.maximum(values.amax(axes), -values.amin(axes))
@@ -68,7 +68,7 @@ def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def all_finite(x: Tensor) -> bool:
     """Whether x is free of NaN and infinity, or cannot be looked at. It waits for the device."""
-    if not (x.is_floating_point() and x.numel() and is_plain(x.detach())):
+    if not (x.is_floating_point() and x.numel()) or is_tracked(x.detach()):
         return True
     return bool(torch.stack(extremes(x)).isfinite().all())
 
@@ -78,8 +78,8 @@ def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
 
     The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.
     """
-    largest = torch.stack([peak(block) for block in blocks]).amax(0)
-    sizes = torch.cat([thin(block, 1024) for block in blocks], 1).abs()
+    largest = torch.stack([max_abs(block) for block in blocks]).amax(0)
+    sizes = torch.cat([subsample(block, 1024) for block in blocks], 1).abs()
     typical = torch.minimum(quantile(sizes, 0.2, sizes > 0), largest)
     return torch.where(typical > 0, typical, 1), largest
 

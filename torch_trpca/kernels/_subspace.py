@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._runtime.devices import spans
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import is_tracked
 
 
 def _over_gaps(values: Tensor, tie: float) -> Tensor:
@@ -22,7 +22,7 @@ def _over_gaps(values: Tensor, tie: float) -> Tensor:
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """Return the eigenvectors as columns, by rising eigenvalue."""
     values, vectors = torch.linalg.eigh(hermitian.detach())
-    if is_plain(hermitian):
+    if not is_tracked(hermitian):
         return vectors
     # This is zero in value, and the first-order change of the vectors in derivative.
     change = vectors.mH @ (hermitian - hermitian.detach()) @ vectors
@@ -32,7 +32,7 @@ def eigenvectors(hermitian: Tensor) -> Tensor:
 def leading_vectors(matrix: Tensor, rank: int) -> Tensor:
     """Return the leading left singular vectors: `(*batch, m, n)` → `(*batch, m, rank)`."""
     found = _leading_vectors(matrix.detach(), rank)
-    if is_plain(matrix):
+    if not is_tracked(matrix):
         return found
     kept, tie = min(rank, matrix.shape[-1]), (30 * torch.finfo(matrix.dtype).eps) ** 2
     u, s, vh = torch.linalg.svd(matrix.detach().double(), full_matrices=False)

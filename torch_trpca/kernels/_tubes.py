@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import empty, spans
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import can_write_in_place
 from ._products import large_product
 
 TRANSFORMS = ("fft", "cosine")
@@ -71,7 +71,7 @@ def _inverse_basis(length: int, transform: str, like: Tensor) -> Tensor:
 
 def from_factors(left: Tensor, right: Tensor, length: int, transform: str) -> Tensor:
     """`from_slices(left @ right)` for thin factors of one batch shape, in cache-sized blocks."""
-    if length > _MATRIX_LIMIT or not is_plain(left, right):
+    if length > _MATRIX_LIMIT or not can_write_in_place(left, right):
         return from_slices(left @ right, length, transform)
     if transform == "fft":  # real products that give the real parts, then the imaginary ones
         real, imaginary = left.real, left.imag
@@ -112,11 +112,11 @@ class DenseSlices:
         else:
             self._slices = to_slices(x, transform)
 
-    def times(self, columns: Tensor) -> Tensor:
+    def right_multiply(self, columns: Tensor) -> Tensor:
         """Each slice times `columns`, `(…, slices, n, r)`."""
         return _product(columns.mT, self._slices.mT, self._apart).mT
 
-    def after(self, rows: Tensor) -> Tensor:
+    def left_multiply(self, rows: Tensor) -> Tensor:
         """`rows`, `(…, slices, r, m)`, times each slice."""
         return _product(rows, self._slices, self._apart)
 

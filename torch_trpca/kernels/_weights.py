@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import can_write_in_place
 from ._statistics import quantile
 
 LOW_QUANTILE = 0.15  # stays among the clean entries at up to about 80% outliers
@@ -15,9 +15,9 @@ _SHIFTED_WIDTH = 3.5
 
 
 def biweight(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return the weight (1 − u²)₊² of each residual u, and the weight times u. Overwrites u."""
+    """Return each residual u's weight (1 − u²)₊², and influence, weight times u. Overwrites u."""
     one = scaled.new_ones(())
-    if is_plain(scaled):
+    if can_write_in_place(scaled):
         weights = torch.addcmul(one, scaled.clamp_(-1, 1), scaled, value=-1).square_()
         return weights if observed is None else weights.mul_(observed), scaled.mul_(weights)
     scaled = scaled.clamp(-1, 1)
@@ -44,7 +44,7 @@ def best_width(residuals: Tensor, tolerance: float, candidates: int) -> Tensor:
     excess = from_here_on / from_here_on[:, -1:] - 1
     steps = (1.5 - excess / (tolerance - 1)).clamp(0, 1).sum(1) - 1
     # One-sided outliers can shift the fit so that all clean residuals are equal. Their median is
-    # then as small as their low quantile, and only a far narrower width pulls the fit back.
+    # then as small as their low quantile, and only a far narrower width influence the fit back.
     ratio = quantile(residuals, 0.5) / quantile(residuals, LOW_QUANTILE)
     shifted = _SHIFTED_WIDTH * ratio.nan_to_num(10.0).clamp_max(10) ** 3
     return torch.minimum(_NARROWEST * _WIDTH_RATIO**steps, shifted)

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._runtime.devices import empty, tiles
 from .._runtime.memory import require_memory
-from .._runtime.tracing import is_concrete, is_plain
+from .._runtime.tracing import can_write_in_place, is_concrete
 from ..kernels import hard_threshold
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._packing import Form, Parts, pack, unpack
@@ -92,7 +92,7 @@ class Result:
             return self._split_into(source, x, _checked_outputs(out, shape, x))
         low_rank = self.low_rank.to(source.device).to_dense()
         threshold = self._thresholds(source.device)
-        if source.plain and is_plain(low_rank):
+        if not source.tracked and can_write_in_place(low_rank):
             sparse = empty(shape, low_rank.dtype, source.device)
             for index in tiles(shape, source.device):
                 values, observed = source.tile(index)

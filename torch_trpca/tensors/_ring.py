@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._runtime.devices import empty, spans
 from .._runtime.precision import full_precision
-from .._runtime.tracing import is_plain
+from .._runtime.tracing import can_write_in_place
 from ..kernels._fibers import Fibers
 from ..kernels._products import checked_mode
 from ..kernels._ring import (
@@ -71,7 +71,7 @@ class RingTensor(FactorizedTensor):
         size = first.shape[2]
         slabs = spans(size, self.shape.numel() // (size * _BLOCKS_PER_SLAB), self.device)
         with full_precision(self.device):
-            if len(slabs) == 1 or not is_plain(*cores):
+            if len(slabs) == 1 or not can_write_in_place(*cores):
                 return expand(cores).contiguous().view(self.shape)
             dense = empty((len(first), *self.shape[-len(cores) :]), self.dtype, self.device)
             for slab in slabs:

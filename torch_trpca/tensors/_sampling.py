@@ -1,7 +1,7 @@
 """Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,26 @@ def others(items: Sequence, mode: int) -> tuple:
 def evenly_spaced(total: int, count: int) -> list[int]:
     """At most `count` distinct indices from the first to the last of `total`."""
     return np.linspace(0, total - 1, min(count, total)).round().astype(int).tolist()
+
+
+def subtensor_shape(
+    shape: Sequence[int],
+    entries: float,
+    power: float = 0.0,
+    rounding: Callable[[float], int] = math.ceil,
+) -> list[int]:
+    """Sides with about so many entries in all, in proportion to a power of the modes' sizes.
+
+    The shorter modes are settled first, and what they cannot use passes to the longer ones.
+    """
+    sides, pending = list(shape), sorted(range(len(shape)), key=shape.__getitem__)
+    while pending:
+        weights = [shape[mode] ** power for mode in pending]
+        wanted = weights[0] * (entries / math.prod(weights)) ** (1 / len(pending))
+        mode = pending.pop(0)
+        sides[mode] = min(shape[mode], max(1, rounding(wanted)))
+        entries /= sides[mode]
+    return sides
 
 
 def _choose(rng: np.random.Generator, population: int, count: int) -> np.ndarray:

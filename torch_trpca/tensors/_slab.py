@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from .._runtime.communicator import ProcessTeam
+from .._runtime.communicator import GroupCommunicator
 from ._source import Source
 
 
 def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> Source:
     """Check that the processes agree, and return a source that knows of the whole tensor."""
-    team = ProcessTeam(group)
-    with team.together():
+    communicator = GroupCommunicator(group)
+    with communicator.shared_errors():
         source = Source(x, mask, device=device)
-        if not source.plain:
+        if source.tracked:
             raise ValueError("no gradient flows through a group's solve; pass x.detach()")
         source.scan_if_small()
     masked = source.mask is not None
@@ -22,7 +22,9 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
     observed = (
         1.0 if source.mask is None else int(source.mask.count_nonzero()) / source.mask.numel()
     )
-    forms, solvers, lengths, shares = zip(*team.share((form, settings, source.shape[0], observed)))
+    forms, solvers, lengths, shares = zip(
+        *communicator.all_gather((form, settings, source.shape[0], observed))
+    )
     for described in (forms, solvers):
         if len(set(described)) > 1:
             index = next(k for k, text in enumerate(described) if text != described[0])
@@ -30,11 +32,11 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
                 f"process 0 has {described[0]}, but process {index} has {described[index]}; "
                 "only the length of the first mode may differ"
             )
-    source.team, source.first_slice = team, sum(lengths[: team.index])
+    source.communicator, source.first_slice = communicator, sum(lengths[: communicator.index])
     source.whole_shape = (sum(lengths), *source.shape[1:])
     source.observed_share = math.fsum(n * s for n, s in zip(lengths, shares)) / sum(lengths)
     if source.observed_share == 0:
         raise ValueError("mask is false everywhere; it must be true where an entry was observed")
     for mode, empty in list(enumerate(source.empty_slices))[1:]:
-        source.empty_slices[mode] = team.max((~empty).to(torch.int32)) == 0
+        source.empty_slices[mode] = communicator.max((~empty).to(torch.int32)) == 0
     return source

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.communicator import ALONE
+from .._runtime.communicator import SINGLE_PROCESS
 from .._runtime.devices import tiles
 from .._runtime.memory import require_memory
-from .._runtime.tracing import is_concrete, is_plain
+from .._runtime.tracing import is_concrete, is_tracked
 from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
 from ..kernels._statistics import extremes
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
@@ -52,7 +52,7 @@ class Source:
         self.home = corner.device
         self.device = self.home if device is None else torch.empty(0, device=device).device
         # These differ if x is one process's slab of a larger tensor.
-        self.team, self.whole_shape, self.first_slice = ALONE, self.shape, 0
+        self.communicator, self.whole_shape, self.first_slice = SINGLE_PROCESS, self.shape, 0
         self.dtype = compute_dtype(corner.dtype)
         self.concrete = is_concrete(corner) and self.device.type != "meta"
         self.mask = observed_in(x, mask, self.full_shape, self.home)
@@ -66,11 +66,11 @@ class Source:
         self._tape, self._gradient = tape, gradient
 
     @property
-    def plain(self) -> bool:
-        """Whether nothing records operations on x."""
+    def tracked(self) -> bool:
+        """Whether something records operations on x."""
         if self._gradient is not None and torch.is_grad_enabled():
-            return False
-        return not isinstance(self.array, Tensor) or is_plain(self.array)
+            return True
+        return isinstance(self.array, Tensor) and is_tracked(self.array)
 
     @cached_property
     def observed_share(self) -> float:

@@ -87,12 +87,12 @@ def test_the_updates_follow_their_equations(mode):
     shape, rank = (7, 6, 5, 8), (2, 3, 2, 4)
     x, _ = planted_ring(shape, rank, dtype=torch.float64)
     ring = planted_ring(shape, rank, seed=1, dtype=torch.float64).low_rank
-    mask, reach = random_mask(shape, 0.3), torch.linspace(8, 12, shape[mode]).double()
+    mask, kernel_width = random_mask(shape, 0.3), torch.linspace(8, 12, shape[mode]).double()
     left, size, right = ring.cores[mode].shape
     basis = torch.eye(left * right).double().view(-1, left, right).transpose(0, 1)
     b = unfold(RingTensor([*ring.cores[:mode], basis, *ring.cores[mode + 1 :]]).to_dense(), mode).T
     error = unfold(x - ring.to_dense(), mode)
-    weights = unfold(mask, mode) * (-(error / reach[:, None]).square()).exp()
+    weights = unfold(mask, mode) * (-(error / kernel_width[:, None]).square()).exp()
     gradient = (weights * error) @ b
     h = gradient @ torch.linalg.inv(b.T @ b)
     step = h * ((gradient * h).sum(1) / (weights * (h @ b.T).square()).sum(1))[:, None]
@@ -105,8 +105,8 @@ def test_the_updates_follow_their_equations(mode):
 
     cores, gram = ring._flat_cores(), ring.gram(mode)[None]
     changes = (
-        descend(cores, mode, sketch(unfolded=False), reach[None], gram),
-        solve_rows(cores, mode, sketch(unfolded=True), reach[None]),
+        descend(cores, mode, sketch(unfolded=False), kernel_width[None], gram),
+        solve_rows(cores, mode, sketch(unfolded=True), kernel_width[None]),
     )
     for change, expected in zip(changes, (step, exact)):
         assert_close(change[0].transpose(0, 1).reshape(size, -1), expected, rtol=2e-3, atol=1e-6)

@@ -65,7 +65,7 @@ def test_a_step_waits_only_for_its_factorisations(name):
 
 def test_off_the_cpu_convergence_is_checked_every_fourth_step(monkeypatch):
     assert waits_in_eight_steps("RTCUR-FF", tol=1e-30, decay=0.9) == (8, 0)
-    monkeypatch.setattr(loop, "_reads_freely", lambda _: False)
+    monkeypatch.setattr(loop, "_reads_without_sync", lambda _: False)
     assert waits_in_eight_steps("RTCUR-FF", tol=1e-30, decay=0.9) == (2, 0)
 
 

@@ -16,8 +16,8 @@ from ...tensors._source import Source
 from .._engine.loop import Run, choose
 from .._engine.solver import Fit
 from .._verdict.audit import Fault, Verdict, audit
-from .probe import Probe, Reading
-from .sketch import Sketch, Sketcher
+from .probe import Probe, ProbeStatistics
+from .sketch import Sketcher
 from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
@@ -30,19 +30,19 @@ _SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by 
 
 # Sketches make steps noisy. Once a sweep gains little, shorter steps average that noise out.
 _LITTLE_GAIN, _GREAT_GAIN, _SLOWING = 0.01, 0.3, 0.75
-_PATIENT_SWEEPS = 6  # after these, "little" grows: real data goes on gaining a little for ever
+_EARLY_SWEEPS = 6  # after these, "little" grows: real data goes on gaining a little for ever
 
 # A wide kernel that narrows slowly lets the fit take in what is rare but regular, such as a
 # passing car. The outliers that it admits average out only with many entries per parameter.
 _ANNEALED_REDUNDANCY, _LAST_WIDTH = 40, 0.25
 _ANNEALED_SWEEPS = {True: 28, False: 12}  # by whether they are on sketches
-_ANNEALED_PACE = 0.7
+_ANNEALED_FRACTION = 0.7
 
 
 class RingState(NamedTuple):
     cores: tuple[Tensor, ...]  # in the probe's unit
-    reading: Reading
-    pace: Tensor  # the share of each update that is taken
+    statistics: ProbeStatistics
+    step_fraction: Tensor  # the share of each update that is taken
     residual: Tensor
     slack: Tensor
 
@@ -70,7 +70,7 @@ class RingFit:
         self._exact = self._small if update == "auto" else update == "exact"
         self._probe = Probe(source, seed, run.resolution)
         self._sketcher = Sketcher(source, rank, sketches, self._probe.unit, seed, self._exact)
-        self._least_width = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
+        self._least_sigma = None if robust else torch.full_like(self._probe.unit, _NO_KERNEL)
         self._order = sorted(range(len(rank)), key=lambda mode: -math.prod(self._shapes[mode]))
         self._redundancy = source.observed_entries / ring_parameter_count(rank, source.shape)
         anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
@@ -87,15 +87,15 @@ class RingFit:
             if run.interrupted or not retry.any():
                 break
             state = run.iterate(self._sweep, self._start(attempt), self._low_rank, members=retry)
-            apart, noise, _ = self._probe.compare(best.reading, state.reading)
-            if (better := retry & (state.reading.median < best.reading.median)).any():
+            apart, noise, _ = self._probe.compare(best.statistics, state.statistics)
+            if (better := retry & (state.statistics.median < best.statistics.median)).any():
                 best = choose(better, state, best)
                 verdict = self._audit(best, run)
             repeats = repeats + (apart < _SAME_FIT * noise)
             retry = retry & (verdict.fault != Fault.NONE) & (repeats < _MOST_REPEATS)
         return Fit(self._low_rank(best), verdict)
 
-    def unjudged(self) -> RingTensor:
+    def without_audit(self) -> RingTensor:
         """Fit from a single start, without the audit."""
         return self._low_rank(self._run.iterate(self._sweep, self._start(0), self._low_rank))
 
@@ -113,7 +113,7 @@ class RingFit:
         one = torch.ones_like(self._probe.unit)
         return RingState(
             tuple(cores),
-            self._probe.read(cores, self._least_width),
+            self._probe.measure(cores, self._least_sigma),
             one,
             one,
             torch.zeros_like(one),
@@ -121,43 +121,37 @@ class RingFit:
 
     def _sweep(self, state: RingState, k: int) -> RingState:
         annealing, sketched = k < self._annealed, self._sketcher.samples
-        pace = state.pace * _ANNEALED_PACE if sketched and self._annealed and k > 1 else state.pace
-        cores = self._updated(state, pace, k)
-        least_width = self._least_width
+        fraction = state.step_fraction
+        slowed = sketched and self._annealed and k > 1
+        cores = self._updated(state, fraction * _ANNEALED_FRACTION if slowed else fraction, k)
+        least_sigma = self._least_sigma
         if annealing:
-            least_width = self._probe.first_width * _LAST_WIDTH ** (k / self._annealed)
-        reading = self._probe.read(cores, least_width)
-        change, noise, gain = self._probe.compare(state.reading, reading)
-        pace = state.pace
+            least_sigma = self._probe.first_sigma * _LAST_WIDTH ** (k / self._annealed)
+        statistics = self._probe.measure(cores, least_sigma)
+        change, noise, gain = self._probe.compare(state.statistics, statistics)
         if sketched and k > 2 and not annealing:
-            pace = torch.where(gain > _GREAT_GAIN, (pace / _SLOWING).clamp_max(1), pace)
-            little = _LITTLE_GAIN * max(1, (k - self._annealed) / _PATIENT_SWEEPS)
-            pace = torch.where(gain < min(little, _GREAT_GAIN / 4), pace * _SLOWING, pace)
+            fraction = torch.where(gain > _GREAT_GAIN, (fraction / _SLOWING).clamp_max(1), fraction)
+            little = min(
+                _LITTLE_GAIN * max(1, (k - self._annealed) / _EARLY_SWEEPS), _GREAT_GAIN / 4
+            )
+            fraction = torch.where(gain < little, fraction * _SLOWING, fraction)
         slack = noise * (0 if annealing else _SLACK[self._small])
-        return RingState(cores, reading, pace, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
+        return RingState(cores, statistics, fraction, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
 
-    def _updated(self, state: RingState, pace: Tensor, k: int) -> tuple[Tensor, ...]:
-        cores, widening = list(state.cores), self._run.factor("log_width", k)
+    def _updated(self, state: RingState, step_fraction: Tensor, k: int) -> tuple[Tensor, ...]:
+        cores, width_scale = list(state.cores), self._run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
         for mode in self._order:
             sketch = self._sketcher.draw(mode, k)
-            reach = state.reading.reach[mode] * (1 if widening is None else widening)
+            width = state.statistics.kernel_width[mode]
+            width = width if width_scale is None else width * width_scale
             if self._exact:
-                change = solve_rows(cores, mode, sketch, reach)
+                change = solve_rows(cores, mode, sketch, width)
             else:
-                change = descend(cores, mode, sketch, reach, self._gram(cores, mode, sketch, grams))
-            cores[mode] = torch.addcmul(cores[mode], change, per_member(pace, change))
+                change = descend(cores, mode, sketch, width, _gram(cores, mode, grams))
+            cores[mode] = torch.addcmul(cores[mode], change, per_member(step_fraction, change))
             del sketch, change  # before the next are made
         return tuple(cores)
-
-    def _gram(
-        self, cores: Sequence[Tensor], mode: int, sketch: Sketch, known: dict[int, Tensor]
-    ) -> Tensor:
-        """BᵀB for the other cores in full. `known` keeps their Gram matrices through a sweep."""
-        known.pop(mode, None)
-        chain = around(range(len(cores)), mode)
-        known.update({m: core_gram(cores[m]) for m in chain if m not in known})
-        return subchain_gram([known[m] for m in chain])
 
     def _low_rank(self, state: RingState) -> RingTensor:
         share = self._probe.unit.view(-1, 1, 1, 1) ** (1 / len(state.cores))
@@ -169,3 +163,11 @@ class RingFit:
     def _audit(self, state: RingState, run: Run) -> Verdict:
         low_rank = self._low_rank(state)
         return audit(self._source, low_rank, self._redundancy, self._seed, run.tol)
+
+
+def _gram(cores: Sequence[Tensor], mode: int, known: dict[int, Tensor]) -> Tensor:
+    """BᵀB for the other cores in full. `known` keeps their Gram matrices through a sweep."""
+    known.pop(mode, None)
+    chain = around(range(len(cores)), mode)
+    known.update({m: core_gram(cores[m]) for m in chain if m not in known})
+    return subchain_gram([known[m] for m in chain])

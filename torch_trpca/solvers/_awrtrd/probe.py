@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._correntropy import gaussian_weights, kernel_width
+from ...kernels._correntropy import choose_sigma, gaussian_weights
 from ...kernels._ring import ring_fibers
-from ...kernels._statistics import quantile, thin, typical_magnitude
+from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from .sketch import MISSING
@@ -29,13 +29,13 @@ _OF_RANGE, _OF_QUARTILES = 0.15, 0.6
 _MOST_OFFSET = 4.0
 
 
-class Reading(NamedTuple):
+class ProbeStatistics(NamedTuple):
     """What the probe found, per member."""
 
     fitted: Tensor  # L at the pooled entries, `(b, n)`
     median: Tensor  # of the inliers' |X − L|
-    width: Tensor  # σ
-    reach: tuple[Tensor, ...]  # per mode, √2 times each slice's σ
+    sigma: Tensor
+    kernel_width: tuple[Tensor, ...]  # per mode, √2 times each slice's σ
 
 
 class Comparison(NamedTuple):
@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
 
 
 class Probe:
-    """Its readings are in `unit`, the data's typical magnitude."""
+    """Its statistics are in `unit`, the data's typical magnitude."""
 
     def __init__(self, source: Source, seed: int, resolution: float) -> None:
         rng, self._share = generator(seed, "probe"), source.observed_share
@@ -63,7 +63,7 @@ class Probe:
             for share in (0.01, 0.25, 0.75, 0.99)
         )
         self._widest = torch.minimum(_OF_RANGE * (most - least), _OF_QUARTILES * (high - low))
-        self.first_width = torch.minimum(3 * _OF_RANGE * (most - least), 3 * (high - low))
+        self.first_sigma = torch.minimum(3 * _OF_RANGE * (most - least), 3 * (high - low))
         self.offset = ((low + high).abs() / (high - low).clamp_min(1e-12)).clamp_max(_MOST_OFFSET)
         self._least_median = resolution / 4
         self._rounding = 8 * torch.finfo(source.dtype).eps
@@ -72,39 +72,41 @@ class Probe:
         return math.ceil(observed / self._share)
 
     def _pooled(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat([thin(part, self._count(_MOST_POOLED_PER_MODE)) for part in parts], 1)
+        return torch.cat([subsample(part, self._count(_MOST_POOLED_PER_MODE)) for part in parts], 1)
 
     def _few(self, pooled: Tensor) -> Tensor:
-        return thin(pooled, self._count(_FOR_QUANTILES))
+        return subsample(pooled, self._count(_FOR_QUANTILES))
 
-    def read(self, cores: Sequence[Tensor], least_width: Tensor | None = None) -> Reading:
+    def measure(
+        self, cores: Sequence[Tensor], least_sigma: Tensor | None = None
+    ) -> ProbeStatistics:
         blocks = [ring_fibers(cores, fibers) for fibers in self._fibers]
         fitted = self._pooled(blocks)
         magnitudes = self._few(self._data - fitted).abs()
         floor = (self._rounding * fitted.abs().mean(1).clamp_min(1)).clamp_min(self._least_median)
         low = quantile(magnitudes, _LOW_QUANTILE, self._valid).nan_to_num(posinf=1)
         median = torch.maximum(_TO_MEDIAN * low, floor)
-        width = kernel_width(magnitudes, median, self._widest)
-        if least_width is not None:
-            width = torch.maximum(width, least_width)
-        reach = []
-        # With one width for all, a slice that lags behind would be locked out.
+        sigma = choose_sigma(magnitudes, median, self._widest)
+        if least_sigma is not None:
+            sigma = torch.maximum(sigma, least_sigma)
+        kernel_width = []
+        # With one σ for all, a slice that lags behind would be locked out.
         for block, values, observed in zip(blocks, self._values, self._observed):
             own = _SLICE_WIDTH * quantile((block - values).abs(), _LOW_QUANTILE, observed)
             if observed is not None:
                 own = own.where(observed.sum(2) >= _LEAST_PER_SLICE, 0)
-            reach.append(torch.maximum(own, width.unsqueeze(1)) * math.sqrt(2))
-        return Reading(fitted, median, width, tuple(reach))
+            kernel_width.append(torch.maximum(own, sigma.unsqueeze(1)) * math.sqrt(2))
+        return ProbeStatistics(fitted, median, sigma, tuple(kernel_width))
 
     @torch.no_grad()
-    def compare(self, old: Reading, new: Reading) -> Comparison:
-        reach = math.sqrt(2) * new.width.unsqueeze(1)
-        before, _ = gaussian_weights((self._data - old.fitted) / reach)
-        after, pull = gaussian_weights((self._data - new.fitted) / reach)
-        squares = (pull.square() / after).sum(1)
+    def compare(self, old: ProbeStatistics, new: ProbeStatistics) -> Comparison:
+        kernel_width = math.sqrt(2) * new.sigma.unsqueeze(1)
+        before, _ = gaussian_weights((self._data - old.fitted) / kernel_width)
+        after, influence = gaussian_weights((self._data - new.fitted) / kernel_width)
+        squares = (influence.square() / after).sum(1)
         size = new.fitted.square().mean(1).sqrt().clamp_min(self._rounding)
         return Comparison(
             change=(new.fitted - old.fitted).square().mean(1).sqrt() / size,
-            noise=(squares / after.sum(1)).sqrt() * reach.squeeze(1) / size,
+            noise=(squares / after.sum(1)).sqrt() * kernel_width.squeeze(1) / size,
             gain=(after - before).sum(1) / squares.clamp_min(1e-6),
         )

@@ -11,7 +11,7 @@ from ..._runtime.devices import empty, spans
 from ...kernels._ring import Cut, around, cheapest_cut
 from ...kernels._views import per_member
 from ...tensors._ring import core_shapes
-from ...tensors._sampling import draw_spread_rows, generator
+from ...tensors._sampling import draw_spread_rows, generator, subtensor_shape
 from ...tensors._source import Source
 
 # Missing entries are given a value so remote that they get no weight, which saves a pass.
@@ -32,20 +32,13 @@ class Sketch(NamedTuple):
     indices: Sequence[Tensor | None]  # per mode; None for all of it
 
 
-def sketch_shape(shape: Sequence[int], mode: int, fibers: float) -> tuple[int, ...]:
-    """Keep one mode whole, and so much of the others that there are about `fibers` fibers.
-
-    The shorter modes are settled first, and what they cannot use passes to the longer ones.
-    """
-    sizes = list(shape)
-    pending = sorted(around(range(len(shape)), mode), key=lambda m: shape[m], reverse=True)
-    while pending:
-        weights = [shape[m] ** _SIZE_POWER for m in pending]
-        wanted = weights[-1] * (fibers / math.prod(weights)) ** (1 / len(pending))
-        shortest = pending.pop()
-        sizes[shortest] = min(shape[shortest], max(1, round(wanted)))
-        fibers /= sizes[shortest]
-    return tuple(sizes)
+def sketch_shape(
+    shape: Sequence[int], mode: int, fibers: float, power: float = _SIZE_POWER
+) -> tuple[int, ...]:
+    """Keep one mode whole, and so much of the others that there are about `fibers` fibers."""
+    chain = around(range(len(shape)), mode)[::-1]
+    sides = dict(zip(chain, subtensor_shape([shape[m] for m in chain], fibers, power, round)))
+    return tuple(sides.get(m, size) for m, size in enumerate(shape))
 
 
 def default_fibers(source: Source, rank: Sequence[int]) -> list[float]:
@@ -109,7 +102,7 @@ class Sketcher:
         matrix = empty((source.batch, *[shape[m] for m in modes]), source.dtype, source.device)
         back = (0, *[1 + modes.index(m) for m in range(len(shape))])
         # Slabs follow x's own order, so that each part of its memory is fetched once.
-        each = source.batch * math.prod(shape[1:]) if source.plain else 0  # autograd prefers one
+        each = 0 if source.tracked else source.batch * math.prod(shape[1:])  # autograd prefers one
         for slab in spans(shape[0], each, source.device):
             values, observed = (
                 source.slab(slab) if rows is None else source.subtensor([rows[0][slab], *rows[1:]])

@@ -1,8 +1,8 @@
 """Two ways to improve one core on a sketch, with the other cores fixed.
 
 Both lower Σ W ∘ (X − A Bᵀ)², where A is the core, B the other cores merged, and W the correntropy
-weights. Each row of A, one slice of the core, is a problem of its own. `reach` is √2 times the
-slices' kernel widths, `(b, d)`. Both return the change to the core.
+weights. Each row of A, one slice of the core, is a problem of its own. `kernel_width`, `(b, d)`, is
+each slice's √2 σ. Both return the change to the core.
 """
 
 import functools
@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..._runtime.devices import block_entries, empty, upload
 from ..._runtime.fusion import fusable, fused_spans
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import can_write_in_place
 from ...kernels._correntropy import gaussian_weights
 from ...kernels._linalg import solve_positive
 from ...kernels._products import minus_product, thin_projection
-from ...kernels._ring import as_columns, as_rows, from_rows, merge, pull_back
+from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge
 from .sketch import Sketch
 
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
@@ -42,12 +42,12 @@ def _weigh_block(
 def _normal_equations(
     values: Tensor, rows: Tensor, design: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
-    weights, pull = _weigh_block(values, rows.mT, design, scale)
+    weights, influence = _weigh_block(values, rows.mT, design, scale)
     # The Gram matrices are symmetric, so each row meets only those up to half way round from it.
     size, turns = design.shape[1], design.shape[1] // 2 + 1
     shifted = torch.cat([design, design], 1).unfold(1, size, 1)[:, :turns].mT
     pairs = (shifted * design.unsqueeze(1)).flatten(1, 2)
-    return torch.bmm(pairs, weights.mT), thin_projection(design, pull)
+    return torch.bmm(pairs, weights.mT), thin_projection(design, influence)
 
 
 @functools.cache
@@ -58,18 +58,19 @@ def _pair_places(size: int) -> np.ndarray:
     return np.where(ahead <= behind, ahead * size + i, behind * size + j).flatten()
 
 
-def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor) -> Tensor:
+def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, kernel_width: Tensor) -> Tensor:
     """Solve each row's weighted least squares exactly, on an unfolded sketch."""
     rows = as_rows(cores[mode])
     design = as_columns(merge(sampled_cores(cores, sketch, sketch.cut.columns)))
     (batch, unknowns, size), fibers = rows.shape, design.shape[2]
-    scale = reach.reciprocal().unsqueeze(2)
+    scale = kernel_width.reciprocal().unsqueeze(2)
     sums: list[Tensor] = []
     for span in fused_spans(fibers, batch * max(size, unknowns**2), rows.device):
         terms = _normal_equations(sketch.values[:, :, span], rows, design[:, :, span], scale)
         sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
     grams = sums[0].index_select(1, upload(_pair_places(unknowns), rows.device))
-    grams, gradients = grams.view(batch, unknowns, unknowns, size), sums[1] * reach.unsqueeze(1)
+    grams = grams.view(batch, unknowns, unknowns, size)
+    gradients = sums[1] * kernel_width.unsqueeze(1)
     ridge = design.square().sum((1, 2)) * _RIDGE[rows.dtype]
     ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
     grams.diagonal(dim1=1, dim2=2).add_(ridge.view(-1, 1, 1))
@@ -78,7 +79,7 @@ def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor
 
 
 def descend(
-    cores: Sequence[Tensor], mode: int, sketch: Sketch, reach: Tensor, gram: Tensor
+    cores: Sequence[Tensor], mode: int, sketch: Sketch, kernel_width: Tensor, gram: Tensor
 ) -> Tensor:
     """Take the paper's step: H = (W ∘ E) B (BᵀB + λI)⁻¹, with an exact line search in each row.
 
@@ -93,7 +94,7 @@ def descend(
     batch, height, width = sketch.values.shape
     sizes = [core.shape[2] for core in arc]
     grouped = (batch, math.prod(sizes[:position]), sizes[position], -1)
-    scale = reach.reciprocal()[:, None, :, None].expand(
+    scale = kernel_width.reciprocal()[:, None, :, None].expand(
         *grouped[:3], math.prod(sizes[position + 1 :])
     )
     scale = scale.reshape(batch, -1).unsqueeze(2 - side)
@@ -104,8 +105,10 @@ def descend(
 
     weights, gradient = _weigh(sketch.values, factors, scale, tiles, side)
     gradient = gradient.unflatten(1, (arcs[0][0].shape[1], -1))
-    gradient = pull_back(gradient.permute(0, 2, 3, 1) if side else gradient.mT, arc, position)
-    gradient = as_rows(gradient) * reach.unsqueeze(1)
+    gradient = gradient_in_core(
+        gradient.permute(0, 2, 3, 1) if side else gradient.mT, arc, position
+    )
+    gradient = as_rows(gradient) * kernel_width.unsqueeze(1)
     direction = _precondition(gram, gradient)
     slope = (gradient * direction).sum(1)
     direction = from_rows(direction, cores[mode].shape[1])
@@ -124,18 +127,19 @@ def _weigh(
     """Return each tile's weights, and the gradient in one of the two factors."""
     rows, columns = factors
     # Hundreds of tiles, each kept in memory of its own, would fragment the heap.
-    kept = empty(values.shape, values.dtype, values.device) if is_plain(values, *factors) else None
+    in_place = can_write_in_place(values, *factors)
+    kept = empty(values.shape, values.dtype, values.device) if in_place else None
     all_weights, parts = [], []
     for tile in tiles:
         own_scale = scale if side else scale[:, tile]
-        weights, pull = _weigh_block(values[:, tile], rows[:, :, tile].mT, columns, own_scale)
+        weights, influence = _weigh_block(values[:, tile], rows[:, :, tile].mT, columns, own_scale)
         all_weights.append(weights if kept is None else kept[:, tile].copy_(weights))
         if not side:
-            parts.append(torch.bmm(columns, pull.mT))
+            parts.append(torch.bmm(columns, influence.mT))
         elif parts:
-            parts[0].baddbmm_(rows[:, :, tile], pull)
+            parts[0].baddbmm_(rows[:, :, tile], influence)
         else:
-            parts.append(torch.bmm(rows[:, :, tile], pull))
+            parts.append(torch.bmm(rows[:, :, tile], influence))
     return all_weights, torch.cat(parts, 2)
 
 
@@ -154,7 +158,8 @@ def _weighted_squares(
 def _precondition(gram: Tensor, gradient: Tensor) -> Tensor:
     """Apply (BᵀB + λI)⁻¹ to `(b, unknowns, d)`. Overwrites `gram`."""
     dtype = gradient.dtype
-    ridge = torch.linalg.matrix_norm(gram if is_plain(gram) else gram.clone()) * _RIDGE[dtype]
+    size = torch.linalg.matrix_norm(gram if can_write_in_place(gram) else gram.clone())
+    ridge = size * _RIDGE[dtype]
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(ridge.clamp_min(torch.finfo(dtype).tiny ** 0.5).unsqueeze(1))
     lower = torch.linalg.cholesky_ex(gram).L.to(dtype)

@@ -11,24 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._runtime.trees import leaves, map_tensors
 from ...tensors._tape import Tape, finite
 
 _SNAPSHOTS = 8
 # Where a solver has not settled, its true derivative can grow without bound from step to step.
 _MOST_GROWTH = 1e3
 Advance = Callable[[Any, int], Any]
-
-
-def leaves(state: Any) -> list[Tensor]:
-    """The tensors of a state, which is a nest of tuples."""
-    return [state] if isinstance(state, Tensor) else [t for part in state for t in leaves(part)]
-
-
-def _rebuilt(like: Any, tensors: Iterator[Tensor]) -> Any:
-    if isinstance(like, Tensor):
-        return next(tensors)
-    parts = [_rebuilt(part, tensors) for part in like]
-    return type(like)(*parts) if hasattr(like, "_fields") else tuple(parts)
 
 
 def _backwards(advance: Advance, state: Any, first: int, end: int, slots: int) -> Iterator[Any]:
@@ -47,15 +36,15 @@ def _backwards(advance: Advance, state: Any, first: int, end: int, slots: int) -
     yield state
 
 
-class Trail:
+class CheckpointedLoop:
     """A finished loop: its step, and as many of its first states as fit a budget in bytes."""
 
     def __init__(self, advance: Advance, start: Any, tape: Tape, budget: int) -> None:
         self._advance, self._start, self._tape, self._budget = advance, start, tape, budget
-        self._kept = [_rebuilt(start, (t.detach() for t in leaves(start)))]
+        self._kept = [map_tensors(Tensor.detach, start)]
         self._steps = 0
 
-    def note(self, state: Any) -> None:
+    def record(self, state: Any) -> None:
         """Count a step, which led to this state."""
         self._steps += 1
         self._budget -= sum(t.nbytes for t in leaves(state))
@@ -67,10 +56,10 @@ class Trail:
         if not self._steps:
             return self._start
         anchor = torch.ones((), requires_grad=True)  # the start itself may be a constant
-        tensors = _Loop.apply(self, leaves(final), anchor, *leaves(self._start))
-        return _rebuilt(final, iter(tensors))
+        attached = iter(_Loop.apply(self, leaves(final), anchor, *leaves(self._start)))
+        return map_tensors(lambda _: next(attached), final)
 
-    def pull_back(self, adjoints: list[Tensor | None]) -> list[Tensor | None]:
+    def backward(self, adjoints: list[Tensor | None]) -> list[Tensor | None]:
         """Return the start's gradient. What the steps read receives its own on the way."""
         *early, last = self._kept[: self._steps]
         late = _backwards(self._advance, last, len(early), self._steps, _SNAPSHOTS)
@@ -83,15 +72,15 @@ class Trail:
         return adjoints
 
     def _reverse(self, state: Any, k: int, adjoints: list[Tensor | None]) -> list[Tensor | None]:
-        inputs = [t.detach().requires_grad_(_continuous(t)) for t in leaves(state)]
+        state = map_tensors(lambda t: t.detach().requires_grad_(_continuous(t)), state)
         reads = len(self._tape)
         with torch.enable_grad():
-            outputs = leaves(self._advance(_rebuilt(state, iter(inputs)), k))
+            outputs = leaves(self._advance(state, k))
         pairs = [(t, a) for t, a in zip(outputs, adjoints) if a is not None and t.requires_grad]
         if pairs:  # the graph is retained for the sake of what all steps share
             torch.autograd.backward([t for t, _ in pairs], [a for _, a in pairs], retain_graph=True)
         self._tape.flush(reads)
-        return [None if t.grad is None else finite(t.grad) for t in inputs]
+        return [None if t.grad is None else finite(t.grad) for t in leaves(state)]
 
 
 def _largest(adjoints: list[Tensor | None], chosen: list[int]) -> Tensor:
@@ -107,11 +96,13 @@ def _continuous(tensor: Tensor) -> bool:
 
 class _Loop(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, trail: Trail, final: list[Tensor], *_: Tensor) -> tuple[Tensor, ...]:
-        ctx.trail = trail
+    def forward(
+        ctx: Any, checkpoints: CheckpointedLoop, final: list[Tensor], *_: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.checkpoints = checkpoints
         ctx.set_materialize_grads(False)
         return tuple(tensor.detach() for tensor in final)
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, None, None, *ctx.trail.pull_back(list(adjoints))
+        return None, None, None, *ctx.checkpoints.backward(list(adjoints))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._runtime.fusion import current_backend, fusing
 from ..._runtime.precision import full_precision
 from ..._runtime.tracing import is_transformed
-from ...kernels._statistics import peak
+from ...kernels._statistics import max_abs
 from ...tensors._arrays import as_real, compute_dtype
 from ...tensors._tape import Tape, finite
 from .._operators import DenseOperator
@@ -19,7 +19,7 @@ from .call import Call
 Evaluate = Callable[[Call], Result]
 
 
-def wants_repeat(call: Call) -> bool:
+def should_recompute(call: Call) -> bool:
     """Whether a gradient is needed, and a repeat can give it. Otherwise the steps are unrolled."""
     if call.group is not None:
         return False
@@ -68,7 +68,7 @@ def gradients(
     if total is not None:
         # A solver has no derivative at zero, where any small input would be fitted in its own way.
         x = call.x.detach() if result._mask is None else call.x.detach().where(result._mask, 0)
-        blank = peak(x.reshape(-1, *total.shape[call.batch_dims :])) == 0
+        blank = max_abs(x.reshape(-1, *total.shape[call.batch_dims :])) == 0
         total.view(len(blank), -1).mul_(~blank.unsqueeze(1))
         found[0] = total.to(call.x.dtype)
     return [torch.zeros_like(t) if w and g is None else g for t, w, g in zip(given, wanted, found)]

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..._runtime.trees import map_tensors
 from ...kernels._views import per_member
 from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
 from .call import Call
-from .checkpointing import Trail
+from .checkpointing import CheckpointedLoop
 
 # Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
 # asking less often changes no result.
@@ -46,16 +47,19 @@ State = TypeVar("State", bound=HasResidual)
 
 
 def choose(members: Tensor, chosen: Any, other: Any) -> Any:
-    """Merge two states member by member. They are nested tuples of tensors, each of which has
-    a leading axis of b or b·g, with the members outermost."""
-    if isinstance(chosen, Tensor):
-        flags = members.unsqueeze(1).expand(-1, len(chosen) // len(members))
-        return torch.where(per_member(flags.flatten(), chosen), chosen, other)
-    merged = [choose(members, a, b) for a, b in zip(chosen, other, strict=True)]
-    return type(chosen)(*merged) if hasattr(chosen, "_fields") else tuple(merged)
+    """Merge two states member by member.
+
+    Each tensor in them has a leading axis of b or b·g, with the members outermost.
+    """
+
+    def merge(first: Tensor, second: Tensor) -> Tensor:
+        flags = members.unsqueeze(1).expand(-1, len(first) // len(members))
+        return torch.where(per_member(flags.flatten(), first), first, second)
+
+    return map_tensors(merge, chosen, other)
 
 
-def _reads_freely(device: torch.device) -> bool:
+def _reads_without_sync(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
@@ -81,7 +85,7 @@ class Run:
         self.iterations = torch.zeros(source.batch, dtype=torch.int64, device=source.device)
         self.settled = torch.zeros_like(self.iterations, dtype=torch.bool)
         self._residuals: list[Tensor] = []
-        self._took_part: list[Tensor] = []
+        self._was_active: list[Tensor] = []
 
     @property
     def exhausted(self) -> bool:
@@ -110,35 +114,37 @@ class Run:
             active = active & members
         budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
         fresh = members is None and not self._residuals  # so the first step may change shapes
-        on_cpu = _reads_freely(self._source.device)
-        team = self._source.team
-        watched = on_cpu or reshapes or team.size > 1 or self._callback is not None
+        on_cpu = _reads_without_sync(self._source.device)
+        communicator = self._source.communicator
+        watched = on_cpu or reshapes or communicator.size > 1 or self._callback is not None
         must_freeze = self.tol is not None and not (
             reshapes or (on_cpu and self._source.batch == 1)
         )
-        took_part: list[Tensor] = []
+        was_active: list[Tensor] = []
 
         def advance(state: State, k: int) -> State:
             advanced = step(state, k)
             return (
-                choose(took_part[k], advanced, state)
+                choose(was_active[k], advanced, state)
                 if must_freeze and (k or not fresh)
                 else advanced
             )
 
-        trail = None
+        checkpoints = None
         if self._tape is not None and torch.is_grad_enabled():
             # States that are small beside x's own gradient may as well all be kept.
-            trail = Trail(advance, state, self._tape, math.prod(self._source.full_shape))
+            checkpoints = CheckpointedLoop(
+                advance, state, self._tape, math.prod(self._source.full_shape)
+            )
         for k in range(min(limit or budget, budget)):
             asks = self.may_stop_early and (watched or k % _STEPS_BETWEEN_DEVICE_CHECKS == 0)
             if asks and not active.any():
                 break
-            took_part.append(active)
-            with torch.no_grad() if trail else nullcontext():
+            was_active.append(active)
+            with torch.no_grad() if checkpoints else nullcontext():
                 state = advance(state, k)
-            if trail:
-                trail.note(state)
+            if checkpoints:
+                checkpoints.record(state)
             active = self._record(state, active)
             if self._callback is not None:
                 residual = unflatten(state.residual.detach(), self._source.batch_shape)
@@ -146,10 +152,10 @@ class Run:
                     self._callback(Progress(len(self._residuals), residual, low_rank(state)))
                 except StopIteration:
                     self.interrupted = True
-            self.interrupted = team.any(self.interrupted, self._source.device)
+            self.interrupted = communicator.any(self.interrupted, self._source.device)
             if self.interrupted:
                 break
-        return trail.attach(state) if trail else state
+        return checkpoints.attach(state) if checkpoints else state
 
     def factor(self, name: str, k: int) -> Tensor | None:
         """The learned multiple for step k, if there is one. Later steps keep the last."""
@@ -159,7 +165,7 @@ class Run:
     def _record(self, state: HasResidual, active: Tensor) -> Tensor:
         residual = state.residual.detach()
         self._residuals.append(residual)
-        self._took_part.append(active)
+        self._was_active.append(active)
         self.iterations = self.iterations + active
         if self.tol is None:
             return active
@@ -170,9 +176,9 @@ class Run:
 
     def history(self) -> Tensor:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
-        residuals, took_part = torch.stack(self._residuals, 1), torch.stack(self._took_part, 1)
+        residuals, was_active = torch.stack(self._residuals, 1), torch.stack(self._was_active, 1)
         if not self.may_stop_early:
             return residuals
-        order = (~took_part).to(torch.uint8).argsort(dim=1, stable=True)
-        padded = torch.where(took_part, residuals, math.nan)
+        order = (~was_active).to(torch.uint8).argsort(dim=1, stable=True)
+        padded = torch.where(was_active, residuals, math.nan)
         return padded.gather(1, order)[:, : int(self.iterations.max())]

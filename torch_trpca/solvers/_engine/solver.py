@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..._runtime.fusion import current_backend
 from ..._runtime.precision import full_precision
-from ..._runtime.tracing import is_plain, untracked
+from ..._runtime.tracing import can_write_in_place, untracked
 from ...tensors._arrays import Array
 from ...tensors._checks import check_flag, check_integer, check_optional
 from ...tensors._factorized import FactorizedTensor, unflatten
@@ -22,7 +22,7 @@ from .._result import Join, Result, stack_results
 from .._verdict.audit import Fault, Verdict
 from .._verdict.warnings import warn_of_faults
 from .call import Call
-from .gradient import wants_repeat, with_gradient
+from .gradient import should_recompute, with_gradient
 from .loop import Callback, Run
 
 LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
@@ -124,7 +124,7 @@ class Solver(nn.Module, ABC):
         return self._dispatch(call, callback)
 
     def _dispatch(self, call: Call, callback: Callback | None) -> Result:
-        if callback is None and wants_repeat(call):
+        if callback is None and should_recompute(call):
             # The copy keeps the settings, should they change before the backward pass.
             return with_gradient(copy.copy(self)._evaluate, call)
         return self._evaluate(call, callback)
@@ -158,7 +158,7 @@ class Solver(nn.Module, ABC):
         source.scan_if_small()
         run = Run(source, self.tol, self.max_iter, callback, call)
         ours_alone = callback is None and fit == self._fit
-        plain = source.plain and is_plain(*call.learned.values())
+        plain = not source.tracked and can_write_in_place(*call.learned.values())
         with ExitStack() as stack:
             stack.enter_context(full_precision(source.device))
             if plain and call.operator is None and current_backend() is not None:
@@ -166,14 +166,14 @@ class Solver(nn.Module, ABC):
             elif plain and ours_alone:
                 stack.enter_context(untracked())
             low_rank, verdict = fit(source, run)
-        with source.team.together():
+        with source.communicator.shared_errors():
             source.require_finite()
         if self.tol is not None:
             cut_short = (run.iterations >= self.max_iter) | run.interrupted
             verdict = verdict.faulted(cut_short & ~run.settled, Fault.UNFINISHED)
         for empty in source.empty_slices:
             verdict = verdict.faulted(empty.any(1), Fault.EMPTY_SLICES)
-        batch, fault = source.batch_shape, source.team.max(verdict.fault)
+        batch, fault = source.batch_shape, source.communicator.max(verdict.fault)
         verdict = Verdict(*(unflatten(part, batch) for part in verdict._replace(fault=fault)))
         iterations, history = unflatten(run.iterations, batch), unflatten(run.history(), batch)
         return Result(low_rank, verdict, iterations, history, source.mask), run

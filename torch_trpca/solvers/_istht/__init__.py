@@ -31,7 +31,7 @@ from .._operators import DenseOperator, MemberwiseOperator, Operator
 from .._result import Result
 from .objectives import Completion, Differentiable, Measurements, Objective, Term
 from .step import Factors, State, Stepper
-from .verdict import judge_completion, judge_measurements, judge_minimum
+from .verdict import audit_completion, audit_measurements, audit_minimum
 
 _STEPS, _STOCHASTIC_STEPS = 1000, 100_000
 
@@ -156,14 +156,14 @@ class ISTHT(Solver):
         means = to_slices(objective.slice_means()[:, None, None], self.transform)
         start = _constant(means, source.shape)
         low_rank, state = self._iterate(objective, source, run, start, gradual=True)
-        return Fit(low_rank, judge_completion(source, low_rank, state.residual, self.seed, run.tol))
+        return Fit(low_rank, audit_completion(source, low_rank, state.residual, self.seed, run.tol))
 
     def _recover(self, objective: Measurements, source: Source, run: Run) -> Fit:
         zero = to_slices(
             objective.unit.new_zeros(source.batch, 1, 1, source.shape[2]), self.transform
         )
         low_rank, state = self._iterate(objective, source, run, _constant(zero, source.shape))
-        return Fit(low_rank, judge_measurements(objective, low_rank, state.residual))
+        return Fit(low_rank, audit_measurements(objective, low_rank, state.residual))
 
     def _descend(self, objective: Differentiable, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)
@@ -171,7 +171,7 @@ class ISTHT(Solver):
         identity = torch.eye(source.shape[0], dtype=slices.dtype, device=slices.device)
         start = Factors(identity.expand(*slices.shape[:2], -1, -1), slices)
         low_rank, state = self._iterate(objective, source, run, start)
-        return Fit(low_rank, judge_minimum(low_rank, state.residual))
+        return Fit(low_rank, audit_minimum(low_rank, state.residual))
 
     def _iterate(
         self,
@@ -195,7 +195,7 @@ class ISTHT(Solver):
         )
 
         def low_rank(state: State) -> TubalTensor:
-            left, right = map(stepper.lowered, state.x)
+            left, right = map(stepper.in_data_precision, state.x)
             right = right * per_member(objective.unit, right)
             return tubal_from_slices(
                 left, right, source.shape[2], self.transform, source.batch_shape

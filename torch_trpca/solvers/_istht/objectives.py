@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..._runtime.devices import upload
 from ..._runtime.fusion import fusable
-from ..._runtime.tracing import is_plain
-from ...kernels._statistics import peak, square_sum
+from ..._runtime.tracing import can_write_in_place
+from ...kernels._statistics import max_abs, square_sum
 from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal, generator
 from ...tensors._source import Source
@@ -22,7 +22,7 @@ Term = Callable[[Tensor], Tensor]
 
 
 def _unit(values: Tensor) -> Tensor:
-    largest = peak(values.detach())
+    largest = max_abs(values.detach())
     return largest.where(largest > 0, 1)
 
 
@@ -32,7 +32,7 @@ class Objective(ABC):
     gain: Tensor | float = 1.0  # and F by the square of this
 
     @abstractmethod
-    def downhill(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def negative_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return −∇F, and the residual relative to the data, or 0 if there is none.
 
         x may be overwritten.
@@ -40,7 +40,7 @@ class Objective(ABC):
 
     @abstractmethod
     def curvature(self, direction: Tensor, trial_step: Tensor) -> Tensor:
-        """F's second derivative along a direction, where `downhill` was last called."""
+        """F's second derivative along a direction, where `negative_gradient` was last called."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> "Objective":
@@ -53,7 +53,7 @@ def _draw(rng: np.random.Generator, terms: int, count: int, device: torch.device
 
 @fusable(dynamic=True)
 def _masked_error(values: Tensor, weights: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor]:
-    out = x if is_plain(x, values) else None
+    out = x if can_write_in_place(x, values) else None
     if weights is None:
         error = torch.sub(values, x, out=out)
     else:
@@ -63,7 +63,9 @@ def _masked_error(values: Tensor, weights: Tensor | None, x: Tensor) -> tuple[Te
 
 @fusable(dynamic=True)
 def _weighted_squares(direction: Tensor, weights: Tensor) -> Tensor:
-    return square_sum(direction.mul_(weights) if is_plain(direction) else direction * weights)
+    return square_sum(
+        direction.mul_(weights) if can_write_in_place(direction) else direction * weights
+    )
 
 
 class Completion(Objective):
@@ -83,7 +85,7 @@ class Completion(Objective):
             return self._values.flatten(1, 2).mean(1)
         return self._values.flatten(1, 2).sum(1) / self._weights.flatten(1, 2).sum(1).clamp_min(1)
 
-    def downhill(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def negative_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error, squares = _masked_error(self._values, self._weights, x)
         return error, (squares / self._energy).sqrt()
 
@@ -120,7 +122,7 @@ class Measurements(Objective):
         """The measurements' root mean square."""
         return (self._energy / self.terms).sqrt() * self.unit * self.gain
 
-    def downhill(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def negative_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         error = self._y - self._operator(x) / self.gain
         weighted = error * self._weights
         misfit = ((error * weighted).detach().sum(1) / self._energy).sqrt()
@@ -164,7 +166,7 @@ class Differentiable(Objective):
             total = torch.stack([v.reshape(()) * w for v, (_, w) in zip(values, self._weighted)])
             return torch.autograd.grad(total.sum(), point)[0].unsqueeze(0)
 
-    def downhill(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def negative_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self._point, self._slope = x, self._gradient(x)
         return -self._slope, torch.zeros_like(self.unit)
 

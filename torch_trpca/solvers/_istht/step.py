@@ -28,9 +28,9 @@ _FAINT_SLICE = 0.2  # of its component: such a slice may have a lower rank than 
 _NOISE_SHARE = 0.01  # a change this small beside the misfit is not worth another step
 _LEVELLED = 5e-4  # the misfit's relative change
 _ROUNDING = 30  # epsilons: a change this small that has stopped falling is as small as it gets
-_IDLE_STEPS, _IDLE_PASSES, _PROGRESS = 5, 2, 0.9
-_SLOWEST_PACE = 0.1
-_SMOOTHING, _TELLING_BATCH = 0.1, 100
+_STALLED_STEPS, _STALLED_PASSES, _PROGRESS = 5, 2, 0.9
+_LEAST_STEP_FRACTION = 0.1
+_SMOOTHING, _RELIABLE_BATCH = 0.1, 100
 
 
 class Factors(NamedTuple):
@@ -47,11 +47,11 @@ class State(NamedTuple):
     admitted: Tensor  # `(b, slices, r)`: 1 for the components in use
     nesterov: Tensor  # the paper's λ
     step: Tensor
-    pace: Tensor  # the share of the line search's step that is taken
+    step_fraction: Tensor  # the share of the line search's step that is taken
     change: Tensor  # of X, relatively
     misfit: Tensor  # the error left in the data, relatively
     least: Tensor  # the lowest residual so far
-    idle: Tensor  # steps since it last fell
+    stalled_steps: Tensor  # steps since it last fell
     residual: Tensor
     slack: Tensor
 
@@ -98,17 +98,17 @@ class Stepper:
             admitted=admitted,
             nesterov=one,
             step=step,
-            pace=one,
+            step_fraction=one,
             change=one,
             misfit=zero,
             least=one * math.inf,
-            idle=zero,
+            stalled_steps=zero,
             residual=one.to(self._dtype),
             slack=zero,
         )
 
-    def step(self, state: State, k: int, stretch: Tensor | None) -> State:
-        """`stretch` multiplies the step's length."""
+    def step(self, state: State, k: int, step_scale: Tensor | None) -> State:
+        """`step_scale` multiplies the step's length."""
         objective = self._objective
         if self._batch_size:
             objective = objective.sample(generator(self._seed, "terms", k), self._batch_size)
@@ -120,27 +120,26 @@ class Stepper:
                 torch.cat([y.left, state.previous.left], 3),
                 torch.cat([y.right * (1 + momentum), state.previous.right * -momentum], 2),
             )
-        error, misfit = objective.downhill(self._dense(y))
-        downhill = DenseSlices(error, self._transform)
+        error, misfit = objective.negative_gradient(self._dense(y))
+        negative_gradient = DenseSlices(error, self._transform)
 
         left, rows = state.x.left, state.rows
         for _ in range(_FIRST_ITERATIONS if k == 0 else 0):
-            left = _orthonormal_columns(downhill.times(rows.mH))
-            rows = self._basis(downhill.after(left.mH))
-        pushed = downhill.times(rows.mH)
+            left = _orthonormal_columns(negative_gradient.right_multiply(rows.mH))
+            rows = self._basis(negative_gradient.left_multiply(left.mH))
+        gradient_v = negative_gradient.right_multiply(rows.mH)  # −∇F V
         step = state.step
         if self._step_size is None and (k < _ALWAYS_SEARCHED or k % 2 == 0 or self._batch_size):
-            step = self._line_search(objective, downhill, pushed, left, rows, step)
+            step = self._line_search(objective, negative_gradient, gradient_v, left, rows, step)
             # Near the end it is a ratio of rounding errors, and has no bearing on the result.
             step = step.where(state.change > self._rounding, step.detach())
-        length = per_member(
-            step * (state.pace if stretch is None else state.pace * stretch), pushed
-        )
+        fraction = state.step_fraction if step_scale is None else state.step_fraction * step_scale
+        length = per_member(step * fraction, gradient_v)
         rows = rows if k else state.rows  # the gradient's rows may miss the start's
         for _ in range(1 if k else 1 + _FIRST_ITERATIONS):
-            pushed = pushed if k else downhill.times(rows.mH)
-            left = _orthonormal_columns(y.left @ (y.right @ rows.mH) + length * pushed)
-            right = (left.mH @ y.left) @ y.right + length * downhill.after(left.mH)
+            gradient_v = gradient_v if k else negative_gradient.right_multiply(rows.mH)
+            left = _orthonormal_columns(y.left @ (y.right @ rows.mH) + length * gradient_v)
+            right = (left.mH @ y.left) @ y.right + length * negative_gradient.left_multiply(left.mH)
             if self._gradual:
                 left, right = _strongest_first(left, right)
             rows = self._basis(right)
@@ -157,16 +156,15 @@ class Stepper:
             nesterov=nesterov.masked_fill(restart, 1),
             step=step,
         )
-        return self._judged(state, change, waiting, misfit)
+        return self._with_stopping_test(state, change, waiting, misfit)
 
-    def lowered(self, factor: Tensor) -> Tensor:
+    def in_data_precision(self, factor: Tensor) -> Tensor:
         """Convert a factor to the data's precision."""
         return factor.to(self._dtype.to_complex() if factor.is_complex() else self._dtype)
 
     def _dense(self, x: Factors) -> Tensor:
-        return from_factors(
-            self.lowered(x.left), self.lowered(x.right), self._length, self._transform
-        )
+        left, right = map(self.in_data_precision, x)
+        return from_factors(left, right, self._length, self._transform)
 
     def _inner(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b.conj()).real.flatten(2).sum(2) @ self._weights
@@ -180,17 +178,17 @@ class Stepper:
     def _line_search(
         self,
         objective: Objective,
-        downhill: DenseSlices,
-        pushed: Tensor,
+        negative_gradient: DenseSlices,
+        gradient_v: Tensor,
         left: Tensor,
         rows: Tensor,
         last: Tensor,
     ) -> Tensor:
         """The best step along the part of the gradient that keeps the rank."""
-        within = downhill.after(left.mH)
-        beside = pushed - left @ (left.mH @ pushed)
-        tangent = Factors(torch.cat([left, beside], 3), torch.cat([within, rows], 2))
-        slope = self._inner(within, within) + self._inner(beside, beside)
+        in_span = negative_gradient.left_multiply(left.mH)
+        complement = gradient_v - left @ (left.mH @ gradient_v)
+        tangent = Factors(torch.cat([left, complement], 3), torch.cat([in_span, rows], 2))
+        slope = self._inner(in_span, in_span) + self._inner(complement, complement)
         curvature = objective.curvature(self._dense(tangent), last.to(self._dtype))
         usable = (slope / curvature > 0) & (slope / curvature).isfinite()
         step = (
@@ -231,8 +229,8 @@ class Stepper:
 
         def coordinates(x: Factors) -> Tensor:
             overlap = new.left.mH @ x.left
-            beside = (x.left - new.left @ overlap) @ (x.right @ rows.mH)
-            return torch.cat([overlap @ x.right, beside.mT], 3)
+            complement = (x.left - new.left @ overlap) @ (x.right @ rows.mH)
+            return torch.cat([overlap @ x.right, complement.mT], 3)
 
         here = coordinates(new)
         moved = here - coordinates(old)
@@ -241,31 +239,34 @@ class Stepper:
             return change, torch.zeros_like(change, dtype=torch.bool)
         return change, self._inner(coordinates(y) - here, moved) > 0
 
-    def _judged(self, state: State, change: Tensor, waiting: Tensor, misfit: Tensor) -> State:
+    def _with_stopping_test(
+        self, state: State, change: Tensor, waiting: Tensor, misfit: Tensor
+    ) -> State:
         """Set the residual, and the slack that ends a run which cannot reach `tol`."""
         if self._batch_size:  # one step says little, so estimate the change over a whole pass
             per_pass = self._objective.terms / self._batch_size
-            weight = min(1, max(_SMOOTHING, 1 / per_pass, self._batch_size / _TELLING_BATCH))
+            weight = min(1, max(_SMOOTHING, 1 / per_pass, self._batch_size / _RELIABLE_BATCH))
             change = torch.lerp(state.change.square(), per_pass * change.square(), weight).sqrt()
         residual = torch.maximum(change, waiting)
         fell = residual < _PROGRESS * state.least
-        least, idle = residual.where(fell, state.least), (state.idle + 1) * ~fell
-        pace = state.pace
+        least, stalled_steps = residual.where(fell, state.least), (state.stalled_steps + 1) * ~fell
+        step_fraction = state.step_fraction
         if self._batch_size:
             # With noise the terms disagree, and only shorter steps average them.
-            stuck = idle > _IDLE_PASSES * per_pass + 2 / _SMOOTHING
-            pace, idle = pace.where(~stuck, pace / 2), idle * ~stuck
-            slack = residual * (pace < _SLOWEST_PACE)
+            stuck = stalled_steps > _STALLED_PASSES * per_pass + 2 / _SMOOTHING
+            step_fraction = step_fraction.where(~stuck, step_fraction / 2)
+            stalled_steps = stalled_steps * ~stuck
+            slack = residual * (step_fraction < _LEAST_STEP_FRACTION)
         else:
-            rounding = torch.where(idle >= _IDLE_STEPS, _ROUNDING, 0.5)
+            rounding = torch.where(stalled_steps >= _STALLED_STEPS, _ROUNDING, 0.5)
             levelled = (misfit - state.misfit).abs() < _LEVELLED * misfit  # so it is noise
             slack = rounding * torch.finfo(self._dtype).eps + _NOISE_SHARE * misfit * levelled
         return state._replace(
-            pace=pace,
+            step_fraction=step_fraction,
             change=change,
             misfit=misfit,
             least=least,
-            idle=idle,
+            stalled_steps=stalled_steps,
             residual=residual.to(self._dtype),
             slack=slack,
         )

@@ -21,7 +21,7 @@ def _unless_diverged(verdict: Verdict, change: Tensor) -> Verdict:
 
 
 @torch.no_grad()
-def judge_completion(
+def audit_completion(
     source: Source, low_rank: TubalTensor, change: Tensor, seed: int, tol: float | None
 ) -> Verdict:
     parameters = low_rank._parameter_count()
@@ -39,11 +39,11 @@ def judge_completion(
 
 
 @torch.no_grad()
-def judge_measurements(objective: Measurements, low_rank: TubalTensor, change: Tensor) -> Verdict:
+def audit_measurements(objective: Measurements, low_rank: TubalTensor, change: Tensor) -> Verdict:
     """The noise scale is that of the measurements."""
     parameters, count = low_rank._parameter_count(), objective.terms
     x = low_rank.to_dense().reshape(-1, *low_rank.shape[-3:]) / objective.unit.view(-1, 1, 1, 1)
-    noise = objective.downhill(x)[1] * math.sqrt(count / max(count - parameters, 1))
+    noise = objective.negative_gradient(x)[1] * math.sqrt(count / max(count - parameters, 1))
     error = noise * math.sqrt(parameters / max(count - parameters, 1))
     fault = ((noise > CLEAR_NOISE) | (error > DOUBTFUL)) * Fault.UNCERTAIN
     if count < _LEAST_REDUNDANCY * parameters:
@@ -51,7 +51,7 @@ def judge_measurements(objective: Measurements, low_rank: TubalTensor, change: T
     return _plain_verdict(fault, noise * objective.typical_size(), low_rank, change)
 
 
-def judge_minimum(low_rank: TubalTensor, change: Tensor) -> Verdict:
+def audit_minimum(low_rank: TubalTensor, change: Tensor) -> Verdict:
     zero = torch.zeros_like(change)
     return _plain_verdict(zero.long(), zero, low_rank, change)
 

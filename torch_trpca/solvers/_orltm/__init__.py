@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._runtime.devices import empty, spans
 from ..._runtime.precision import full_precision
-from ..._runtime.tracing import is_plain, untracked
+from ..._runtime.tracing import can_write_in_place, untracked
 from ...kernels._products import large_product
 from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
@@ -118,12 +118,12 @@ class ORLTM(nn.Module):
             return torch.compiler.disable(self.forward)(chunk, mask=mask, dictionary=dictionary)
         frames, blank = self._admit(chunk, mask, dictionary)
         tracker, basis = self._tracker(), self._memory.basis
-        shape, plain = (frames.count, frames.entries), is_plain(frames.values)
-        with full_precision(frames.device), untracked() if plain else nullcontext():
+        shape, in_place = (frames.count, frames.entries), can_write_in_place(frames.values)
+        with full_precision(frames.device), untracked() if in_place else nullcontext():
             for _ in range(self.passes - 1 if self.training else 0):
                 self._learn(frames, blank)
             runs = self._runs(frames, blank if self.training else [True] * frames.count)
-            if plain or not frames.count:
+            if in_place or not frames.count:
                 low_rank, sparse = (empty(shape, basis.dtype, basis.device) for _ in range(2))
                 for run, samples, projections in runs:
                     _write(tracker.rule, samples, projections, low_rank[run], sparse[run])

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import empty, spans
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import can_write_in_place
 from ...kernels import hard_threshold
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import large_product
 from ...kernels._regression import SPREAD_QUANTILE, WIDTH_PER_SPREAD, biweight_regression
-from ...kernels._statistics import peak, quantile, thin
+from ...kernels._statistics import max_abs, quantile, subsample
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_normal
 from .._verdict.residuals import value_spacing
@@ -96,8 +96,8 @@ class AdaptiveRule:
         return coefficients * subspace.unit, misfit.detach()
 
     def outliers(self, subspace: Subspace, residuals: Tensor) -> Tensor:
-        """Keep the residuals that are outliers. Plain ones are changed in place."""
-        if is_plain(residuals):
+        """Keep the residuals that are outliers. They may be overwritten."""
+        if can_write_in_place(residuals):
             return residuals.mul_(residuals.abs().gt_(subspace.width))
         return hard_threshold(residuals, subspace.width)
 
@@ -124,9 +124,9 @@ class AdaptiveRule:
             )
             small = residuals.abs().lt_(subspace.spread[run])
             below[run] = fitting @ (small if seen is None else small.mul_(seen))
-            weights, pulls = biweight(residuals.div_(width), seen)
+            weights, influence = biweight(residuals.div_(width), seen)
             confirmed[run] = fitting @ weights
-            torch.mm(gain, pulls, out=step[:, run])
+            torch.mm(gain, influence, out=step[:, run])
 
         trials = fitting.sum() if observed is None else fitting @ observed.to(values.dtype)
         # Stochastic approximation of a quantile, in the logarithm.
@@ -159,8 +159,8 @@ class AdaptiveRule:
         )
         if batch.atoms is not None:  # the dictionary counts as λ₃ samples
             threshold = _median(subspace.width) / subspace.unit
-            guide, weight, pull = dictionary_step(subspace, batch, threshold, kept)
-            basis.addcdiv_(pull, total + weight)
+            guide, weight, negative_gradient = dictionary_step(subspace, batch, threshold, kept)
+            basis.addcdiv_(negative_gradient, total + weight)
             updated = updated._replace(guide=guide, guide_weight=weight)
         return _normalised(updated)
 
@@ -192,8 +192,8 @@ def with_entries(
 
 
 def _unit(values: Tensor) -> Tensor:
-    sizes = thin(values[None], 1 << 14)[0].abs()
-    return quantile(sizes, 0.4, sizes > 0).minimum(peak(values[None])[0])
+    sizes = subsample(values[None], 1 << 14)[0].abs()
+    return quantile(sizes, 0.4, sizes > 0).minimum(max_abs(values[None])[0])
 
 
 def _first_spreads(
@@ -232,7 +232,7 @@ def _spare_images(
 
 
 def _median(values: Tensor) -> Tensor:
-    return quantile(thin(values[None], 1024)[0], 0.5)
+    return quantile(subsample(values[None], 1024)[0], 0.5)
 
 
 def _inverse(moments: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._runtime.devices import spans
 from ..._runtime.tracing import is_concrete
-from ...kernels._statistics import all_finite, peak
+from ...kernels._statistics import all_finite, max_abs
 from ...tensors._arrays import as_array, as_tensor, compute_dtype, observed_in
 
 
@@ -90,7 +90,7 @@ class Chunk:
         peaks: list[float] = []
         for run in spans(self.count, self.entries // 4 + 1, self.device):
             values = self.read(run, dtype).values.detach()
-            peaks += (peak(values) if values.is_floating_point() else values.amax(1)).tolist()
+            peaks += (max_abs(values) if values.is_floating_point() else values.amax(1)).tolist()
         for index, size in enumerate(peaks):
             if not math.isfinite(size):
                 raise ValueError(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import can_write_in_place, is_tracked
 from ...kernels import soft_threshold
 from .start import bilateral_projection, seen_from_mode
 from .state import Batch, Subspace, dictionary_step
@@ -57,28 +57,28 @@ class PaperRule:
             clipped = clipped if observed is None else clipped * observed
             change = (clipped @ basis.mT - coefficients) @ inverse
             coefficients = coefficients + change
-            if k % _ROUNDS_PER_CHECK == 0 and is_plain(values):
+            if k % _ROUNDS_PER_CHECK == 0 and not is_tracked(values):
                 sizes = change.norm(dim=1), coefficients.norm(dim=1)
                 if (sizes[0] <= _SETTLED * sizes[1]).all():
                     break
         return coefficients, coefficients.new_zeros(len(values))
 
     def outliers(self, subspace: Subspace, residuals: Tensor) -> Tensor:
-        """Shrink the residuals by λ₁. Plain ones are changed in place."""
-        if is_plain(residuals):
+        """Shrink the residuals by λ₁. They may be overwritten."""
+        if can_write_in_place(residuals):
             return residuals.sub_(residuals.clamp(-self._threshold, self._threshold))
         return soft_threshold(residuals, self._threshold)
 
     def update(self, subspace: Subspace, batch: Batch, forgetting: float) -> Subspace:
         kept, limit = forgetting ** len(batch.values), self._threshold
-        guide, weight, pull = dictionary_step(subspace, batch, limit, kept)
+        guide, weight, negative_gradient = dictionary_step(subspace, batch, limit, kept)
         residuals = torch.addmm(batch.values, batch.coefficients, subspace.basis, alpha=-1)
         clipped = residuals.clamp_(-limit, limit)
         clipped = clipped if batch.observed is None else clipped.mul_(batch.observed)
-        pull.addmm_(batch.coefficients.mT, clipped)
+        negative_gradient.addmm_(batch.coefficients.mT, clipped)
         coefficients = batch.coefficients.double()
         moments = kept * subspace.moments + coefficients.mT @ coefficients
         identity = torch.eye(len(moments), dtype=moments.dtype, device=moments.device)
         inverse = torch.linalg.inv_ex(moments + weight * identity).inverse
-        basis = torch.addmm(subspace.basis, inverse.to(pull.dtype), pull)
+        basis = torch.addmm(subspace.basis, inverse.to(negative_gradient.dtype), negative_gradient)
         return subspace._replace(basis=basis, moments=moments, guide=guide, guide_weight=weight)

@@ -114,10 +114,10 @@ def _curves(
     residuals = values
     widths, usual = _widths(residuals, observed, floor)
     while len(curves) < most:
-        pulls = biweight(residuals / widths, observed)[1]
-        directions, strengths, _ = bilateral_projection(pulls, most - len(curves), rng)
+        influence = biweight(residuals / widths, observed)[1]
+        directions, strengths, _ = bilateral_projection(influence, most - len(curves), rng)
         # The largest singular value of noise with these rows and columns.
-        noise = pulls.norm(dim=1).amax() + pulls.norm(dim=0).amax()
+        noise = influence.norm(dim=1).amax() + influence.norm(dim=0).amax()
         wanted = strengths > torch.maximum(_ABOVE_NOISE * noise, _NEAR_STRONGEST * strengths[0])
         added = int(wanted.sum()) if len(curves) else max(1, int(wanted.sum()))
         if not added:

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..._runtime.devices import empty
 from ..._runtime.fusion import fusable, fused_spans
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import can_write_in_place
 from ...kernels import mode_product, multi_mode_product, unfold
-from ...kernels._statistics import quantile, thin, typical_magnitude
+from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...kernels._subspace import leading_vectors
 from ...kernels._views import per_member
 from ...kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
@@ -41,7 +41,7 @@ _CORE_SHRINKAGE = 2.0
 _STABLE_SHARE = 0.55  # of the weight, above which a step of 1 / share cannot diverge
 # A change under this share of the fit's statistical error counts as none. With many parameters
 # the noise shows that error too, and once it is level, further steps only fit the noise.
-_PATIENCE, _LEVEL_PATIENCE, _LEVEL_NOISE = 0.25, 0.75, 0.96
+_NOISE_TOLERANCE, _LEVEL_TOLERANCE, _LEVEL_NOISE = 0.25, 0.75, 0.96
 
 
 class Data(NamedTuple):
@@ -76,7 +76,7 @@ class State(NamedTuple):
 class Weighed(NamedTuple):
     error: Tensor  # X − L times the weights
     weights: list[Tensor]  # summed in each slice of each mode
-    pulls: list[Tensor]  # their magnitudes, summed likewise
+    influence: list[Tensor]  # their magnitudes, summed likewise
     squares: Tensor  # the last change's plain and weighted sums of squares, (2, b)
 
 
@@ -87,7 +87,7 @@ def prepare(source: Source, tol: float | None, least_width: float) -> Data:
     batch, count = len(values), values[0].numel()
     # Missing entries read as 0. True zeros are left out too: they fit at once, and hide the error.
     seen = values.reshape(batch, -1).ne(0).cumsum(1)
-    spaced = thin(torch.arange(count, device=values.device).unsqueeze(0), _PROBE)
+    spaced = subsample(torch.arange(count, device=values.device).unsqueeze(0), _PROBE)
     probe = torch.searchsorted(seen, spaced * seen[:, -1:] // count + 1).clamp_max(count - 1)
     mostly_zero = seen[:, -1] < source.observed_share * count / 2
     observed = None if observed is None else observed.to(values.dtype)
@@ -131,7 +131,7 @@ def step(
     rank: Sequence[int],
     rng: np.random.Generator,
     trim: bool,
-    widening: Tensor | None,
+    width_scale: Tensor | None,
 ) -> State:
     """Refit with `rank` components per mode. With `trim`, cut the core to those that were kept."""
     values = data.values
@@ -143,8 +143,8 @@ def step(
     spread = quantile(misses, LOW_QUANTILE).clamp_min(data.least_spread)
     resolved = spread > data.least_spread
     natural = spread * best_width(misses / spread.unsqueeze(1), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES)
-    natural = natural if widening is None else natural * widening
-    weighted, weights, pulls, (squares, seen) = _weighed(
+    natural = natural if width_scale is None else natural * width_scale
+    weighted, weights, influence, (squares, seen) = _weighed(
         state, data, torch.maximum(natural, state.floor)
     )
     share = weights[0].sum(1).clamp_min(1) / entries
@@ -154,11 +154,11 @@ def step(
         gain = torch.where(share > _STABLE_SHARE, 1 / share, gain)
     gain = per_member(gain.nan_to_num(1.0), values)
     used = state.parameters / (share * entries)
-    scales = _rebalanced(state.scales, weights, pulls, (used < _SCALE_FREEZE) & resolved)
+    scales = _rebalanced(state.scales, weights, influence, (used < _SCALE_FREEZE) & resolved)
     inverse = _outer([scale.reciprocal() for scale in scales])
     correction = weighted.mul_(inverse)
     noise = gain.flatten() * _norm(correction) / entries**0.5 / (1 - used.clamp_max(0.7))
-    target = correction.mul_(gain) if is_plain(correction, gain) else correction * gain
+    target = correction.mul_(gain) if can_write_in_place(correction, gain) else correction * gain
     target = target.addcmul_(state.fitted, inverse)
 
     bases = [
@@ -184,8 +184,10 @@ def step(
             (noise < 0.9 * state.noise) & (noise * entries**0.5 > data.resolution * size)
         )
         level = (used > _SCALE_FREEZE) & (noise > _LEVEL_NOISE * state.noise)
-        patience = torch.full_like(noise, _PATIENCE).masked_fill(level, _LEVEL_PATIENCE)
-        slack = (patience * noise * parameters.sqrt() / size).masked_fill(pending, -math.inf)
+        noise_tolerance = torch.full_like(noise, _NOISE_TOLERANCE).masked_fill(
+            level, _LEVEL_TOLERANCE
+        )
+        slack = (noise_tolerance * noise * parameters.sqrt() / size).masked_fill(pending, -math.inf)
     floor = state.floor * _FLOOR_DECAY
     admission = state.admission * _ADMISSION_DECAY
     return State(
@@ -216,7 +218,7 @@ def _weighed(state: State, data: Data, width: Tensor) -> Weighed:
         return _weigh(*blocks, inner, observed)
 
     runs = fused_spans(values.shape[1], inner.numel(), values.device)
-    if len(runs) == 1 or not is_plain(values, state.fitted, first):
+    if len(runs) == 1 or not can_write_in_place(values, state.fitted, first):
         return weigh(slice(None))
     error, sums = empty(values.shape, values.dtype, values.device), []
     for run in runs:
@@ -227,8 +229,8 @@ def _weighed(state: State, data: Data, width: Tensor) -> Weighed:
         own, *shared = zip(*blocks)
         return [torch.cat(own, 1), *(torch.stack(parts).sum(0) for parts in shared)]
 
-    weights, pulls, squares = zip(*sums)
-    return Weighed(error, joined(weights), joined(pulls), torch.stack(squares).sum(0))
+    weights, influence, squares = zip(*sums)
+    return Weighed(error, joined(weights), joined(influence), torch.stack(squares).sum(0))
 
 
 @fusable(dynamic=True)
@@ -241,10 +243,10 @@ def _weigh(
     observed: Tensor | None,
 ) -> Weighed:
     error = values - fitted
-    weights, pulls = biweight((error * inner).mul_(first), observed)
+    weights, influence = biweight((error * inner).mul_(first), observed)
     squares = change.square().flatten(1)
     sums = torch.stack([squares.sum(1), (squares * weights.flatten(1)).sum(1)])
-    return Weighed(error * weights, _slice_sums(weights), _slice_sums(pulls.abs()), sums)
+    return Weighed(error * weights, _slice_sums(weights), _slice_sums(influence.abs()), sums)
 
 
 def factors(state: State, data: Data) -> tuple[Tensor, list[Tensor]]:
@@ -279,11 +281,14 @@ def _slice_sums(x: Tensor) -> list[Tensor]:
 
 
 def _rebalanced(
-    scales: Sequence[Tensor], weights: Sequence[Tensor], pulls: Sequence[Tensor], members: Tensor
+    scales: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    influence: Sequence[Tensor],
+    members: Tensor,
 ) -> tuple[Tensor, ...]:
     """Move each slice's scale toward a power of its inliers' mean residual."""
     balanced = []
-    for scale, total, count in zip(scales, pulls, weights):
+    for scale, total, count in zip(scales, influence, weights):
         mean = (total.sum(1, True) / count.sum(1, True).clamp_min(1e-6)).clamp_min(1e-12)
         excess = (
             (total / mean + 5) / (count + 5)

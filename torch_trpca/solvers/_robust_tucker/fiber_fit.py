@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..._runtime.communicator import Team
+from ..._runtime.communicator import Communicator
 from ..._runtime.fusion import fusable, fused_spans
 from ...kernels import fold, mode_product
 from ...kernels._fibers import fiber_coefficients, take_columns
@@ -21,7 +21,7 @@ from ...kernels._linalg import (
     whitener,
 )
 from ...kernels._products import minus_product
-from ...kernels._statistics import lowest, thin, typical_magnitude
+from ...kernels._statistics import kth_smallest, subsample, typical_magnitude
 from ...kernels._views import per_member
 from ...kernels._weights import (
     FIRST_WIDTH,
@@ -58,8 +58,11 @@ class State(NamedTuple):
 def init(samples: Sequence[ModeSample], rank: Sequence[int], rng: np.random.Generator) -> State:
     """Start from each mode's leading subspace, with gross outliers weighted away, and L = 0."""
     unit, largest = typical_magnitude([sample.values for sample in samples])
-    team, own_size = samples[0].team, samples[0].values.shape[1]
-    unit, largest = team.typical(unit, own_size * (largest > 0)), team.max(largest)
+    communicator, own_size = samples[0].communicator, samples[0].values.shape[1]
+    unit, largest = (
+        communicator.geometric_mean(unit, own_size * (largest > 0)),
+        communicator.max(largest),
+    )
     width = (2 * largest / unit).clamp(2, FIRST_WIDTH)
     inverse = (width * unit).reciprocal().view(-1, 1, 1)
     bases = []
@@ -91,28 +94,28 @@ def factors(state: State) -> tuple[Tensor, list[Tensor]]:
 def step(
     state: State,
     samples: Sequence[ModeSample],
-    patience: float,
+    noise_tolerance: float,
     resolution: float,
-    widening: Tensor | None,
+    width_scale: Tensor | None,
 ) -> State:
     """Refit the core, then each factor in turn, with weights from the latest residuals.
 
-    A change of under `patience` times the fit's statistical error counts as none. No width falls
-    much under `resolution`, and each is multiplied by `widening`.
+    A change of under `noise_tolerance` times the fit's statistical error counts as none. No width
+    falls much under `resolution`, and each is multiplied by `width_scale`.
     """
     core, bases, unit = state.core, list(state.bases), state.unit
     least = max(resolution / _LAGGING_WIDTH, torch.finfo(unit.dtype).eps)
-    team, shape = samples[0].team, [sample.size for sample in samples]
-    first = int(team.size > 1)  # the core's fibers must each be whole on one process
+    communicator, shape = samples[0].communicator, [sample.size for sample in samples]
+    first = int(communicator.size > 1)  # the core's fibers must each be whole on one process
     lead = first + core_mode(core.shape[1 + first :], shape[first:])
     coefficients = fiber_coefficients(core, bases, samples[lead].fibers)
     lead_spread, probed = _spread(samples[lead], bases[lead], coefficients, unit, least)
     multiple = best_width(
-        thin(probed / lead_spread.unsqueeze(2), 1024), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
+        subsample(probed / lead_spread.unsqueeze(2), 1024), _WIDTH_TOLERANCE, _WIDTH_CANDIDATES
     )
-    multiple = team.typical(multiple, probed.shape[2]).unsqueeze(1)
-    stretch = 1.0 if widening is None else widening
-    width = torch.maximum(_width(lead_spread, multiple) * stretch, state.floors[lead])
+    multiple = communicator.geometric_mean(multiple, probed.shape[2]).unsqueeze(1)
+    scale = 1.0 if width_scale is None else width_scale
+    width = torch.maximum(_width(lead_spread, multiple) * scale, state.floors[lead])
     core = core + _core_change(samples[lead], bases, coefficients, width, unit)
 
     floors, measures = [], []
@@ -122,10 +125,10 @@ def step(
         spread = (
             lead_spread if mode == lead else _spread(sample, basis, coefficients, unit, least)[0]
         )
-        natural = _width(spread, multiple) * stretch
-        transform = whitener(coefficients.double(), core.dtype, team=sample.across_fibers).to(
-            core.dtype
-        )
+        natural = _width(spread, multiple) * scale
+        transform = whitener(
+            coefficients.double(), core.dtype, communicator=sample.across_fibers
+        ).to(core.dtype)
         design = torch.bmm(transform, coefficients)
         change = _row_changes(
             sample, basis, coefficients, design, torch.maximum(natural, floor), unit
@@ -140,27 +143,31 @@ def step(
             entries = sample.values.shape[1] * sample.total_fibers
             moved_by = torch.maximum(vector_norm(turn, dim=(1, 2)).div_(entries**0.5), waiting)
             averaging = (change[0].numel() / (entries * sample.share)) ** 0.5
-            error = spread.mean(1) * max(patience * averaging, _LEAST_PROGRESS)
+            error = spread.mean(1) * max(noise_tolerance * averaging, _LEAST_PROGRESS)
             measures.append(torch.stack([moved_by, error]))
-        reach = largest_entries(change, design)
+        max_update = largest_entries(change, design)
         # Where many entries are exactly zero the spread misses the error, so descend gently.
-        blind = reach > _BLIND * natural
+        blind = max_update > _BLIND * natural
         lower = torch.where(blind, floor * _BLIND_FLOOR_DECAY, floor * _FLOOR_DECAY)
-        floors.append(reach.clamp(lower, floor))
+        floors.append(max_update.clamp(lower, floor))
     with torch.no_grad():
         size = vector_norm(core.flatten(1), dim=1) / math.prod(shape) ** 0.5
-        change, error = team.max(torch.stack(measures).amax(0) / size.clamp_min(1e-6))
-        # What remains is about the next change, if progress keeps its pace.
-        pace = (2 * change / state.change).nan_to_num(1.0).clamp(0.2, 1)
+        change, error = communicator.max(torch.stack(measures).amax(0) / size.clamp_min(1e-6))
+        # What remains is about the next change, if progress keeps its rate.
+        rate = (2 * change / state.change).nan_to_num(1.0).clamp(0.2, 1)
         # And while progress is fast, what looks like noise may be the fit's own error.
-        slack = error * pace**3 / GAUSSIAN_LOW_QUANTILE
-    return State(core, tuple(bases), tuple(floors), change, change * pace, slack, unit)
+        slack = error * rate**3 / GAUSSIAN_LOW_QUANTILE
+    return State(core, tuple(bases), tuple(floors), change, change * rate, slack, unit)
 
 
-def with_factor(core: Tensor, factor: Tensor, mode: int, team: Team) -> tuple[Tensor, Tensor]:
+def with_factor(
+    core: Tensor, factor: Tensor, mode: int, communicator: Communicator
+) -> tuple[Tensor, Tensor]:
     """Return an equivalent core and basis for a mode's new factor, `(b, r, d)`."""
-    basis = orthonormal_rows(factor, team)
-    return mode_product(core, team.sum(torch.bmm(basis, factor.mT)), mode, batch_dims=1), basis
+    basis = orthonormal_rows(factor, communicator)
+    return mode_product(
+        core, communicator.sum(torch.bmm(basis, factor.mT)), mode, batch_dims=1
+    ), basis
 
 
 def core_mode(rank: Sequence[int], shape: Sequence[int]) -> int:
@@ -183,15 +190,15 @@ def _spread(
     matched = min(math.ceil(basis.shape[1] * sample.probe_share), count - 1)  # by any fit
     share = LOW_QUANTILE + (1 - LOW_QUANTILE) * matched / count
     if count < 64:
-        spread = lowest(magnitudes, min(count, math.ceil(share * count)))
+        spread = kth_smallest(magnitudes, min(count, math.ceil(share * count)))
     else:  # the minima of groups of four hold nearly the same information, at a quarter of the cost
         minima = magnitudes[:, :, : count // 4 * 4].unflatten(2, (4, -1)).amin(2)
-        spread = lowest(minima, math.ceil((1 - (1 - share) ** 4) * (count // 4)))
-    spread = sample.across_fibers.typical(
+        spread = kth_smallest(minima, math.ceil((1 - (1 - share) ** 4) * (count // 4)))
+    spread = sample.across_fibers.geometric_mean(
         spread, count if sample.observed is None else sample.counts
     )
-    typical = lowest(spread, (spread.shape[1] + 1) // 2).clamp_min(least)
-    typical = sample.across_slices.typical(typical, spread.shape[1])
+    typical = kth_smallest(spread, (spread.shape[1] + 1) // 2).clamp_min(least)
+    typical = sample.across_slices.geometric_mean(typical, spread.shape[1])
     return torch.maximum(spread, typical.unsqueeze(1)), magnitudes
 
 
@@ -238,9 +245,9 @@ def _row_changes(
     batch, rank, _ = design.shape
     pairs = row_pairs(design)
     grams, targets = [], []
-    for _, weights, pulls in _weighted_blocks(sample, basis, coefficients, width, unit):
+    for _, weights, influence in _weighted_blocks(sample, basis, coefficients, width, unit):
         grams.append(torch.bmm(pairs, weights.mT))
-        targets.append(torch.bmm(design, pulls.mT))
+        targets.append(torch.bmm(design, influence.mT))
     damping = torch.eye(rank, dtype=design.dtype, device=design.device).unsqueeze(2)
     gram = torch.cat(grams, 2).view(batch, rank, rank, -1)
     target = torch.cat(targets, 2) * width.unsqueeze(1)
@@ -251,11 +258,13 @@ def _row_changes(
     ).squeeze(2)
 
 
-def _summed_systems(gram: Tensor, target: Tensor, team: Team) -> tuple[Tensor, Tensor]:
+def _summed_systems(
+    gram: Tensor, target: Tensor, communicator: Communicator
+) -> tuple[Tensor, Tensor]:
     """Add up the processes' normal equations, sending one triangle of each matrix."""
     rank = target.shape[1]
     i, j = torch.tril_indices(rank, rank, device=gram.device)
-    total = team.sum(torch.cat([target, gram[:, i, j]], 1))
+    total = communicator.sum(torch.cat([target, gram[:, i, j]], 1))
     gram[:, i, j] = gram[:, j, i] = total[:, rank:]
     return gram, total[:, :rank]
 
@@ -267,14 +276,14 @@ def _core_change(
 
     One pass reduces each fiber to an r × r system, so the iterations never touch the data.
     """
-    mode, team = sample.fibers.mode, sample.across_fibers
+    mode, communicator = sample.fibers.mode, sample.across_fibers
     basis = bases[mode]
     batch, rank, _ = basis.shape
     pairs, scaled = row_pairs(basis), basis * width.unsqueeze(1)
     grams = targets = unit.new_zeros(())
-    for run, weights, pulls in _weighted_blocks(sample, basis, coefficients, width, unit):
+    for run, weights, influence in _weighted_blocks(sample, basis, coefficients, width, unit):
         grams = grams + torch.bmm(pairs[:, :, run], weights)
-        targets = targets + torch.bmm(scaled[:, :, run], pulls)
+        targets = targets + torch.bmm(scaled[:, :, run], influence)
     grams = grams.view(batch, rank, rank, -1)
 
     rows = [take_columns(b, p) for b, p in zip(others(bases, mode), sample.fibers.positions)]
@@ -282,18 +291,20 @@ def _core_change(
     for row in rows[1:]:
         design = (design.unsqueeze(2) * row.unsqueeze(1)).flatten(1, 2)
     strength = grams.diagonal(dim1=1, dim2=2).mean(2).unsqueeze(1).clamp_min(1e-30).sqrt()
-    transform = whitener((design * strength).double(), unit.dtype, 1e-6, team).to(unit.dtype)
+    transform = whitener((design * strength).double(), unit.dtype, 1e-6, communicator).to(
+        unit.dtype
+    )
     design = torch.bmm(transform, design)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((1, 2), keepdim=True).clamp_min(1e-30)
 
-    direction = remainder = team.sum(torch.bmm(targets, design.mT))
+    direction = remainder = communicator.sum(torch.bmm(targets, design.mT))
     size = inner(remainder, remainder)
     change = torch.zeros_like(direction)
     for _ in range(_CORE_STEPS):
         image = torch.bmm((grams * torch.bmm(direction, design).unsqueeze(1)).sum(2), design.mT)
-        image = team.sum(image).add(direction, alpha=_DAMPING)
+        image = communicator.sum(image).add(direction, alpha=_DAMPING)
         length = size / inner(direction, image)
         change = torch.addcmul(change, length, direction)
         remainder = torch.addcmul(remainder, length, image, value=-1)

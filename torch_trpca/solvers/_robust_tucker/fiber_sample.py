@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._runtime.communicator import ALONE
+from ..._runtime.communicator import SINGLE_PROCESS
 from ...kernels._fibers import take_columns
 from ...tensors._sampling import draw_fibers
 from ...tensors._source import Source
@@ -28,18 +28,20 @@ class ModeSample:
     """
 
     def __init__(self, source: Source, mode: int, count: int, rng: np.random.Generator) -> None:
-        team, self.size = source.team, source.whole_shape[mode]
-        self.team = team
-        self.across_slices, self.across_fibers = (ALONE, team) if mode else (team, ALONE)
+        communicator, self.size = source.communicator, source.whole_shape[mode]
+        self.communicator = communicator
+        self.across_slices, self.across_fibers = (
+            (SINGLE_PROCESS, communicator) if mode else (communicator, SINGLE_PROCESS)
+        )
         if self.across_fibers.size > 1:
             count = max(math.ceil(count * source.shape[0] / source.whole_shape[0]), _LEAST_OWN)
-            rng = rng.spawn(team.size)[team.index]
+            rng = rng.spawn(communicator.size)[communicator.index]
         # All processes draw the same fibers along the first mode, however each stores its slab.
         if self.across_slices.size > 1:
             self.fibers = draw_fibers(rng, source.shape, mode, count, source.device)
         else:
             self.fibers = source.draw_fibers(rng, mode, count)
-        self.total_fibers = sum(self.across_fibers.share(self.fibers.size))
+        self.total_fibers = sum(self.across_fibers.all_gather(self.fibers.size))
         values, observed = source.fibers(self.fibers)
         self.values, self.share = values.contiguous(), source.observed_share
         count = self.fibers.size

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._runtime.devices import spans, upload
 from ...kernels._fibers import fiber_coefficients
 from ...kernels._linalg import solve_positive, whitener
-from ...kernels._statistics import lowest, quantile
+from ...kernels._statistics import kth_smallest, quantile
 from .fiber_fit import State, with_factor
 from .fiber_sample import ModeSample
 
@@ -60,9 +60,11 @@ def _row_changes(
         :, :, spaced
     ]
     support = rank + max(2, (count - rank) // 5)  # how many entries have to agree
-    misfit = lowest(errors.abs(), support)
+    misfit = kth_smallest(errors.abs(), support)
     # In a short slice the few that agree may just be entries where L is near zero.
-    symptom = misfit if count == _MOST_ENTRIES else lowest(errors.abs(), max(support, count // 2))
+    symptom = (
+        misfit if count == _MOST_ENTRIES else kth_smallest(errors.abs(), max(support, count // 2))
+    )
     typical = quantile(symptom, 0.5).clamp_min(_NEGLIGIBLE).unsqueeze(1)
     stuck = (symptom > _STANDS_OUT * typical) & members.unsqueeze(1) & (sample.counts >= count)
     stuck_members, stuck_rows = stuck.nonzero(as_tuple=True)
@@ -90,5 +92,5 @@ def _best_subset_fit(
     moments = (rows * targets[:, subsets.mT].unsqueeze(1)).sum(2, keepdim=True)
     fits = solve_positive(gram, moments).squeeze(2).to(design.dtype)
     errors = torch.baddbmm(targets.unsqueeze(1), fits.mT, design.mT, alpha=-1).abs_()
-    misfit, best = lowest(errors.nan_to_num_(torch.inf), support).min(1)
+    misfit, best = kth_smallest(errors.nan_to_num_(torch.inf), support).min(1)
     return fits[torch.arange(len(fits), device=fits.device), :, best], misfit

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...tensors._checks import attainable
-from ...tensors._sampling import draw_rows, generator, others
+from ...tensors._sampling import draw_rows, generator, others, subtensor_shape
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.loop import Run, choose
@@ -28,7 +28,7 @@ _MOST_ENTRIES = 1 << 26  # in one mode's sample, or in a subtensor that estimate
 _SMALL = 1 << 23  # entries that are cheap to fit whole even at a low rank
 _SHORT_SLICE = 64  # entries
 _SHORT_STEPS, _STAGE_STEPS, _LAST_STEPS = 5, 15, 40
-_HASTY, _PATIENT = 0.25, 0.03  # see `patience` in the fiber step
+_LOOSE_TOLERANCE, _TIGHT_TOLERANCE = 0.25, 0.03  # see `noise_tolerance` in the fiber step
 _LOW_RANK, _AFFORDABLE_RANK, _AFFORDABLE_DESIGN = 8, 32, 1024
 RANK_ENTRIES, _RANK_STEPS, _RANK_TOL = 1 << 18, 60, 1e-5
 _CLEAR_GAP = 2.0  # the weakest component over the noise, for a rank to count as found
@@ -89,7 +89,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
     state = fiber.init(samples, rank, generator(seed, "start"))
     members = torch.ones(source.batch, dtype=torch.bool, device=source.device)
     handed_over = ~members
-    affordable = source.team.size == 1 and math.prod(source.shape) <= (
+    affordable = source.communicator.size == 1 and math.prod(source.shape) <= (
         _SMALL if max(rank) <= _LOW_RANK else _MOST_ENTRIES
     )
     for stage in itertools.count():
@@ -103,8 +103,8 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
 
         redundancy = source.observed_share / sum(r / count for r, count in zip(rank, counts))
         verdict = audit(source, low_rank(state), redundancy, seed, run.tol)
-        thin = _has_undetermined_slice(source, samples, rank)
-        verdict = _agreed(verdict.faulted(thin, Fault.UNOBSERVED), source)
+        undetermined = _has_undetermined_slice(source, samples, rank)
+        verdict = _agreed(verdict.faulted(undetermined, Fault.UNOBSERVED), source)
         verdict = verdict if previous is None else choose(members, verdict, previous)
         if not run.may_stop_early or run.interrupted:
             break
@@ -117,7 +117,7 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
             break
 
         state = fiber.resume(state, members)
-        if source.team.size == 1:  # a slice's entries have to be in one place
+        if source.communicator.size == 1:  # a slice's entries have to be in one place
             state = rescue(state, samples, members, generator(seed, "rescue", stage))
         previous, last = verdict, counts == _fiber_counts(source, rank, _FINAL_STAGE)
         samples = samples if last else draw(stage + 1)
@@ -129,19 +129,19 @@ def fit_fibers(source: Source, run: Run, rank: Sequence[int], seed: int) -> Fit:
 
 def _agreed(verdict: Verdict, source: Source) -> Verdict:
     """One verdict from those that the processes reached on their slabs."""
-    if source.team.size == 1:
+    if source.communicator.size == 1:
         return verdict
-    fault, noisy = source.team.max(torch.stack([verdict.fault, verdict.noisy.long()]))
-    noise = source.team.typical(verdict.noise_scale, source.shape[0])
+    fault, noisy = source.communicator.max(torch.stack([verdict.fault, verdict.noisy.long()]))
+    noise = source.communicator.geometric_mean(verdict.noise_scale, source.shape[0])
     return verdict._replace(fault=fault, noisy=noisy.bool(), noise_scale=noise)
 
 
 def _fiber_step(
     run: Run, samples: list[ModeSample], last: bool, state: fiber.State, k: int
 ) -> fiber.State:
-    # Patience wears off, since noise keeps the weights flickering.
-    patience = _PATIENT * (1 + k / 2) if last else _HASTY
-    return fiber.step(state, samples, patience, run.resolution, run.factor("log_width", k))
+    # Loosen the stopping tolerance as k grows, since noise keeps the weights flickering.
+    noise_tolerance = _TIGHT_TOLERANCE * (1 + k / 2) if last else _LOOSE_TOLERANCE
+    return fiber.step(state, samples, noise_tolerance, run.resolution, run.factor("log_width", k))
 
 
 def _merged(
@@ -169,12 +169,12 @@ def _has_undetermined_slice(
     source: Source, samples: list[ModeSample], rank: Sequence[int]
 ) -> Tensor:
     """Whether a slice that has entries has too few of them in the sample to fix its factor row."""
-    thin = torch.zeros(source.batch, dtype=torch.bool, device=source.device)
+    undetermined = torch.zeros(source.batch, dtype=torch.bool, device=source.device)
     for mode, (sample, r) in enumerate(zip(samples, rank)):
         if sample.observed is not None:
             few = sample.across_fibers.sum(sample.counts) < min(r + 1, sample.total_fibers)
-            thin = thin | (few & ~source.empty_slices[mode]).any(1)
-    return thin
+            undetermined = undetermined | (few & ~source.empty_slices[mode]).any(1)
+    return undetermined
 
 
 def fit_dense(
@@ -281,12 +281,3 @@ def _grow_rank(source: Source, run: Run, seed: int) -> tuple[dense.State, Tucker
         reshapes=True,
     )
     return state, low_rank(state)
-
-
-def subtensor_shape(shape: Sequence[int], entries: float) -> list[int]:
-    """Equal sides with about this many entries; what a short mode cannot use goes to the rest."""
-    sides = list(shape)
-    for done, mode in enumerate(sorted(range(len(shape)), key=shape.__getitem__)):
-        sides[mode] = min(shape[mode], math.ceil(entries ** (1 / (len(shape) - done))))
-        entries /= sides[mode]
-    return sides

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..._runtime.devices import spans
-from ..._runtime.fusion import fusable, stored
-from ..._runtime.tracing import is_plain
+from ..._runtime.fusion import fusable, materialize
+from ..._runtime.tracing import can_write_in_place
 from ...kernels._linalg import largest_entries, orthonormal_rows, whitener
 from ...kernels._products import contract_leading, minus_product, thin_projection, unfold
-from ...kernels._statistics import thin, typical_magnitude
+from ...kernels._statistics import subsample, typical_magnitude
 from ...kernels._threshold import within_unit
 from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal
@@ -100,7 +100,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     """
     batch, *lengths = sample.subtensor.shape
     per_entry = (-1,) + (1,) * len(lengths)
-    inverse = stored(_inverse(state.threshold, state.unit))
+    inverse = materialize(_inverse(state.threshold, state.unit))
     scale = state.threshold.view(per_entry)
     core = state.core / scale
     lefts = [basis.gather(2, group.rows) for basis, group in zip(state.bases, sample.groups)]
@@ -110,8 +110,8 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     gain = _gain(kept) if schedule.gain is None else schedule.gain.expand(batch).contiguous()
     subtensor = _plus(fitted, kept, gain.view(per_entry))
 
-    inverse, gain = stored(sample.per_group(inverse)), sample.per_group(gain)
-    bases, new_lefts, measures, reaches = [], [], [], []
+    inverse, gain = materialize(sample.per_group(inverse)), sample.per_group(gain)
+    bases, new_lefts, measures, max_updates = [], [], [], []
     for mode, (group, basis, left, coefficients) in enumerate(
         zip(sample.groups, state.bases, lefts, sample.coefficients(core, state.bases))
     ):
@@ -131,14 +131,14 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
         )
         bases.append(basis)
         new_lefts.append(basis.gather(2, group.rows))
-        reach = largest_entries(update, right)
-        measures.append(_measure(errors, spanned, reach, right.shape[2], batch))
+        max_update = largest_entries(update, right)
+        measures.append(_measure(errors, spanned, max_update, right.shape[2], batch))
         if smooth:
-            reaches.append(reach.view(batch, -1).amax(1))
+            max_updates.append(max_update.view(batch, -1).amax(1))
 
     core = contract_leading(subtensor, [left.mT for left in sample.per_mode(new_lefts, lengths)])
     residual, change = (m[0] if len(m) == 1 else torch.stack(m).amax(0) for m in zip(*measures))
-    change = torch.stack(reaches).amax(0) * _LEARNED_CHANGE_MULTIPLE if smooth else change
+    change = torch.stack(max_updates).amax(0) * _LEARNED_CHANGE_MULTIPLE if smooth else change
     rate = change.maximum(schedule.fastest).minimum(schedule.slowest)
     threshold = (state.threshold * rate).clamp_min(schedule.least_threshold)
     threshold = threshold if smooth else threshold.detach()
@@ -159,7 +159,7 @@ def _inverse(threshold: Tensor, unit: Tensor) -> Tensor:
 
 
 def _inliers(residuals: Tensor, smooth: bool) -> Tensor:
-    """X − L − S from X − L, in units of the threshold. Overwrites plain residuals."""
+    """X − L − S from X − L, in units of the threshold. May overwrite the residuals."""
     if not smooth:
         return within_unit(residuals)
     residuals = residuals.clamp(-_FARTHEST, _FARTHEST)
@@ -167,12 +167,14 @@ def _inliers(residuals: Tensor, smooth: bool) -> Tensor:
 
 
 def _plus(fitted: Tensor, kept: Tensor, gain: Tensor) -> Tensor:
-    return torch.addcmul(fitted, kept, gain, out=fitted if is_plain(fitted, kept, gain) else None)
+    return torch.addcmul(
+        fitted, kept, gain, out=fitted if can_write_in_place(fitted, kept, gain) else None
+    )
 
 
 def _gain(kept: Tensor) -> Tensor:
     """Make up for the entries that thresholding set aside, each of which shortens the step."""
-    probe = thin(kept.detach(), 2048)
+    probe = subsample(kept.detach(), 2048)
     return (probe.shape[1] / probe.count_nonzero(1).to(kept.dtype)).clamp_max_(_GAIN_LIMIT)
 
 
@@ -202,10 +204,10 @@ def _project_kept(
 
 @torch.no_grad()
 def _measure(
-    errors: Tensor, spanned: Tensor, reach: Tensor, fibers: int, batch: int
+    errors: Tensor, spanned: Tensor, max_update: Tensor, fibers: int, batch: int
 ) -> Sequence[Tensor]:
     """Per member: ‖X − L − S‖ / ‖L‖ on the fibers, and a bound on the change of any entry."""
     size = vector_norm(spanned.view(batch, -1), dim=1).clamp_min_(1e-30)
     residual = vector_norm(errors.view(batch, -1), dim=1).div_(size)
-    misfit = torch.maximum(reach * _CHANGE_MULTIPLE, errors * (_MISFIT_MULTIPLE / fibers**0.5))
+    misfit = torch.maximum(max_update * _CHANGE_MULTIPLE, errors * (_MISFIT_MULTIPLE / fibers**0.5))
     return residual, misfit.view(batch, -1).amax(1)

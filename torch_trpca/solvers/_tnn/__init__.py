@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import is_tracked
 from ...kernels._tubes import to_slices
 from ...kernels._views import per_member
 from ...tensors._checks import check_optional, require_third_order
@@ -14,7 +14,7 @@ from .._engine.loop import Run
 from .._engine.solver import Fit, Solver
 from .._result import Join
 from .admm import Admm, State, rank_in_use
-from .verdict import judge_convex
+from .verdict import audit_convex
 
 
 class TNN(Solver):
@@ -57,8 +57,8 @@ class TNN(Solver):
     def _fit(self, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)
         adaptive = run.may_stop_early
-        stretch = run.factor("log_weight", 0)
-        admm = Admm(source, self.weight, stretch, self.transform, self.seed, adaptive=adaptive)
+        weight_scale = run.factor("log_weight", 0)
+        admm = Admm(source, self.weight, weight_scale, self.transform, self.seed, adaptive=adaptive)
 
         def factorised(left: Tensor, rows: Tensor) -> TubalTensor:
             left = left * per_member(admm.unit, left)
@@ -70,7 +70,7 @@ class TNN(Solver):
             return factorised(state.left[..., :rank], state.rows[:, :, :rank])
 
         def low_rank(state: State) -> TubalTensor:
-            if is_plain(state.dense) and not run.fixed_form:
+            if not (is_tracked(state.dense) or run.fixed_form):
                 return leading(state, max(1, rank_in_use(state.values)))
             # Singular vectors have no stable gradient, so L itself is one factor.
             slices = to_slices(state.dense, self.transform)
@@ -80,5 +80,5 @@ class TNN(Solver):
             return factorised(slices, identity) if m >= n else factorised(identity, slices)
 
         state = run.iterate(admm.step, admm.start(), low_rank, reshapes=adaptive)
-        verdict = judge_convex(source, lambda rank: leading(state, rank), self.seed, run.tol)
+        verdict = audit_convex(source, lambda rank: leading(state, rank), self.seed, run.tol)
         return Fit(low_rank(state), verdict)

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._runtime.fusion import fusable
-from ..._runtime.tracing import is_plain
+from ..._runtime.tracing import is_tracked
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._spectral import shrink_spectrum, svd_by_gram
-from ...kernels._statistics import square_sum, thin, typical_magnitude
+from ...kernels._statistics import square_sum, subsample, typical_magnitude
 from ...kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
 from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal, generator
@@ -43,8 +43,8 @@ class State(NamedTuple):
 def _target(x: Tensor, seen: Tensor | None, dense: Tensor, dual: Tensor, bound: Tensor) -> Tensor:
     """X − S + D."""
     bound = per_member(bound, x)
-    pull = (x - dense).add_(dual).clamp(-bound, bound)
-    return dense + pull if seen is None else torch.addcmul(dense, pull, seen)
+    clipped = (x - dense).add_(dual).clamp(-bound, bound)
+    return dense + clipped if seen is None else torch.addcmul(dense, clipped, seen)
 
 
 @fusable(dynamic=True)
@@ -73,7 +73,7 @@ class Admm:
         self,
         source: Source,
         weight: float | None,
-        stretch: Tensor | None,
+        weight_scale: Tensor | None,
         transform: str,
         seed: int,
         *,
@@ -87,7 +87,7 @@ class Admm:
         share = values.new_ones(1) if self._seen is None else self._seen.flatten(1).mean(1)
         default = (max(m, n) * self._length * share.clamp_min(1e-12)).rsqrt()
         weights = default if weight is None else torch.full_like(share, weight)
-        weights = weights if stretch is None else weights * stretch
+        weights = weights if weight_scale is None else weights * weight_scale
         # The cosine transform is orthonormal, where the FFT lengthens a tube by √length.
         self._to_spectral = 1 / (
             weights * (math.sqrt(self._length) if transform == "cosine" else 1)
@@ -96,9 +96,11 @@ class Admm:
 
     def start(self) -> State:
         zeros = torch.zeros_like(self._x)
-        sizes = thin(self._x.abs().clamp_max(50), 1 << 14)
+        sizes = subsample(self._x.abs().clamp_max(50), 1 << 14)
         count = (
-            sizes.shape[1] if self._seen is None else thin(self._seen, 1 << 14).sum(1).clamp_min(1)
+            sizes.shape[1]
+            if self._seen is None
+            else subsample(self._seen, 1 << 14).sum(1).clamp_min(1)
         )
         bound = (sizes.sum(1) / count).clamp_min(1e-3)
         corner = to_slices(zeros[:, :1, :1], self._transform)
@@ -119,7 +121,11 @@ class Admm:
         self, target: Tensor, threshold: Tensor, state: State, k: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the norm's prox as a dense tensor, then its factors and singular values."""
-        width = self._width(state) if self._adaptive and is_plain(target, threshold) else self._side
+        width = (
+            self._width(state)
+            if self._adaptive and not is_tracked(target, threshold)
+            else self._side
+        )
         if width > _WIDEST_SHARE * self._side:
             return self._shrink_whole(target, threshold)
         slices, rows = DenseSlices(target, self._transform), state.rows[:, :, :width]
@@ -130,8 +136,8 @@ class Admm:
             fresh = fresh.expand(*rows.shape[:2], -1, -1)
             rows = torch.cat([rows, fresh], 2)
         for _ in range(2 if missing else 1):
-            basis = orthonormal_rows(slices.times(rows.mH).mH)
-            rows = slices.after(basis)
+            basis = orthonormal_rows(slices.right_multiply(rows.mH).mH)
+            rows = slices.left_multiply(basis)
         u, s, vh = torch.linalg.svd(rows.mH, full_matrices=False)
         values = (s - threshold).clamp_min(0)
         left, rows = (vh @ basis).mH * values.unsqueeze(2), u.mH
@@ -141,7 +147,7 @@ class Admm:
         self, target: Tensor, threshold: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         slices = to_slices(target, self._transform)
-        if target.dtype == torch.float64 or not is_plain(target, threshold):
+        if target.dtype == torch.float64 or is_tracked(target, threshold):
             shrunk, u, s, vh = shrink_spectrum(slices, threshold)
             values = (s - threshold.detach()).clamp_min(0)
             left = u * values.unsqueeze(2)

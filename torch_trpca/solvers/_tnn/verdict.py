@@ -10,7 +10,7 @@ from .._verdict.audit import Verdict, audit
 _MOST_CONVEX_SHARE = 0.35
 
 
-def judge_convex(
+def audit_convex(
     source: Source, leading: Callable[[int], TubalTensor], seed: int, tol: float | None
 ) -> Verdict:
     """Judge L by its leading components, as many as the data could confirm.

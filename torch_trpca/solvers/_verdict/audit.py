@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._statistics import noise_bound, noise_width, thin
+from ...kernels._statistics import noise_bound, noise_width, subsample
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .residuals import (
@@ -78,8 +78,8 @@ def audit(
     `redundancy` is the factor by which the fit averages down the noise's variance.
     """
     residuals, data, unit, largest = fresh_residuals(source, low_rank, seed)
-    magnitudes = torch.cat([thin(r.error, _NOISE_SAMPLE) for r in residuals], 1).abs()
-    masks = [thin(r.observed, _NOISE_SAMPLE) for r in residuals if r.observed is not None]
+    magnitudes = torch.cat([subsample(r.error, _NOISE_SAMPLE) for r in residuals], 1).abs()
+    masks = [subsample(r.observed, _NOISE_SAMPLE) for r in residuals if r.observed is not None]
     valid = torch.cat(masks, 1) if masks else None
     negligible = max(_NEGLIGIBLE, 10 * (tol or 0))
     noise = noise_bound(magnitudes, valid)

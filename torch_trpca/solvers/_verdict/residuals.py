@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._statistics import peak, quantile, thin, typical_magnitude
+from ...kernels._statistics import max_abs, quantile, subsample, typical_magnitude
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._sampling import generator, others
 from ...tensors._source import Source
@@ -41,8 +41,8 @@ def fresh_residuals(
         exhaustive = fibers.size == math.prod(others(source.shape, mode))
         interpolated = low_rank._slice_unknowns(mode) if exhaustive else 0
         samples.append((*source.fibers(fibers), low_rank._fibers(fibers), interpolated))
-    data = torch.cat([thin(sample[0], _ENTRIES_PER_MODE) for sample in samples], 1)
-    fitted = torch.cat([thin(sample[2], _ENTRIES_PER_MODE) for sample in samples], 1)
+    data = torch.cat([subsample(sample[0], _ENTRIES_PER_MODE) for sample in samples], 1)
+    fitted = torch.cat([subsample(sample[2], _ENTRIES_PER_MODE) for sample in samples], 1)
     # A fit that blew up must not set the standard by which it is judged.
     unit = torch.minimum(_size(fitted), 2 * _size(data) / source.observed_share**0.5)
     # Nor must a fit that is all but zero.
@@ -53,19 +53,19 @@ def fresh_residuals(
         Residual((values - block).div_(divisor), block.div_(divisor), observed, interpolated)
         for values, observed, block, interpolated in samples
     ]
-    return residuals, data, unit, peak(fitted) / unit
+    return residuals, data, unit, max_abs(fitted) / unit
 
 
 def value_spacing(data: Tensor, unit: Tensor) -> Tensor:
     """The least gap between X's distinct values, or 0 if it is too coarse to be rounding."""
-    gaps = thin(data, _SPACING_SAMPLE).sort().values.diff() / unit.unsqueeze(1)
+    gaps = subsample(data, _SPACING_SAMPLE).sort().values.diff() / unit.unsqueeze(1)
     spacing = torch.where(gaps > 0, gaps, math.inf).amin(1)
     return torch.where(spacing < _COARSEST_ROUNDING, spacing, 0)
 
 
 def _size(values: Tensor) -> Tensor:
     """Each member's root mean square, without overflow."""
-    largest = peak(values).clamp_min(torch.finfo(values.dtype).tiny)
+    largest = max_abs(values).clamp_min(torch.finfo(values.dtype).tiny)
     return (values / largest.unsqueeze(1)).square_().mean(1).sqrt() * largest
 
 

@@ -52,7 +52,7 @@ def _regions(inside: Tensor) -> Tensor:
     labels = torch.arange(1, inside.numel() + 1, device=inside.device).view_as(inside) * inside
     for _ in range(max(inside.shape)):
         grown = dilate(labels, 1) * inside
-        # Taking the label of the pixel that a label names doubles the reach at each step.
+        # Taking the label of the pixel that a label names doubles the distance at each step.
         grown = torch.cat([grown.new_zeros(1), grown.flatten()])[grown]
         if torch.equal(grown, labels):
             break

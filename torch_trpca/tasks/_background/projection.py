@@ -69,9 +69,11 @@ class Projector:
             weights, _ = biweight(error.abs().amax(1).div_(width), None)
             gram = (weights @ self._pairs.mT).view(count, size, size).double()
             gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5).add_(self._ridge)
-            pull = error.mul_(weights.unsqueeze(1)).flatten(1) @ self._design.mT
-            pull = (pull - (coefficients - start) * self._ridge).double().unsqueeze(2)
-            change = torch.cholesky_solve(pull, torch.linalg.cholesky_ex(gram).L)
+            negative_gradient = error.mul_(weights.unsqueeze(1)).flatten(1) @ self._design.mT
+            negative_gradient = (
+                (negative_gradient - (coefficients - start) * self._ridge).double().unsqueeze(2)
+            )
+            change = torch.cholesky_solve(negative_gradient, torch.linalg.cholesky_ex(gram).L)
             coefficients = coefficients + change.squeeze(2).to(start.dtype)
         unrest = unrest_of(errors(coefficients)[:, :, self._restless].abs().amax(1), self._usual)
         coefficients[:, channels] += self.black / self._unit

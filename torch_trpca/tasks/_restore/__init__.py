@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.precision import full_precision
-from ...kernels._statistics import quantile, thin
+from ...kernels._statistics import quantile, subsample
 from ...kernels._views import as_signed
 from ...tensors._arrays import MOST_CHANNELS, Array, as_array, as_tensor
 from ...tensors._source import Source
@@ -80,11 +80,11 @@ class Restorer:
 def _range(values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The least value and the span, which leave out values that dwarf the picture."""
     low, high = values.aminmax()
-    sample = thin(values.unsqueeze(0), 1 << 14)[0]
+    sample = subsample(values.unsqueeze(0), 1 << 14)[0]
     first, middle, third = (quantile(sample, share) for share in (0.25, 0.5, 0.75))
     if dtype.itemsize > 1 and high - low > 10 * _WIDEST_RANGE * (third - first) > 0:
-        reach = _WIDEST_RANGE * (third - first)
-        low, high = low.maximum(middle - reach), high.minimum(middle + reach)
+        half_span = _WIDEST_RANGE * (third - first)
+        low, high = low.maximum(middle - half_span), high.minimum(middle + half_span)
     return low, torch.where(high > low, high - low, 1)
 
 

@@ -17,10 +17,10 @@ _SCATTERED_SHARE = 0.08
 def _holes(gaps: Tensor) -> Tensor:
     """The gaps in runs, along a row or a column, that are too long to be chance."""
     share = min(0.99, max(0.01, float(gaps.sum() / gaps.numel())))
-    reach = max(2, math.ceil(math.log(_CHANCE_RUN) / math.log(share) / 2))
+    radius = max(2, math.ceil(math.log(_CHANCE_RUN) / math.log(share) / 2))
 
     def in_runs(flags: Tensor) -> Tensor:
-        return line_sum(line_sum(flags, reach) > 2 * reach, reach) > 0
+        return line_sum(line_sum(flags, radius) > 2 * radius, radius) > 0
 
     return in_runs(gaps) | in_runs(gaps.mT).mT
 

@@ -28,9 +28,9 @@ def fill_smoothly(x: Tensor, known: Tensor) -> Tensor:
     def force(u: Tensor) -> Tensor:
         bent = _laplacian(_laplacian(u).add_(u))
         if stillness is not None:
-            pull = u.diff(dim=0).mul_(stillness)
-            bent[1:].add_(pull)
-            bent[:-1].sub_(pull)
+            temporal = u.diff(dim=0).mul_(stillness)
+            bent[1:].add_(temporal)
+            bent[:-1].sub_(temporal)
         return (coupling @ bent.flatten(2)).view_as(u).mul_(unknown)
 
     inverse = _inverse_blocks(coupling, unknown)

@@ -49,7 +49,7 @@ def _fit_ring(rank: tuple[int, ...], x: Tensor, known: Tensor) -> Tensor:
     fit = RingFit(
         source, rank, sketches, "descent", 0, Run(source, None, _RING_SWEEPS), robust=False
     )
-    return fit.unjudged().to_dense()
+    return fit.without_audit().to_dense()
 
 
 def _fit_tubal(rank: int, x: Tensor, known: Tensor) -> Tensor:
