@@ -6,7 +6,7 @@ from types import ModuleType
 
 _MOVED = {
     "solvers._audit": "solvers._verdict.audit",
-    "solvers._driver": "solvers._engine.loop",
+    "solvers._driver": "solvers._engine.call",
     "solvers._stream_memory": "solvers._orltm.memory",
     "solvers._stream_state": "solvers._orltm.state",
     "solvers._warnings": "solvers._verdict.warnings",

@@ -15,6 +15,7 @@ from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
 from ..kernels import hard_threshold
 from ..tensors._factorized import FactorizedTensor, unflatten
+from ..tensors._overlap import overlap, repeats_entries
 from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._source import Source
 from ..tensors._stored import boxes, cell_shape, is_stored
@@ -35,6 +36,8 @@ class Result:
             Members that finished early are padded with NaN.
     """
 
+    _measured = False  # whether x was an operator's measurements
+
     def __init__(
         self,
         low_rank: FactorizedTensor,
@@ -42,12 +45,14 @@ class Result:
         iterations: Tensor,
         history: Tensor,
         mask: Tensor | None,
+        measured: bool = False,
     ) -> None:
         self.low_rank = low_rank
         self.history = history
         self._verdict = verdict
         self._iterations = iterations
         self._mask = mask
+        self._measured = measured
 
     @property
     def converged(self) -> bool | Tensor:
@@ -78,9 +83,15 @@ class Result:
         """
         shape = self.low_rank.shape
         if tuple(getattr(x, "shape", shape)) != shape:
+            remedy = (
+                "it came from an operator's measurements, which have no sparse part to split off. "
+                "Use result.low_rank.to_dense() for the recovered tensor"
+                if self._measured
+                else "pass the array that was solved"
+            )
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but this result is for shape {tuple(shape)}; "
-                "pass the array that was solved"
+                f"{remedy}"
             )
         source = Source(x, self._mask)
         if out is None:
@@ -174,8 +185,13 @@ def _checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:
             raise ValueError(f"each array in out must have shape {tuple(shape)} and a float dtype")
         if isinstance(array, np.ndarray) and not array.flags.writeable:
             raise ValueError('an array in out is read-only; open it with mode "r+" or "w+"')
-    if out[0] is out[1] or any(array is x for array in out):
-        raise ValueError("the arrays in out must differ from each other and from x")
+        if repeats_entries(array):
+            raise ValueError("an array in out is an expanded view; allocate one of the full shape")
+    if overlap(*out) or any(overlap(array, x) for array in out):
+        raise ValueError(
+            "the arrays in out must differ from each other and from x, but they overlap, so one "
+            "would overwrite another; give each its own memory, file or dataset"
+        )
     return out
 
 
@@ -198,13 +214,15 @@ def stack_results(results: Sequence[Result], source: Source, join: Join) -> Resu
 def pack_result(result: Result) -> tuple[Form, Parts]:
     """All of a result but its mask."""
     form, parts = pack(result.low_rank)
+    form = {**form, "measured": True} if result._measured else form
     status = {"iterations": result._iterations, "history": result.history}
     return form, parts | result._verdict._asdict() | status
 
 
 def unpack_result(form: Form, parts: Parts, mask: Tensor | None) -> Result:
     verdict = Verdict(*[parts[name] for name in Verdict._fields])
-    return Result(unpack(form, parts), verdict, parts["iterations"], parts["history"], mask)
+    low_rank, measured = unpack(form, parts), form.get("measured", False)
+    return Result(low_rank, verdict, parts["iterations"], parts["history"], mask, measured)
 
 
 def has_gradient(part: str) -> bool:

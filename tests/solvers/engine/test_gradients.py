@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -153,3 +155,14 @@ def test_a_learned_schedule_beats_the_untrained_one():
 def test_a_network_upstream_learns_through_the_solver(name):
     before, after = train_upstream(LAYERS[name], 8)
     assert after < 0.7 * before
+
+
+@pytest.mark.parametrize("name", ["RTCUR-FF", "RobustTucker", "AWRTRD"])
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_a_saturated_rank_warns_once_and_not_in_the_backward_pass(name, create_graph):
+    x = LAYERS[name].problem((4, 4, 4))[0].requires_grad_()
+    with pytest.warns(UserWarning, match="lower the rank") as caught:
+        loss = LAYERS[name].solver(4, tol=None, max_iter=2)(x).low_rank.to_dense().sum()
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        torch.autograd.grad(loss, x, create_graph=create_graph)

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from ...tensors._checks import check_choice, check_integer, check_rank, ring_rank
 from ...tensors._ring import ring_parameter_count
 from ...tensors._source import Source
-from .._engine.loop import Run
-from .._engine.solver import Fit, Solver
-from .._verdict.warnings import warn_if_saturated
+from .._engine.loop import Fit, Run
+from .._engine.solver import Solver
 from .fit import RingFit
 from .sketch import sketch_shapes
 
@@ -35,7 +34,7 @@ class _RingSolver(Solver):
 
     def _fit(self, source: Source, run: Run) -> Fit:
         rank = ring_rank(self.rank, source.shape)
-        warn_if_saturated(rank, ring_parameter_count(rank, source.shape), source)
+        run.warn_if_saturated(rank, ring_parameter_count(rank, source.shape))
         sketches = self._sketches(source, rank)
         return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
 

@@ -13,8 +13,7 @@ from ...kernels._views import per_member
 from ...tensors._ring import RingTensor, core_shapes, ring_from_flat, ring_parameter_count
 from ...tensors._sampling import generator
 from ...tensors._source import Source
-from .._engine.loop import Run, choose
-from .._engine.solver import Fit
+from .._engine.loop import Fit, Run, choose
 from .._verdict.audit import Fault, Verdict, audit
 from .probe import Probe, ProbeStatistics
 from .sketch import Sketcher

@@ -1,21 +1,37 @@
 """One call of a solver, as the tensors that it depends on."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...tensors._factorized import FactorizedTensor
 from ...tensors._tape import Tape
 from .._operators import DenseOperator
+
+
+class Progress(NamedTuple):
+    """What a callback receives after each step. It may raise `StopIteration` to end the run."""
+
+    iteration: int
+    residual: Tensor
+    low_rank: FactorizedTensor
+
+
+Callback = Callable[[Progress], object]
 
 
 class Call(NamedTuple):
     x: Any
     mask: Any
     batch_dims: int
-    operator: Any
     learned: dict[str, Tensor]  # the solver's parameters
+    callback: Callback | None = None
     device: Any = None  # where to compute, if not on x's
+    operator: Any = None
     group: Any = None  # the processes among which x is split
+    # A user's subclass has parameters beyond `learned`, which only autograd itself can follow.
+    other_parameters: bool = False
     # Keep the result's shapes and its way of computing the same whatever the data's values.
     fixed_form: bool = False
     quiet: bool = False  # it has warned already

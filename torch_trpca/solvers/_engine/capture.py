@@ -8,11 +8,12 @@ Importing this module imports the compiler, so it is imported only from traced c
 """
 
 import ast
+import copy
 import functools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -21,9 +22,8 @@ from ..._runtime.fusion import Backend, fusing
 from .._operators import DenseOperator
 from .._result import Result, has_gradient, pack_result, unpack_result
 from .call import Call
+from .description import described
 from .gradient import gradients
-from .loop import Callback
-from .solver import ALGORITHMS, Solver
 
 _BACKENDS: dict[str, Backend] = {"inductor": "inductor"}
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # each step uploads its random indices
@@ -39,27 +39,39 @@ class Plan(NamedTuple):
     outputs: tuple[tuple[str, tuple[int, ...], str], ...]  # name, shape and dtype
 
 
-def traced_call(solver: Solver, call: Call, callback: Callback | None) -> Result:
+class Capturable(Protocol):
+    """What the compiler needs of a solver."""
+
+    _description: str
+
+    @property
+    def _has_fixed_form(self) -> bool: ...
+
+    def _dispatch(self, call: Call, *, capture: bool) -> Result: ...
+
+
+def traced_call(solver: Capturable, call: Call) -> Result:
     backend, dense = _backend_name(), type(call.operator) is DenseOperator
     tensors = isinstance(call.x, Tensor) and (call.mask is None or isinstance(call.mask, Tensor))
-    plain = callback is None and call.device is None and call.group is None
-    if tensors and plain and (dense or call.operator is None) and solver._has_fixed_form:
+    no_options = call.callback is None and call.device is None and call.group is None
+    inputs_known = (dense or call.operator is None) and not call.other_parameters
+    if tensors and no_options and inputs_known and solver._has_fixed_form:
         shape = tuple([len(range(size)) for size in call.x.shape])  # a constant, even if symbolic
         operator_shape = tuple(call.operator.shape) if dense else None
-        described = solver._description, call.batch_dims, operator_shape, backend
-        planned = _plan(*described, shape, call.x.dtype)
+        settings = solver._description, call.batch_dims, operator_shape, backend
+        planned = _plan(*settings, shape, call.x.dtype)
         if planned is not None:
             plan, form, names = planned
             parts = _solve(plan, call.inputs(), call.mask)
             mask = None if call.mask is None else call.mask.bool().to(call.x.device)
             return unpack_result(dict(form), dict(zip(names, parts)), mask)
-    return _after_a_break(solver, call, callback, backend)
+    return _after_a_break(solver, call, backend)
 
 
 @torch.compiler.disable
-def _after_a_break(solver: Solver, call: Call, callback: Callback | None, backend: str) -> Result:
+def _after_a_break(solver: Capturable, call: Call, backend: str) -> Result:
     with fusing(_BACKENDS.get(backend)):
-        return solver._dispatch(call, callback)
+        return solver._dispatch(call, capture=False)
 
 
 @torch.compiler.assume_constant_result
@@ -93,16 +105,18 @@ def _plan(
 ) -> tuple[str, tuple, tuple[str, ...]] | None:
     """Find the result's form by one step on one member of zeros. None if the input is bad."""
     try:
-        solver = _built(description, max_iter=1)
+        solver = copy.copy(described(description))
+        steps, solver.max_iter = solver.max_iter, 1
         batch, one = shape[:batch_dims], (1,) * batch_dims
         operator = None
         if operator_shape is not None:
             matrix = torch.zeros(()).expand(shape[-1], torch.Size(operator_shape).numel())
             operator = DenseOperator(matrix, operator_shape)
         zeros = torch.zeros((), dtype=dtype, device="cpu").expand(*one, *shape[batch_dims:])
-        call = Call(zeros, None, batch_dims, operator, solver._learned(), fixed_form=True)
+        learned = {name: p.detach().cpu() for name, p in solver._learned().items()}
+        call = Call(zeros, None, batch_dims, learned, operator=operator, fixed_form=True)
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            form, parts = pack_result(solver._evaluate(call))
+            form, parts = pack_result(solver._solve(call))
     except (ValueError, TypeError):
         return None
     outputs = []
@@ -113,16 +127,10 @@ def _plan(
         elif not name.startswith(("rows", "fibers")):
             size = (*batch, *size[batch_dims:])
         if name == "history":
-            size = (*batch, _built(description).max_iter)
+            size = (*batch, size[-1] * steps)
         outputs.append((name, size, str(part.dtype).removeprefix("torch.")))
     plan = Plan(description, batch_dims, operator_shape, backend, tuple(outputs))
     return repr(tuple(plan)), tuple(form.items()), tuple(parts)
-
-
-@functools.cache
-def _built(description: str, **changes: Any) -> Solver:
-    name, settings = ast.literal_eval(description)
-    return ALGORITHMS[name](**{**settings, **changes})
 
 
 @functools.cache
@@ -132,9 +140,8 @@ def _parsed(plan: str) -> Plan:
 
 def _call_of(plan: Plan, inputs: Sequence[Tensor], mask: Tensor | None) -> Call:
     operator = DenseOperator(inputs[1], plan.operator_shape) if plan.operator_shape else None
-    call = Call(
-        None, mask, plan.batch_dims, operator, _built(plan.solver)._learned(), fixed_form=True
-    )
+    learned = described(plan.solver)._learned()
+    call = Call(None, mask, plan.batch_dims, learned, operator=operator, fixed_form=True)
     return call.with_inputs(list(inputs))
 
 
@@ -154,7 +161,7 @@ def _as_if_eager(backend: str) -> Iterator[None]:
 def _solve(plan: str, inputs: list[Tensor], mask: Tensor | None) -> list[Tensor]:
     parsed = _parsed(plan)
     with _as_if_eager(parsed.backend):
-        result = _built(parsed.solver)._evaluate(_call_of(parsed, inputs, mask))
+        result = described(parsed.solver)._solve(_call_of(parsed, inputs, mask))
     parts = pack_result(result)[1].values()
     return [part.clone(memory_format=torch.contiguous_format) for part in parts]
 
@@ -172,8 +179,8 @@ def _solve_backward(
     parsed, remaining = _parsed(plan), iter(given)
     adjoints = [next(remaining) if has_gradient(name) else None for name, _, _ in parsed.outputs]
     with _as_if_eager(parsed.backend):
-        evaluate = _built(parsed.solver)._evaluate
-        found = gradients(evaluate, _call_of(parsed, inputs, mask), wanted, adjoints)
+        solve = described(parsed.solver)._solve
+        found = gradients(solve, _call_of(parsed, inputs, mask), wanted, adjoints)
     return [gradient.contiguous() for gradient in found if gradient is not None]
 
 

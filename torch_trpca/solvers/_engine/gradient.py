@@ -16,12 +16,12 @@ from .._operators import DenseOperator
 from .._result import Result, has_gradient, pack_result, unpack_result
 from .call import Call
 
-Evaluate = Callable[[Call], Result]
+Solve = Callable[[Call], Result]
 
 
 def should_recompute(call: Call) -> bool:
     """Whether a gradient is needed, and a repeat can give it. Otherwise the steps are unrolled."""
-    if call.group is not None:
+    if call.group is not None or call.callback is not None or call.other_parameters:
         return False
     tensors = [t for t in call.inputs() if isinstance(t, Tensor)]
     if not torch.is_grad_enabled() or not any(t.requires_grad for t in tensors):
@@ -36,15 +36,15 @@ def _hides_parameters(call: Call) -> bool:
     return operator(as_real(call.x, "y").new_zeros(operator.shape)).requires_grad
 
 
-def with_gradient(evaluate: Evaluate, call: Call) -> Result:
+def with_gradient(solve: Solve, call: Call) -> Result:
     found: list[Result] = []
-    tensors = _Solve.apply(evaluate, call._replace(fixed_form=True), found, *call.inputs())
+    tensors = _Recomputed.apply(solve, call._replace(fixed_form=True), found, *call.inputs())
     form, parts = pack_result(found[0])
     return unpack_result(form, dict(zip(parts, tensors)), found.pop()._mask)
 
 
 def gradients(
-    evaluate: Evaluate, call: Call, wanted: Sequence[bool], adjoints: Sequence[Tensor | None]
+    solve: Solve, call: Call, wanted: Sequence[bool], adjoints: Sequence[Tensor | None]
 ) -> list[Tensor | None]:
     """Repeat a call, and return the gradients in those of its inputs that are wanted."""
     given = call.inputs()
@@ -58,7 +58,7 @@ def gradients(
         inputs[0] = call.x.detach()
         total = torch.zeros(call.x.shape, dtype=compute_dtype(call.x.dtype), device=call.x.device)
     with torch.enable_grad():
-        result = evaluate(call.with_inputs(inputs)._replace(tape=tape, gradient=total, quiet=True))
+        result = solve(call.with_inputs(inputs)._replace(tape=tape, gradient=total, quiet=True))
     outputs, weights = _paired(result, adjoints)
     if outputs:
         with full_precision(outputs[0].device):
@@ -83,14 +83,14 @@ def _paired(result: Result, adjoints: Sequence[Tensor | None]) -> tuple[list[Ten
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
-class _Solve(torch.autograd.Function):
+class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, evaluate: Evaluate, call: Call, found: list[Result], *inputs: Any
+        ctx: Any, solve: Solve, call: Call, found: list[Result], *inputs: Any
     ) -> tuple[Tensor, ...]:
-        found.append(evaluate(call))
+        found.append(solve(call))
         parts = {name: part.detach() for name, part in pack_result(found[0])[1].items()}
-        ctx.evaluate, ctx.call, ctx.backend = evaluate, call, current_backend()
+        ctx.solve, ctx.call, ctx.backend = solve, call, current_backend()
         # Saving them makes autograd raise if they are changed before the repeat.
         ctx.save_for_backward(*(t if torch.is_tensor(t) else None for t in (call.mask, *inputs)))
         ctx.mark_non_differentiable(*(t for name, t in parts.items() if not has_gradient(name)))
@@ -104,9 +104,9 @@ class _Solve(torch.autograd.Function):
         call = ctx.call.with_inputs(inputs)
         if not torch.is_grad_enabled():
             with fusing(ctx.backend):
-                return None, None, None, *gradients(ctx.evaluate, call, wanted, adjoints)
+                return None, None, None, *gradients(ctx.solve, call, wanted, adjoints)
         # A higher derivative needs the whole graph.
-        outputs, weights = _paired(ctx.evaluate(call._replace(quiet=True)), adjoints)
+        outputs, weights = _paired(ctx.solve(call._replace(quiet=True)), adjoints)
         chosen = [t for t, w in zip(inputs, wanted) if w]
         found = list(
             torch.autograd.grad(outputs, chosen, weights, create_graph=True, allow_unused=True)

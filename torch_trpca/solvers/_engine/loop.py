@@ -1,9 +1,9 @@
 """The loop that every solver runs: budget, stopping, batches, history and callbacks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +12,10 @@ from ..._runtime.trees import map_tensors
 from ...kernels._views import per_member
 from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
-from .call import Call
+from .._result import Result
+from .._verdict.audit import Fault, Verdict
+from .._verdict.warnings import warn_if_saturated
+from .call import Call, Progress
 from .checkpointing import CheckpointedLoop
 
 # Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
@@ -23,15 +26,12 @@ _STEPS_BETWEEN_DEVICE_CHECKS = 4
 _FIXED_RESOLUTION = 1e-4
 
 
-class Progress(NamedTuple):
-    """What a callback receives after each step. It may raise `StopIteration` to end the run."""
-
-    iteration: int
-    residual: Tensor
-    low_rank: FactorizedTensor
+LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
 
 
-Callback = Callable[[Progress], object]
+class Fit(NamedTuple, Generic[LowRank]):
+    low_rank: LowRank
+    verdict: Verdict  # from `audit`
 
 
 class HasResidual(Protocol):
@@ -67,17 +67,15 @@ class Run:
     """One call of a solver. A solver with several stages calls `iterate` once for each."""
 
     def __init__(
-        self,
-        source: Source,
-        tol: float | None,
-        max_iter: int,
-        callback: Callback | None = None,
-        call: Call | None = None,
+        self, source: Source, tol: float | None, max_iter: int, call: Call | None = None
     ) -> None:
-        self.tol, self.max_iter, self._callback = tol, max_iter, callback
-        self._source, self._tape = source, call.tape if call else None
-        self.learned = call.learned if call else {}
-        self.fixed_form = call is not None and call.fixed_form
+        call = call or Call(None, None, 0, {})
+        if call.callback is not None and not callable(call.callback):
+            raise TypeError(f"callback must be a function of one argument; got {call.callback!r}")
+        if any(p.device != source.device for p in call.learned.values()):
+            raise ValueError(f"x is on {source.device}; move the solver there with .to(device)")
+        self.tol, self.max_iter, self.fixed_form = tol, max_iter, call.fixed_form
+        self._source, self._call = source, call
         # The least residual that counts as an outlier, in typical magnitudes of the data.
         self.resolution = _FIXED_RESOLUTION if tol is None else 0.0
         self.may_stop_early = tol is not None and source.concrete
@@ -116,7 +114,7 @@ class Run:
         fresh = members is None and not self._residuals  # so the first step may change shapes
         on_cpu = _reads_without_sync(self._source.device)
         communicator = self._source.communicator
-        watched = on_cpu or reshapes or communicator.size > 1 or self._callback is not None
+        watched = on_cpu or reshapes or communicator.size > 1 or self._call.callback is not None
         must_freeze = self.tol is not None and not (
             reshapes or (on_cpu and self._source.batch == 1)
         )
@@ -131,10 +129,10 @@ class Run:
             )
 
         checkpoints = None
-        if self._tape is not None and torch.is_grad_enabled():
+        if self._call.tape is not None and torch.is_grad_enabled():
             # States that are small beside x's own gradient may as well all be kept.
             checkpoints = CheckpointedLoop(
-                advance, state, self._tape, math.prod(self._source.full_shape)
+                advance, state, self._call.tape, math.prod(self._source.full_shape)
             )
         for k in range(min(limit or budget, budget)):
             asks = self.may_stop_early and (watched or k % _STEPS_BETWEEN_DEVICE_CHECKS == 0)
@@ -146,10 +144,10 @@ class Run:
             if checkpoints:
                 checkpoints.record(state)
             active = self._record(state, active)
-            if self._callback is not None:
+            if self._call.callback is not None:
                 residual = unflatten(state.residual.detach(), self._source.batch_shape)
                 try:
-                    self._callback(Progress(len(self._residuals), residual, low_rank(state)))
+                    self._call.callback(Progress(len(self._residuals), residual, low_rank(state)))
                 except StopIteration:
                     self.interrupted = True
             self.interrupted = communicator.any(self.interrupted, self._source.device)
@@ -159,7 +157,7 @@ class Run:
 
     def factor(self, name: str, k: int) -> Tensor | None:
         """The learned multiple for step k, if there is one. Later steps keep the last."""
-        logs = self.learned.get(name)
+        logs = self._call.learned.get(name)
         return None if logs is None else logs[min(k, len(logs) - 1)].exp().to(self._source.dtype)
 
     def _record(self, state: HasResidual, active: Tensor) -> Tensor:
@@ -174,11 +172,38 @@ class Run:
         # Written with > so that a NaN residual stops too, without counting as settled.
         return active & (residual > enough) & (self.iterations < self.max_iter)
 
-    def history(self) -> Tensor:
+    def warn_if_saturated(self, rank: Sequence[int], parameters: int) -> None:
+        if not self._call.quiet:
+            warn_if_saturated(rank, parameters, self._source)
+
+    def result(self, fit: Fit) -> Result:
+        """Add to the algorithm's verdict what the loop and the mask show."""
+        source, verdict = self._source, fit.verdict
+        with source.communicator.shared_errors():
+            source.require_finite()
+        if self.tol is not None:
+            cut_short = (self.iterations >= self.max_iter) | self.interrupted
+            verdict = verdict.faulted(cut_short & ~self.settled, Fault.UNFINISHED)
+        for empty in source.empty_slices:
+            verdict = verdict.faulted(empty.any(1), Fault.EMPTY_SLICES)
+        verdict = verdict._replace(fault=source.communicator.max(verdict.fault))
+        verdict, iterations, history = map_tensors(
+            lambda part: unflatten(part, source.batch_shape),
+            (verdict, self.iterations, self._history()),
+        )
+        measured = self._call.operator is not None
+        return Result(fit.low_rank, verdict, iterations, history, source.mask, measured)
+
+    def _history(self) -> Tensor:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
+        if not self._residuals:  # a direct method takes no steps
+            return self.iterations.new_zeros((len(self.iterations), 0), dtype=self._source.dtype)
         residuals, was_active = torch.stack(self._residuals, 1), torch.stack(self._was_active, 1)
         if not self.may_stop_early:
             return residuals
         order = (~was_active).to(torch.uint8).argsort(dim=1, stable=True)
         padded = torch.where(was_active, residuals, math.nan)
         return padded.gather(1, order)[:, : int(self.iterations.max())]
+
+
+Algorithm = Callable[[Source, Run], Fit]

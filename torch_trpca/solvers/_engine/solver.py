@@ -1,53 +1,43 @@
 """What every solver does around its algorithm: check the input, run, and report."""
 
 import copy
-import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..._runtime.fusion import current_backend
 from ..._runtime.precision import full_precision
-from ..._runtime.tracing import can_write_in_place, untracked
+from ..._runtime.tracing import is_tracked, untracked
 from ...tensors._arrays import Array
 from ...tensors._checks import check_flag, check_integer, check_optional
-from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
 from .._result import Join, Result, stack_results
-from .._verdict.audit import Fault, Verdict
 from .._verdict.warnings import warn_of_faults
-from .call import Call
+from .call import Call, Callback
+from .description import describe, listed_settings, register, setting_names
 from .gradient import should_recompute, with_gradient
-from .loop import Callback, Run
+from .loop import Algorithm, Fit, Run
 
-LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
-
-
-class Fit(NamedTuple, Generic[LowRank]):
-    low_rank: LowRank
-    verdict: Verdict  # from `audit`
-
-
-Algorithm = Callable[[Source, Run], Fit]
-
-
-ALGORITHMS: dict[str, type["Solver"]] = {}
 _MOST_LEARNED_STEPS = 64
 
 
 class Solver(nn.Module, ABC):
-    """Settings plus an algorithm. A subclass implements `_fit` on top of `Run.iterate`."""
+    """Settings plus an algorithm. A subclass implements `_fit` on top of `Run.iterate`.
 
-    _remedy: str  # what to try when the audit rejects a fit
-    _algorithm: str  # the name of our own class, of which a user's may be a subclass
-    _init_names: tuple[str, ...]  # the names of that class's arguments
-    _description = ""  # that name and the settings, as a literal
+    A call goes from `forward` through `_dispatch` and `_solve` to `_fit`.
+    """
+
+    _remedy = "change its settings, or use decompose"  # what to try when the audit rejects a fit
+    _published = False  # whether it runs the paper's own iteration
     _learned_names: tuple[str, ...] = ()
+    _algorithm: str | None  # see `register`
+    _setting_names: tuple[str, ...]
+    _description: str
     learnable = False
 
     def __init__(self, tol: float | None, max_iter: int, seed: int, learnable: bool) -> None:
@@ -57,17 +47,99 @@ class Solver(nn.Module, ABC):
         self.seed = check_integer("seed", seed, 0)
         self.learnable = check_flag("learnable", learnable)
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torch_trpca."):
-            cls._algorithm, ALGORITHMS[cls.__name__] = cls.__name__, cls
-            cls._init_names = _setting_names(cls)
+    def forward(
+        self,
+        x: Array,
+        *,
+        mask: Array | None = None,
+        batch_dims: int = 0,
+        callback: Callback | None = None,
+        device: torch.device | str | None = None,
+    ) -> Result:
+        """Split x into a low-rank part and outliers.
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        # The compiler can watch one string, where it would make symbols of the numbers.
-        if name in self._init_names:
-            settings = {key: getattr(self, key, None) for key in self._init_names}
-            self.__dict__["_description"] = repr((self._algorithm, settings))
+        Args:
+            x: `(*batch, d_0, …, d_n)`, as a tensor, a NumPy array or memory map, an HDF5 dataset
+                or a Zarr array. It is not modified.
+            mask: true where an entry was observed; broadcasts to x's shape.
+            batch_dims: how many leading axes index independent problems.
+            callback: called after each step with one argument that has `iteration`, `residual`
+                and `low_rank`. It may raise `StopIteration` to end the run.
+            device: where to compute and to leave the result, if not where x is. Only what is
+                read of x is sent there.
+
+        Returns:
+            A `Result` whose `low_rank` has x's shape.
+
+        Raises:
+            TypeError: x is not an array of real numbers.
+            ValueError: an observed entry is NaN or infinite, or the rank or the mask does not
+                suit x or the solver.
+            MemoryError: the method needs all of x, and that cannot fit.
+        """
+        return self._dispatch(Call(x, mask, batch_dims, self._learned(), callback, device))
+
+    def _dispatch(self, call: Call, *, capture: bool = True) -> Result:
+        """Solve as the compiler's operator, as one node of autograd, or directly."""
+        if self._algorithm is None and len(list(self.parameters())) > len(call.learned):
+            call = call._replace(other_parameters=True)
+        if capture and torch.compiler.is_compiling():
+            from .capture import traced_call
+
+            return traced_call(self, call)
+        if should_recompute(call):
+            # The copy keeps the settings, should they change before the backward pass.
+            return with_gradient(copy.copy(self)._solve, call)
+        return self._solve(call)
+
+    def _solve(self, call: Call, algorithm: Algorithm | None = None) -> Result:
+        """Run the algorithm on the batch, or on each of its members, and warn of what failed."""
+        source, usual = self._problem(call)
+        algorithm = algorithm or usual
+        source.record(call.tape, call.gradient)
+        join = self._join_members if source.batch_shape else None
+        results, finished = [], False
+        for part in source.members() if join else [source]:
+            run = Run(part, self.tol, self.max_iter, call)
+            part.scan_if_small()
+            with full_precision(part.device), self._autograd_mode(part, call, algorithm):
+                fit = algorithm(part, run)
+            results.append(run.result(fit))
+            finished |= run.may_stop_early and not run.interrupted
+        result = stack_results(results, source, join) if join else results[0]
+        if finished and not call.quiet:
+            faults = result._verdict.fault
+            warn_of_faults(self._get_name(), faults, source, self.max_iter, self._remedy)
+        return result
+
+    @abstractmethod
+    def _fit(self, source: Source, run: Run) -> Fit:
+        """Run the algorithm."""
+
+    def _problem(self, call: Call) -> tuple[Source, Algorithm]:
+        """The data to read, and what to run on it."""
+        return Source(call.x, call.mask, call.batch_dims, call.device), self._fit
+
+    def _autograd_mode(
+        self, source: Source, call: Call, algorithm: Algorithm
+    ) -> AbstractContextManager:
+        """Switch off as much of autograd as nothing needs."""
+        if source.tracked or is_tracked(*call.learned.values()) or call.other_parameters:
+            return nullcontext()
+        if call.operator is None and current_backend() is not None:
+            return torch.no_grad()  # steps are compiled only then
+        only_ours = call.callback is None and self._algorithm and algorithm == self._fit
+        return untracked() if only_ours else nullcontext()
+
+    @property
+    def _join_members(self) -> Join | None:
+        """Set if a batch's members are solved apart, since their ranks may come out unequal."""
+        return None
+
+    @property
+    def _has_fixed_form(self) -> bool:
+        """Whether the result's shapes follow from the input's alone."""
+        return self.tol is None and self._join_members is None
 
     def _learn(self, name: str, first: float = 1.0, *, steps: int | None = None) -> None:
         """If learnable, add a parameter: the logarithm of a positive number for each step."""
@@ -79,113 +151,27 @@ class Solver(nn.Module, ABC):
     def _learned(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self._learned_names}
 
-    @abstractmethod
-    def _fit(self, source: Source, run: Run) -> Fit:
-        """Run the algorithm."""
+    @classmethod
+    def _in_published_form(cls, rank: int | Sequence[int], options: dict[str, Any]) -> Self:
+        solver = cls(rank, **options)  # type: ignore[arg-type]
+        solver._published = True
+        return solver
 
-    @property
-    def _join_members(self) -> Join | None:
-        """Set if a batch's members are solved apart, since their ranks may come out unequal."""
-        return None
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._algorithm, cls._setting_names = register(cls), setting_names(cls)
 
-    def forward(
-        self,
-        x: Array,
-        *,
-        mask: Array | None = None,
-        batch_dims: int = 0,
-        callback: Callback | None = None,
-        device: torch.device | str | None = None,
-    ) -> Result:
-        """Split x, `(*batch, d_0, …, d_n)`, into a low-rank part and outliers.
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if self._algorithm is None or name == "_published" or name in self._setting_names:
+            self.__dict__["_description"] = describe(self)
 
-        Args:
-            x: a tensor, a NumPy array or memory map, an HDF5 dataset or a Zarr array. It is not
-                modified.
-            mask: true where an entry was observed; broadcasts to x's shape.
-            batch_dims: how many leading axes index independent problems.
-            callback: called after each step with one argument that has `iteration`, `residual`
-                and `low_rank`. It may raise `StopIteration` to end the run.
-            device: where to compute and to leave the result, if not where x is. Only what is
-                read of x is sent there.
-        """
-        return self._answer(Call(x, mask, batch_dims, None, self._learned(), device), callback)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__dict__["_description"] = describe(self)  # the stored one is another process's
 
-    @property
-    def _has_fixed_form(self) -> bool:
-        """Whether the result's shapes follow from the input's alone."""
-        return self.tol is None and self._join_members is None
-
-    def _answer(self, call: Call, callback: Callback | None) -> Result:
-        if torch.compiler.is_compiling():
-            from .capture import traced_call
-
-            return traced_call(self, call, callback)
-        return self._dispatch(call, callback)
-
-    def _dispatch(self, call: Call, callback: Callback | None) -> Result:
-        if callback is None and should_recompute(call):
-            # The copy keeps the settings, should they change before the backward pass.
-            return with_gradient(copy.copy(self)._evaluate, call)
-        return self._evaluate(call, callback)
-
-    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
-        return Source(call.x, call.mask, call.batch_dims, call.device), self._fit
-
-    def _evaluate(self, call: Call, callback: Callback | None = None) -> Result:
-        source, fit = self._posed(call)
-        source.record(call.tape, call.gradient)
-        if self._join_members and source.batch_shape:
-            results, runs = zip(*(self._solve(s, fit, call, callback) for s in source.members()))
-            result = stack_results(results, source, self._join_members)
-            return self._reported(result, source, () if call.quiet else runs)
-        result, run = self._solve(source, fit, call, callback)
-        return self._reported(result, source, () if call.quiet else [run])
-
-    def _reported(self, result: Result, source: Source, runs: Sequence[Run]) -> Result:
-        if any(run.may_stop_early and not run.interrupted for run in runs):
-            name = type(self).__name__
-            warn_of_faults(name, result._verdict.fault, source, self.max_iter, self._remedy)
-        return result
-
-    def _solve(
-        self, source: Source, fit: Algorithm, call: Call, callback: Callback | None
-    ) -> tuple[Result, Run]:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one argument; got {callback!r}")
-        if any(p.device != source.device for p in call.learned.values()):
-            raise ValueError(f"x is on {source.device}; move the solver there with .to(device)")
-        source.scan_if_small()
-        run = Run(source, self.tol, self.max_iter, callback, call)
-        ours_alone = callback is None and fit == self._fit
-        plain = not source.tracked and can_write_in_place(*call.learned.values())
-        with ExitStack() as stack:
-            stack.enter_context(full_precision(source.device))
-            if plain and call.operator is None and current_backend() is not None:
-                stack.enter_context(torch.no_grad())  # steps are compiled only then
-            elif plain and ours_alone:
-                stack.enter_context(untracked())
-            low_rank, verdict = fit(source, run)
-        with source.communicator.shared_errors():
-            source.require_finite()
-        if self.tol is not None:
-            cut_short = (run.iterations >= self.max_iter) | run.interrupted
-            verdict = verdict.faulted(cut_short & ~run.settled, Fault.UNFINISHED)
-        for empty in source.empty_slices:
-            verdict = verdict.faulted(empty.any(1), Fault.EMPTY_SLICES)
-        batch, fault = source.batch_shape, source.communicator.max(verdict.fault)
-        verdict = Verdict(*(unflatten(part, batch) for part in verdict._replace(fault=fault)))
-        iterations, history = unflatten(run.iterations, batch), unflatten(run.history(), batch)
-        return Result(low_rank, verdict, iterations, history, source.mask), run
+    def _get_name(self) -> str:
+        return type(self).__name__ + ".as_published" * self._published
 
     def extra_repr(self) -> str:
-        return settings_of(self)
-
-
-def _setting_names(kind: type) -> tuple[str, ...]:
-    return tuple(inspect.signature(kind).parameters)
-
-
-def settings_of(module: nn.Module) -> str:
-    names = module._init_names if isinstance(module, Solver) else _setting_names(type(module))
-    return ", ".join(f"{name}={getattr(module, name)!r}" for name in names)
+        return listed_settings(self)

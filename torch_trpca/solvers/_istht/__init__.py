@@ -24,9 +24,9 @@ from ...tensors._checks import (
 from ...tensors._source import Source
 from ...tensors._t_algebra import check_transform
 from ...tensors._tubal import TubalTensor, tubal_from_slices
-from .._engine.call import Call
-from .._engine.loop import Callback, Run
-from .._engine.solver import Algorithm, Fit, Solver
+from .._engine.call import Call, Callback
+from .._engine.loop import Algorithm, Fit, Run
+from .._engine.solver import Solver
 from .._operators import DenseOperator, MemberwiseOperator, Operator
 from .._result import Result
 from .objectives import Completion, Differentiable, Measurements, Objective, Term
@@ -100,11 +100,13 @@ class ISTHT(Solver):
             batch_dims: how many leading axes index independent problems.
             callback, device: as for every solver.
         """
-        return self._answer(Call(x, mask, batch_dims, operator, self._learned(), device), callback)
+        return self._dispatch(
+            Call(x, mask, batch_dims, self._learned(), callback, device, operator)
+        )
 
-    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+    def _problem(self, call: Call) -> tuple[Source, Algorithm]:
         if call.operator is None:
-            return super()._posed(call)
+            return super()._problem(call)
         if call.mask is not None:
             raise ValueError("give either mask or operator; leave missing measurements out of both")
         y, batch_dims = _finite(call.x, "y"), check_integer("batch_dims", call.batch_dims, 0)
@@ -143,11 +145,9 @@ class ISTHT(Solver):
             raise ValueError("batch_size needs terms to draw from; give f as a list of functions")
         start = _finite(x0, "x0").detach()
         objective = Differentiable(functions, _chances(probabilities, len(functions)), start)
-        fit = functools.partial(self._descend, objective)
-        source, call = Source(start), Call(start, None, 0, None, self._learned())
+        call = Call(start, None, 0, self._learned(), callback)
         with torch.no_grad():
-            result, run = self._solve(source, fit, call, callback)
-        return self._reported(result, source, [run])
+            return self._solve(call, functools.partial(self._descend, objective))
 
     def _fit(self, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)

@@ -14,7 +14,7 @@ from ...kernels._products import large_product
 from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
 from ...tensors._sampling import draw_rows, generator
-from .._engine.solver import settings_of
+from .._engine.description import listed_settings
 from .adaptive import MISFIT, AdaptiveRule
 from .chunk import Chunk, Samples
 from .memory import StreamMemory
@@ -203,7 +203,7 @@ class ORLTM(nn.Module):
                 first = stop
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({settings_of(self)})"
+        return f"{type(self).__name__}({listed_settings(self)})"
 
 
 def _pooled(rule: Rule, samples: Samples, projections: list[Projection]) -> tuple[Tensor, Tensor]:

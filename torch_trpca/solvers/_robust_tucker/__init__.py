@@ -10,11 +10,10 @@ from ...tensors._checks import check_rank, parameter_count, tucker_rank
 from ...tensors._slab import slab_source
 from ...tensors._source import Source
 from ...tensors._tucker import stack_tuckers
-from .._engine.call import Call
-from .._engine.loop import Callback, Progress, Run
-from .._engine.solver import Algorithm, Fit, Solver
+from .._engine.call import Call, Callback, Progress
+from .._engine.loop import Algorithm, Fit, Run
+from .._engine.solver import Solver
 from .._result import Join, Result
-from .._verdict.warnings import warn_if_saturated
 from .slabs import estimate_rank
 from .stages import affordable_rank, fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
 
@@ -71,13 +70,12 @@ class RobustTucker(Solver):
             group: a `torch.distributed` process group, all of whose processes make this call. Each
                 passes its own slab along the first mode, and gets the result for that slab.
         """
-        return self._answer(
-            Call(x, mask, batch_dims, None, self._learned(), device, group), callback
-        )
+        call = Call(x, mask, batch_dims, self._learned(), callback, device, group=group)
+        return self._dispatch(call)
 
-    def _posed(self, call: Call) -> tuple[Source, Algorithm]:
+    def _problem(self, call: Call) -> tuple[Source, Algorithm]:
         if call.group is None:
-            return super()._posed(call)
+            return super()._problem(call)
         if call.batch_dims or self.learnable:
             raise ValueError(
                 "a group solves one tensor, without learning; drop batch_dims and learnable"
@@ -97,7 +95,7 @@ class RobustTucker(Solver):
         if self.rank is None:
             return fit_unknown_rank(source, run, self.seed)
         rank = tucker_rank(self.rank, source.shape)
-        warn_if_saturated(rank, parameter_count(rank, source.shape), source)
+        run.warn_if_saturated(rank, parameter_count(rank, source.shape))
         if prefers_dense(rank, source):
             return fit_dense(source, run, rank, self.seed)
         return fit_fibers(source, run, rank, self.seed)

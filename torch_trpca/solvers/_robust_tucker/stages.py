@@ -12,8 +12,7 @@ from ...tensors._checks import attainable
 from ...tensors._sampling import draw_rows, generator, others, subtensor_shape
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
-from .._engine.loop import Run, choose
-from .._engine.solver import Fit
+from .._engine.loop import Fit, Run, choose
 from .._verdict.audit import Fault, Verdict, audit
 from . import dense_fit as dense
 from . import fiber_fit as fiber

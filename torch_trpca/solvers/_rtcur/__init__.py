@@ -7,10 +7,9 @@ from ...tensors._cur import CURTensor
 from ...tensors._sampling import check_sampling, draw_cur_indices, generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
-from .._engine.loop import Run
-from .._engine.solver import Fit, Solver
+from .._engine.loop import Fit, Run
+from .._engine.solver import Solver
 from .._verdict.audit import audit
-from .._verdict.warnings import warn_if_saturated
 from .sample import Sample, read_sample
 from .step import State, factors, init, learned_schedule, schedules, step
 
@@ -80,7 +79,7 @@ class RTCUR(Solver):
     def _fit(self, source: Source, run: Run) -> Fit:
         source.require_unmasked("RTCUR")
         rank = tucker_rank(self.rank, source.shape)
-        warn_if_saturated(rank, parameter_count(rank, source.shape), source)
+        run.warn_if_saturated(rank, parameter_count(rank, source.shape))
         first = self._sample(source, rank, 0)
         least = max(run.resolution, _LEAST_THRESHOLD)
         opening, steady = schedules(self.decay, least, first.subtensor)

@@ -10,8 +10,8 @@ from ...tensors._checks import check_optional, require_third_order
 from ...tensors._source import Source
 from ...tensors._t_algebra import check_transform
 from ...tensors._tubal import TubalTensor, stack_tubals, tubal_from_slices
-from .._engine.loop import Run
-from .._engine.solver import Fit, Solver
+from .._engine.loop import Fit, Run
+from .._engine.solver import Solver
 from .._result import Join
 from .admm import Admm, State, rank_in_use
 from .verdict import audit_convex
