@@ -9,6 +9,7 @@ from torch import Tensor
 from .._runtime.devices import empty
 from .._runtime.fusion import materialize
 from .._runtime.tracing import can_write_in_place
+from ._contraction_order import mode_product_order
 
 _LARGE_OUTPUT = 1 << 20
 _MOST_UNROLLED = 12
@@ -95,9 +96,11 @@ def multi_mode_product(
             "and None for a mode to skip"
         )
     pending = [(mode, m.mT if transpose else m) for mode, m in enumerate(matrices) if m is not None]
-    # Exchanging two neighbours shows that this key minimises the multiplications.
-    pending.sort(key=lambda item: 1 / max(item[1].shape[-1], 1) - 1 / max(item[1].shape[-2], 1))
-    for mode, matrix in pending:
+    if any(m.ndim < 2 for _, m in pending):
+        raise ValueError("each matrix must have shape (m, d); for a vector v, pass v[None]")
+    sizes, new_sizes = (tuple([m.shape[axis] for _, m in pending]) for axis in (-1, -2))
+    for k in mode_product_order(sizes, new_sizes):
+        mode, matrix = pending[k]
         x = mode_product(x, matrix, mode, batch_dims=batch_dims)
     return x
 

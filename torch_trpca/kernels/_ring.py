@@ -1,6 +1,5 @@
 """Contractions of tensor-ring cores, each `(b, r_k, d_k, r_{k+1})`."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -9,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import spans
+from ._contraction_order import chain_order, ring_arcs
 from ._fibers import Fibers
 
 Item = TypeVar("Item")
-
-_COPY_COST = 100  # writing and moving one entry takes as long as this many multiplications
 
 
 class Cut(NamedTuple):
@@ -30,18 +28,12 @@ def around(items: Sequence[Item], mode: int) -> tuple[Item, ...]:
 
 def merge(cores: Sequence[Tensor]) -> Tensor:
     """Join neighbouring cores into one, `(b, r_first, Π d, r_last)`, in row-major order."""
-    cores = list(cores)
-    while len(cores) > 1:
-        sizes = [_merged_size(cores[j], cores[j + 1]) for j in range(len(cores) - 1)]
-        k = sizes.index(min(sizes))
+    cores, ranks = list(cores), (cores[0].shape[1], *[core.shape[3] for core in cores])
+    for k in chain_order(ranks, tuple([core.shape[2] for core in cores])):
         left, right = cores[k : k + 2]
         product = torch.bmm(left.flatten(1, 2), right.flatten(2))
         cores[k : k + 2] = [product.view(*left.shape[:2], -1, right.shape[3])]
     return cores[0]
-
-
-def _merged_size(left: Tensor, right: Tensor) -> int:
-    return math.prod(left.shape[1:3]) * math.prod(right.shape[2:])
 
 
 def as_rows(core: Tensor) -> Tensor:
@@ -61,34 +53,7 @@ def as_columns(core: Tensor) -> Tensor:
 
 def cheapest_cut(shape: tuple[int, ...], rank: tuple[int, ...]) -> Cut:
     """The cut that is quickest to multiply out. Its rows are the longer side."""
-    if torch.compiler.is_compiling():  # a loop over each size makes it a constant
-        return _search_cuts(*[tuple([len(range(n)) for n in sizes]) for sizes in (shape, rank)])
-    return _known_cut(shape, rank)
-
-
-def _search_cuts(shape: tuple[int, ...], rank: tuple[int, ...]) -> Cut:
-    order, entries = len(shape), math.prod(shape)
-
-    def cost(cut: Cut) -> float:
-        inner = rank[cut.rows[0]] * rank[cut.columns[0]]
-        total = entries * inner
-        for arc in cut:
-            bond = min([rank[mode] for mode in arc[1:]] or [0])
-            total += math.prod([shape[mode] for mode in arc]) * inner * (bond + _COPY_COST)
-        return total
-
-    cuts = [
-        Cut(tuple(range(start, stop)), (*range(stop, order), *range(start)))
-        for start in range(order)
-        for stop in range(start + 1, order)
-    ]
-    costs = [cost(cut) for cut in cuts]
-    arcs = cuts[costs.index(min(costs))]
-    longer = math.prod([shape[mode] for mode in arcs.rows]) ** 2 >= entries
-    return arcs if longer else Cut(arcs.columns, arcs.rows)
-
-
-_known_cut = functools.lru_cache(maxsize=256)(_search_cuts)
+    return Cut(*ring_arcs(rank, shape))
 
 
 def expand(cores: Sequence[Tensor]) -> Tensor:
@@ -135,10 +100,11 @@ def subchain_gram(grams: Sequence[Tensor]) -> Tensor:
 
 
 def slice_products(slices: Sequence[Tensor]) -> Tensor:
-    """Multiply a chain of small matrices, each `(…, r_k, r_{k+1})`, from its narrower end."""
-    if slices[0].shape[-2] <= slices[-1].shape[-1]:
-        return functools.reduce(torch.matmul, slices)
-    return functools.reduce(lambda product, matrix: matrix @ product, reversed(slices))
+    """Multiply a chain of small matrices, each `(…, r_k, r_{k+1})`."""
+    slices, ranks = list(slices), (slices[0].shape[-2], *[matrix.shape[-1] for matrix in slices])
+    for k in chain_order(ranks, (1,) * len(slices)):
+        slices[k : k + 2] = [slices[k] @ slices[k + 1]]
+    return slices[0]
 
 
 def ring_fibers(cores: Sequence[Tensor], fibers: Fibers) -> Tensor:
