@@ -34,6 +34,14 @@ LAYERS = {
     "TNN": Layer(lambda _, **options: TNN(**options), planted_tubal),
 }
 
+PUBLISHED = {
+    "RTCUR-FF, published": Layer(RTCUR.as_published),
+    "RTCUR-RC, published": Layer(partial(RTCUR.as_published, sampling="chidori", resample=True)),
+    "AWRTRD, published": Layer(AWRTRD.as_published, planted_ring, masked=True),
+    "SAWRTRD, published": Layer(partial(SAWRTRD.as_published, samples=100), planted_ring),
+    "ISTHT, published": Layer(ISTHT.as_published, planted_tubal, 0, masked=True),
+}
+
 
 def planted_batch(size, seed, shape=(30, 30, 30), planted=planted_tucker, **options):
     problems = [planted(shape, 2, seed=seed * size + k, **options) for k in range(size)]

@@ -50,3 +50,39 @@ def test_solve_positive_matches_lapack(size, device):
     matrices = roots @ roots.mT
     found = solve_positive(matrices.movedim(1, 3), targets.movedim(1, 3))
     assert_close(found.movedim(3, 1), torch.linalg.solve(matrices, targets))
+
+
+def with_spectrum(shape, values, dtype):
+    rng = torch.Generator().manual_seed(0)
+    u, v = (
+        torch.linalg.qr(torch.randn(side, len(values), generator=rng, dtype=dtype)).Q
+        for side in shape
+    )
+    return (u * torch.tensor(values) @ v.mH).requires_grad_()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(4, 6), (6, 4)])
+def test_the_pseudo_inverse_has_a_derivative_at_repeated_and_zero_singular_values(shape, dtype):
+    exact = 2 * torch.eye(*shape, dtype=dtype) * (torch.arange(shape[1]) < 2)
+    for matrix in (exact.requires_grad_(), with_spectrum(shape, [3.0, 3.0, 1.0, 1.0], dtype)):
+        assert torch.autograd.gradcheck(
+            lambda a: truncated_pinv(a, 2), matrix, check_forward_ad=True, check_batched_grad=True
+        )
+
+
+@pytest.mark.parametrize("rank", [2, None])
+def test_the_pseudo_inverse_has_a_second_derivative_and_compiles(rank):
+    matrix = with_spectrum((4, 5), [4.0, 3.0, 2.0, 1.0], torch.float64)
+
+    def total(a):
+        return truncated_pinv(a, rank).sin().sum()
+
+    assert torch.autograd.gradgradcheck(total, matrix)
+    compiled = torch.compile(total, fullgraph=True, backend="aot_eager")
+    (expected,) = torch.autograd.grad(total(matrix), matrix)
+    assert_close(torch.autograd.grad(compiled(matrix), matrix)[0], expected)
+    assert_close(torch.vmap(torch.func.grad(total))(matrix.expand(2, 4, 5))[1], expected)
+    assert_close(
+        torch.func.hessian(total)(matrix), torch.autograd.functional.hessian(total, matrix)
+    )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS, Communicator
+from ._spectral import invert_spectrum
 
 _SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60
@@ -18,22 +19,7 @@ def truncated_pinv(matrix: Tensor, rank: int | None = None, *, rtol: float | Non
     """
     if rank is not None and rank < 1:
         raise ValueError(f"rank must be at least 1, or None for no truncation; got {rank}")
-    left, inverse, right = pinv_factors(matrix, rank, rtol)
-    return (right * inverse.unsqueeze(-2)) @ left.mH
-
-
-def pinv_factors(
-    matrix: Tensor, rank: int | None, rtol: float | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return W, 1/Σ and V of the truncated SVD W Σ Vᵀ, with 0 for each negligible 1/Σ."""
-    if rtol is None:
-        rtol = torch.finfo(matrix.dtype).eps * max(matrix.shape[-2:]) ** 0.5
-    wide = matrix.shape[-2] < matrix.shape[-1]  # LAPACK is much faster on tall matrices
-    left, values, right = torch.linalg.svd(matrix.mH if wide else matrix, full_matrices=False)
-    left, right = (right.mH, left) if wide else (left, right.mH)
-    values = values[..., :rank]
-    kept = values > rtol * values[..., :1]
-    return left[..., :rank], kept / torch.where(kept, values, 1), right[..., :rank]
+    return invert_spectrum(matrix, rank, rtol).mH.resolve_conj().contiguous()
 
 
 def whitener(

@@ -11,16 +11,22 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 
-def _gradient(incoming: Tensor, u: Tensor, s: Tensor, vh: Tensor, f: Tensor) -> Tensor:
-    """The gradient in A, for a map that sets some values to 0 and has slope 1 at the others."""
+def _gradient(
+    incoming: Tensor, u: Tensor, s: Tensor, vh: Tensor, f: Tensor, *, inverts: bool = False
+) -> Tensor:
+    """The gradient in A, for a map that sets some values to 0 and has slope 1 at the others.
+
+    If it `inverts`, the others go to 1/s instead.
+    """
     # Values at the level of the whole stack's rounding are zeros, and gaps that small are ties.
     rounding = (8 * torch.finfo(s.dtype).eps) * s.amax((-2, -1), keepdim=True)
-    kept = (f > 0) & (s > rounding)
+    kept = f > 0 if inverts else (f > 0) & (s > rounding)
     f = f * kept
     gaps = s.unsqueeze(-1) - s.unsqueeze(-2)
     apart = gaps.abs() > rounding.unsqueeze(-1)
     slopes = (f.unsqueeze(-1) - f.unsqueeze(-2)) / gaps.where(apart, 1) * apart
-    slopes = slopes.masked_fill(kept.unsqueeze(-1) & kept.unsqueeze(-2), 1)
+    among_kept = -f.unsqueeze(-1) * f.unsqueeze(-2) if inverts else 1
+    slopes = torch.where(kept.unsqueeze(-1) & kept.unsqueeze(-2), among_kept, slopes)
     sums = s.unsqueeze(-1) + s.unsqueeze(-2)
     means = (f.unsqueeze(-1) + f.unsqueeze(-2)) / sums.where(sums > 0, 1)
     ratios = f / s.where(kept, 1)
@@ -84,6 +90,61 @@ class _Shrink(torch.autograd.Function):
             along = ((u.mH @ incoming) * vh.conj()).sum(-1).real
             in_threshold = -(along * (s > threshold)).sum_to_size(threshold.shape)
         return _gradient(incoming, u, s, vh, (s - threshold).clamp_min(0)), in_threshold
+
+
+def pinv_factors(
+    matrix: Tensor, rank: int | None, rtol: float | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return W, 1/Σ and V of the truncated SVD W Σ Vᵀ, with 0 for each negligible 1/Σ."""
+    u, s, vh = _svd(matrix)
+    return u[..., :rank], _inverted(s, matrix, rank, rtol)[..., :rank], vh.mH[..., :rank]
+
+
+def _inverted(s: Tensor, matrix: Tensor, rank: int | None, rtol: float | None) -> Tensor:
+    if rtol is None:
+        rtol = torch.finfo(matrix.dtype).eps * max(matrix.shape[-2:]) ** 0.5
+    kept = s > rtol * s[..., :1]
+    if rank is not None:
+        kept = kept & (torch.arange(s.shape[-1], device=s.device) < rank)
+    return kept / torch.where(kept, s, 1)
+
+
+class _Invert(torch.autograd.Function):
+    """A†ᴴ. Its derivative takes the SVD anew, so that it can be differentiated in turn."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, rank: int | None, rtol: float | None) -> Tensor:
+        left, inverse, right = pinv_factors(a, rank, rtol)
+        return (left * inverse.unsqueeze(-2)) @ right.mH
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        a, ctx.rank, ctx.rtol = inputs
+        ctx.save_for_backward(a)
+        if not torch.compiler.is_compiling():
+            ctx.save_for_forward(a)
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None, None]:
+        a = ctx.saved_tensors[0].unsqueeze(-3)  # a stack of one, with its own level of rounding
+        u, s, vh = _svd(a)
+        f = _inverted(s, a, ctx.rank, ctx.rtol)
+        return _gradient(incoming.unsqueeze(-3), u, s, vh, f, inverts=True).squeeze(-3), None, None
+
+
+class _InvertWithTangent(_Invert):
+    """The compiler refuses a function that has a forward derivative, so it is added here."""
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Invert.backward(ctx, tangent)[0]  # such a map's derivative is self-adjoint
+
+
+def invert_spectrum(a: Tensor, rank: int | None, rtol: float | None) -> Tensor:
+    """Invert each matrix's `rank` largest singular values, and drop the rest."""
+    return (_Invert if torch.compiler.is_compiling() else _InvertWithTangent).apply(a, rank, rtol)
 
 
 def svd_by_gram(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:

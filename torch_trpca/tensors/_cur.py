@@ -1,14 +1,14 @@
 """Tensor CUR decompositions."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._runtime.precision import full_precision
 from ..kernels import multi_mode_product
-from ..kernels._linalg import pinv_factors
+from ..kernels._spectral import pinv_factors
 from ..kernels._subspace import leading_vectors
 from ..kernels._views import per_member
 from ._arrays import Array
@@ -17,6 +17,23 @@ from ._factorized import unflatten
 from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others
 from ._source import Source
 from ._tucker import TuckerTensor, from_flat
+
+
+class CURSample(NamedTuple):
+    """A tensor's entries on a subtensor and on some fibers of each mode, with one batch axis."""
+
+    indices: CURIndices
+    subtensor: Tensor
+    fibers: Sequence[Tensor]
+
+
+def draw_cur_sample(
+    source: Source, rank: Sequence[int], sampling: str, constant: float | None, seed: int, draw: int
+) -> CURSample:
+    rng, shape = generator(seed, "cur", draw), source.shape
+    indices = draw_cur_indices(rng, shape, rank, sampling, constant, source.device, source.cell)
+    fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
+    return CURSample(indices, source.subtensor(indices.rows)[0], fibers)
 
 
 class CURTensor(TuckerTensor):
@@ -112,18 +129,10 @@ def cur(
     source = Source(x, batch_dims=batch_dims)
     source.require_unmasked("cur")
     ranks = tucker_rank(check_rank(rank), source.shape)
-    indices = draw_cur_indices(
-        generator(check_integer("seed", seed, 0), "cur"),
-        source.shape,
-        ranks,
-        check_sampling(sampling),
-        check_optional("sampling_constant", sampling_constant),
-        source.device,
-        source.cell,
-    )
+    constant = check_optional("sampling_constant", sampling_constant)
+    sampling, seed = check_sampling(sampling), check_integer("seed", seed, 0)
     source.scan_if_small()
-    subtensor, _ = source.subtensor(indices.rows)
-    fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
+    indices, subtensor, fibers = draw_cur_sample(source, ranks, sampling, constant, seed, 0)
     source.require_finite()
     bases, factors = [], []
     with full_precision(source.device):

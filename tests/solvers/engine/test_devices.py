@@ -8,14 +8,14 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.layers import LAYERS, Layer
+from tests.layers import LAYERS, PUBLISHED, Layer
 from tests.problems import random_stream, relative_error
 from torch_trpca import ORLTM, RobustTucker
 from torch_trpca.solvers._engine import loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HIGH_RANK = {"RobustTucker, high rank": Layer(lambda _, **options: RobustTucker(9, **options))}
-CASES = LAYERS | HIGH_RANK
+CASES = LAYERS | HIGH_RANK | PUBLISHED
 
 READS = {"_local_scalar_dense", "is_nonzero", "item", "nonzero", "equal", "masked_select"}
 FACTORISATIONS = {
@@ -29,6 +29,7 @@ FACTORISATIONS = {
 }
 # Factorisations per step, as in docs/training.md.
 BUDGETS = collections.defaultdict(int, {"ISTHT": 1, "TNN": 1, "RobustTucker, high rank": 3})
+BUDGETS |= {"RTCUR-FF, published": 3, "RTCUR-RC, published": 3, "ISTHT, published": 1}
 
 
 class Waits(TorchDispatchMode):

@@ -4,13 +4,25 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.layers import LAYERS, Layer, errors, planted_batch, train_schedule, train_upstream
+from tests.layers import (
+    LAYERS,
+    PUBLISHED,
+    Layer,
+    errors,
+    planted_batch,
+    train_schedule,
+    train_upstream,
+)
 from tests.problems import random_stream, sensed
 from torch_trpca import ISTHT, ORLTM, RTCUR, DenseOperator, RobustTucker, hosvd
 from torch_trpca.solvers._engine import checkpointing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-CASES = LAYERS | {"RobustTucker, no rank": Layer(lambda _, **options: RobustTucker(**options))}
+CASES = (
+    LAYERS
+    | PUBLISHED
+    | {"RobustTucker, no rank": Layer(lambda _, **options: RobustTucker(**options))}
+)
 
 
 def like(x, seed):
@@ -36,10 +48,10 @@ def test_gradients_match_finite_differences(name, stop, device):
     assert_matches_differences(lambda x: torch.stack(solver(x, **options).split(x)), x.to(device))
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", [*LAYERS, "SAWRTRD, published", "ISTHT, published"])
 def test_parameters_get_their_gradient(name):
-    x, options, _ = LAYERS[name].problem(noise=0.02, dtype=torch.float64)
-    solver = LAYERS[name].solver(2, tol=None, max_iter=6, learnable=True).double()
+    x, options, _ = CASES[name].problem(noise=0.02, dtype=torch.float64)
+    solver = CASES[name].solver(2, tol=None, max_iter=6, learnable=True).double()
     for key, parameter in solver.named_parameters():
 
         def low_rank(value, key=key):
@@ -47,7 +59,7 @@ def test_parameters_get_their_gradient(name):
 
         assert_matches_differences(low_rank, parameter, 1e-7)
     assert list(solver.parameters())
-    assert not list(LAYERS[name].solver(2).parameters())
+    assert not list(CASES[name].solver(2).parameters())
 
 
 @pytest.mark.parametrize("name", CASES)

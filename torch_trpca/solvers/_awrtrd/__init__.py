@@ -1,12 +1,15 @@
 """Robust tensor-ring decomposition, on every entry or on sketches."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 from ...tensors._checks import check_choice, check_integer, check_rank, ring_rank
 from ...tensors._ring import ring_parameter_count
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
+from .._verdict.audit import audit
+from . import paper
 from .fit import RingFit
 from .sketch import sketch_shapes
 
@@ -28,15 +31,51 @@ class _RingSolver(Solver):
         self.update = check_choice("update", update, ("auto", "exact", "descent"))
         self._learn("log_width")
 
+    @classmethod
+    def as_published(cls, rank: int | Sequence[int], **options: Any) -> Self:
+        """Return a solver that runs the paper's Algorithm 1: one σ, one step length, one start.
+
+        It denoises pictures, but does not recover an exact ring as the default does.
+
+        Args:
+            rank: the ring's rank, one per mode or one for all.
+            **options: those of the class. `max_iter` is 30 and `tol` 1e-3 unless given, and `tol`
+                bounds the change in the paper's matrix D.
+
+        Returns:
+            A solver of this class, for `(*batch, d_0, …, d_n)`.
+
+        Raises:
+            ValueError: an option is out of range, or `update` is "exact".
+
+        Example:
+            >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), 1, outlier_scale=50)
+            >>> result = trpca.AWRTRD.as_published(1, tol=None)(x)
+            >>> bool(torch.dist(result.low_rank.to_dense(), truth.to_dense()) < 0.01 * x.norm())
+            True
+        """
+        if options.get("update") == "exact":
+            raise ValueError(
+                f'the paper has only update="descent"; for "exact", use {cls.__name__}(rank)'
+            )
+        return cls._in_published_form(rank, paper.SETTINGS, options)
+
     def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
         """The shape of the subtensor that each core's update reads."""
         return [source.shape] * len(rank)
 
     def _fit(self, source: Source, run: Run) -> Fit:
         rank = ring_rank(self.rank, source.shape)
-        run.warn_if_saturated(rank, ring_parameter_count(rank, source.shape))
-        sketches = self._sketches(source, rank)
-        return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
+        parameters, sketches = (
+            ring_parameter_count(rank, source.shape),
+            self._sketches(source, rank),
+        )
+        run.warn_if_saturated(rank, parameters)
+        if not self._published:
+            return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
+        ring = paper.solve(source, run, rank, sketches, self.seed)
+        redundancy = source.observed_entries / parameters
+        return Fit(ring, audit(source, ring, redundancy, self.seed, run.tol))
 
 
 class AWRTRD(_RingSolver):
@@ -102,4 +141,6 @@ class SAWRTRD(_RingSolver):
         self.samples = None if samples is None else check_integer("samples", samples, 1)
 
     def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
+        if self._published:
+            return sketch_shapes(source, rank, self.samples, power=1.0)
         return sketch_shapes(source, rank, self.samples)

@@ -55,10 +55,10 @@ def default_fibers(source: Source, rank: Sequence[int]) -> list[float]:
 
 
 def sketch_shapes(
-    source: Source, rank: Sequence[int], fibers: int | None = None
+    source: Source, rank: Sequence[int], fibers: int | None = None, power: float = _SIZE_POWER
 ) -> list[tuple[int, ...]]:
     counts = [fibers] * len(rank) if fibers else default_fibers(source, rank)
-    return [sketch_shape(source.shape, mode, count) for mode, count in enumerate(counts)]
+    return [sketch_shape(source.shape, mode, count, power) for mode, count in enumerate(counts)]
 
 
 class Sketcher:

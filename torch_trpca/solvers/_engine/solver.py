@@ -152,8 +152,13 @@ class Solver(nn.Module, ABC):
         return {name: getattr(self, name) for name in self._learned_names}
 
     @classmethod
-    def _in_published_form(cls, rank: int | Sequence[int], options: dict[str, Any]) -> Self:
-        solver = cls(rank, **options)  # type: ignore[arg-type]
+    def _in_published_form(
+        cls, rank: int | Sequence[int], settings: dict[str, Any], options: dict[str, Any]
+    ) -> Self:
+        """The paper's `settings` fill in for the `options` that are absent, or left to us."""
+        left_to_us = {name for name in settings if name != "tol" and options.get(name) is None}
+        given = {name: value for name, value in options.items() if name not in left_to_us}
+        solver = cls(rank, **settings | given)  # type: ignore[arg-type]
         solver._published = True
         return solver
 

@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels._statistics import all_finite
-from ...kernels._tubes import to_slices
 from ...kernels._views import per_member
 from ...tensors._arrays import Array, as_real
 from ...tensors._checks import (
@@ -29,8 +28,8 @@ from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._operators import DenseOperator, MemberwiseOperator, Operator
 from .._result import Result
-from .objectives import Completion, Differentiable, Measurements, Objective, Term
-from .step import Factors, State, Stepper
+from . import paper, tuned
+from .objectives import Completion, Differentiable, Measurements, Objective, Settings, Term
 from .verdict import audit_completion, audit_measurements, audit_minimum
 
 _STEPS, _STOCHASTIC_STEPS = 1000, 100_000
@@ -79,6 +78,31 @@ class ISTHT(Solver):
         self.step_size = check_optional("step_size", step_size)
         self.transform = check_transform(transform)
         self._learn("log_step")
+
+    @classmethod
+    def as_published(cls, rank: int, **options: Any) -> Self:
+        """Return a solver that runs the paper's Algorithms 2 to 5: from zero, with full t-SVDs.
+
+        Args:
+            rank: the tubal rank.
+            **options: those of the class. `accelerated=False` is Algorithm 2, the default is 3,
+                and `batch_size` gives 4 and 5. `step_size=None` is an exact line search along the
+                gradient. Without `batch_size`, `max_iter` is 500 unless given.
+
+        Returns:
+            An `ISTHT` for `(*batch, m, n, tube)`.
+
+        Raises:
+            ValueError: an option is out of range.
+
+        Example:
+            >>> x, _ = trpca.datasets.planted_tubal((20, 20, 4), 1, outlier_rate=0)
+            >>> result = trpca.ISTHT.as_published(1)(x, mask=torch.rand(x.shape) < 0.8)
+            >>> bool(torch.dist(result.low_rank.to_dense(), x) < 1e-4 * x.norm())
+            True
+        """
+        settings = {"max_iter": paper.STEPS} if options.get("batch_size") is None else {}
+        return cls._in_published_form(rank, settings, options)
 
     def forward(
         self,
@@ -151,67 +175,40 @@ class ISTHT(Solver):
 
     def _fit(self, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)
-        objective = Completion(source)
-        # From zero, a hole in a picture would stay black.
-        means = to_slices(objective.slice_means()[:, None, None], self.transform)
-        start = _constant(means, source.shape)
-        low_rank, state = self._iterate(objective, source, run, start, gradual=True)
-        return Fit(low_rank, audit_completion(source, low_rank, state.residual, self.seed, run.tol))
+        low_rank, change = self._iterate(Completion(source), source, run)
+        return Fit(low_rank, audit_completion(source, low_rank, change, self.seed, run.tol))
 
     def _recover(self, objective: Measurements, source: Source, run: Run) -> Fit:
-        zero = to_slices(
-            objective.unit.new_zeros(source.batch, 1, 1, source.shape[2]), self.transform
-        )
-        low_rank, state = self._iterate(objective, source, run, _constant(zero, source.shape))
-        return Fit(low_rank, audit_measurements(objective, low_rank, state.residual))
+        low_rank, change = self._iterate(objective, source, run)
+        return Fit(low_rank, audit_measurements(objective, low_rank, change))
 
     def _descend(self, objective: Differentiable, source: Source, run: Run) -> Fit:
         require_third_order(source.shape)
-        slices = to_slices(source.whole()[0], self.transform)
-        identity = torch.eye(source.shape[0], dtype=slices.dtype, device=slices.device)
-        start = Factors(identity.expand(*slices.shape[:2], -1, -1), slices)
-        low_rank, state = self._iterate(objective, source, run, start)
-        return Fit(low_rank, audit_minimum(low_rank, state.residual))
+        low_rank, change = self._iterate(objective, source, run, source.whole()[0])
+        return Fit(low_rank, audit_minimum(low_rank, change))
 
     def _iterate(
-        self,
-        objective: Objective,
-        source: Source,
-        run: Run,
-        start: Factors,
-        *,
-        gradual: bool = False,
-    ) -> tuple[TubalTensor, State]:
-        stepper = Stepper(
-            objective,
-            source.shape,
-            tubal_rank(self.rank, source.shape),
-            accelerated=self.accelerated,
-            batch_size=self.batch_size,
-            step_size=self.step_size,
-            gradual=gradual and self.batch_size is None,
-            transform=self.transform,
-            seed=self.seed,
+        self, objective: Objective, source: Source, run: Run, x0: Tensor | None = None
+    ) -> tuple[TubalTensor, Tensor]:
+        """Return X, and its last relative change."""
+        rank = tubal_rank(self.rank, source.shape)
+        settings = Settings(
+            rank, self.accelerated, self.batch_size, self.step_size, self.transform, self.seed
         )
+        kind = paper.Iteration if self._published else tuned.Iteration
+        iteration: Any = kind(objective, source.shape, settings)
 
-        def low_rank(state: State) -> TubalTensor:
-            left, right = map(stepper.in_data_precision, state.x)
+        def advance(state: Any, k: int) -> Any:
+            return iteration.step(state, k, run.factor("log_step", k))
+
+        def low_rank(state: Any) -> TubalTensor:
+            left, right = iteration.factors(state)
             right = right * per_member(objective.unit, right)
-            return tubal_from_slices(
-                left, right, source.shape[2], self.transform, source.batch_shape
-            )
+            length = source.shape[2]
+            return tubal_from_slices(left, right, length, self.transform, source.batch_shape)
 
-        def advance(state: State, k: int) -> State:
-            return stepper.step(state, k, run.factor("log_step", k))
-
-        state = run.iterate(advance, stepper.start(start), low_rank)
-        return low_rank(state), state
-
-
-def _constant(values: Tensor, shape: Sequence[int]) -> Factors:
-    """Slices that are each one value, given as `(b, slices, 1, 1)`."""
-    ones = torch.ones_like(values).expand(-1, -1, shape[0], 1)
-    return Factors(ones, values.expand(-1, -1, 1, shape[1]))
+        state = run.iterate(advance, iteration.start(x0), low_rank)
+        return low_rank(state), state.residual
 
 
 def _finite(x: Any, name: str) -> Tensor:

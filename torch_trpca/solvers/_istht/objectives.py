@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,6 +19,17 @@ from ...tensors._source import Source
 from .._operators import DenseOperator, MemberwiseOperator
 
 Term = Callable[[Tensor], Tensor]
+
+
+class Settings(NamedTuple):
+    """The solver's options, as both iterations take them."""
+
+    rank: int
+    accelerated: bool
+    batch_size: int | None
+    step_size: float | None
+    transform: str
+    seed: int
 
 
 def _unit(values: Tensor) -> Tensor:

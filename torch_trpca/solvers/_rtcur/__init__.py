@@ -1,21 +1,27 @@
 """Robust tensor CUR decomposition (Cai, Chao, Huang and Needell, 2023)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
 
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
-from ...tensors._cur import CURTensor
-from ...tensors._sampling import check_sampling, draw_cur_indices, generator
+from ...tensors._cur import CURSample, CURTensor, draw_cur_sample
+from ...tensors._sampling import check_sampling, generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
 from .._verdict.audit import audit
-from .sample import Sample, read_sample
-from .step import State, factors, init, learned_schedule, schedules, step
+from . import paper, tuned
+from .sample import laid_out
+
+Sizes = tuple[int, ...]
+Draw = Callable[[int], CURSample]  # the sample of a step
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
 _NOISE_AMPLIFICATION = 12
-_PAPERS_DECAY = 0.7
 _LEAST_THRESHOLD = 1e-15
 
 
@@ -73,45 +79,94 @@ class RTCUR(Solver):
         self.sampling_constant = check_optional("sampling_constant", sampling_constant)
         self.threshold = check_optional("threshold", threshold)
         self.decay = check_optional("decay", decay, below=1)
-        self._learn("log_decay", self.decay or _PAPERS_DECAY)
+        self._learn("log_decay", self.decay or paper.DECAY)
         self._learn("log_gain")
+
+    @classmethod
+    def as_published(cls, rank: int | Sequence[int], **options: Any) -> Self:
+        """Return a solver that runs the paper's Algorithm 3.1, with a full SVD of each U_i.
+
+        Args:
+            rank: the Tucker rank, one per mode or one for all.
+            **options: those of the class. `sampling_constant` is 3 and `decay` 0.7 unless given,
+                and `tol` bounds the paper's error (3.7).
+
+        Returns:
+            An `RTCUR` for `(*batch, d_0, …, d_n)`, slower and less sure than the default one.
+
+        Raises:
+            ValueError: an option is out of range, or `learnable` is set.
+
+        Example:
+            >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2, outlier_rate=0.1)
+            >>> result = trpca.RTCUR.as_published(2, sampling="chidori")(x)
+            >>> bool(torch.dist(result.low_rank.to_dense(), truth.to_dense()) < 1e-4 * x.norm())
+            True
+        """
+        if options.get("learnable"):
+            raise ValueError(
+                "the paper's hard threshold has no gradient in its level, so there is nothing to "
+                "learn; use RTCUR(rank, learnable=True)"
+            )
+        settings = {"sampling_constant": paper.SAMPLING_CONSTANT, "decay": paper.DECAY}
+        return cls._in_published_form(rank, settings, options)
 
     def _fit(self, source: Source, run: Run) -> Fit:
         source.require_unmasked("RTCUR")
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
-        first = self._sample(source, rank, 0)
-        least = max(run.resolution, _LEAST_THRESHOLD)
-        opening, steady = schedules(self.decay, least, first.subtensor)
 
-        def advance(state: State, k: int) -> State:
-            sample = self._sample(source, rank, k) if self.resample and k else first
-            if not self.learnable:
-                return step(state, sample, steady if k else opening)
-            rate, gain = run.factor("log_decay", k), run.factor("log_gain", k)
-            assert rate is not None
-            return step(state, sample, learned_schedule(rate, gain, least, first=k == 0))
+        def draw(k: int) -> CURSample:
+            return draw_cur_sample(
+                source, rank, self.sampling, self.sampling_constant, self.seed, k
+            )
 
-        def low_rank(state: State) -> TuckerTensor:
-            return from_flat(*factors(state, first), source.batch_shape)
-
-        state = init(first, self.threshold, generator(self.seed, "start"), self.learnable)
-        state = run.iterate(advance, state, low_rank)
-        threshold = (state.threshold * state.unit).detach()
-        found = CURTensor(low_rank(state), first.indices, first.subtensor, first.fibers, threshold)
+        first = draw(0)
+        iterate = self._iterate_published if self._published else self._iterate_tuned
+        low_rank, threshold = iterate(run, rank, first, draw, source.batch_shape)
+        found = CURTensor(low_rank, *first, threshold.detach())
         read = sum(d * chosen.size for d, chosen in zip(source.shape, first.indices.fibers))
         unknowns = sum(d * r for d, r in zip(source.shape, rank))
         redundancy = read / unknowns / _NOISE_AMPLIFICATION
         return Fit(found, audit(source, found, redundancy, self.seed, self.tol))
 
-    def _sample(self, source: Source, rank: tuple[int, ...], draw: int) -> Sample:
-        indices = draw_cur_indices(
-            generator(self.seed, "cur", draw),
-            source.shape,
-            rank,
-            self.sampling,
-            self.sampling_constant,
-            source.device,
-            source.cell,
-        )
-        return read_sample(source, indices, rank)
+    def _iterate_published(
+        self, run: Run, rank: Sizes, first: CURSample, draw: Draw, batch_shape: Sizes
+    ) -> tuple[TuckerTensor, Tensor]:
+        """Return L, and the threshold that it has come down to."""
+        peak, unit = tuned.first_threshold([first.subtensor, *first.fibers], None)
+        threshold = peak * unit if self.threshold is None else torch.full_like(unit, self.threshold)
+        decay, least = self.decay or paper.DECAY, run.resolution * unit
+
+        def advance(state: paper.State, k: int) -> paper.State:
+            sample = draw(k) if self.resample and k else first  # line 5
+            return paper.step(state, sample, rank, decay, least)
+
+        def low_rank(state: paper.State) -> TuckerTensor:
+            return from_flat(*paper.as_tucker(state, rank), batch_shape)
+
+        state = run.iterate(advance, paper.init(first, threshold), low_rank)
+        return low_rank(state), state.threshold
+
+    def _iterate_tuned(
+        self, run: Run, rank: Sizes, first: CURSample, draw: Draw, batch_shape: Sizes
+    ) -> tuple[TuckerTensor, Tensor]:
+        fixed, least = laid_out(first, rank), max(run.resolution, _LEAST_THRESHOLD)
+        opening, steady = tuned.schedules(self.decay, least, first.subtensor)
+
+        def advance(state: tuned.State, k: int) -> tuned.State:
+            sample = laid_out(draw(k), rank) if self.resample and k else fixed
+            if not self.learnable:
+                return tuned.step(state, sample, steady if k else opening)
+            rate, gain = run.factor("log_decay", k), run.factor("log_gain", k)
+            assert rate is not None
+            return tuned.step(
+                state, sample, tuned.learned_schedule(rate, gain, least, first=k == 0)
+            )
+
+        def low_rank(state: tuned.State) -> TuckerTensor:
+            return from_flat(*tuned.factors(state, fixed), batch_shape)
+
+        start = tuned.init(fixed, self.threshold, generator(self.seed, "start"), self.learnable)
+        state = run.iterate(advance, start, low_rank)
+        return low_rank(state), state.threshold * state.unit

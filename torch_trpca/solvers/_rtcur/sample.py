@@ -16,8 +16,8 @@ from torch.nn.functional import pad
 from ..._runtime.devices import upload
 from ..._runtime.fusion import current_backend
 from ...kernels._fibers import contract_rows, fiber_coefficients
+from ...tensors._cur import CURSample
 from ...tensors._sampling import CURIndices, others
-from ...tensors._source import Source
 
 _STACKED_CORE_LIMIT = 1 << 10
 _STACKED_PADDING_LIMIT = 1 << 19
@@ -131,18 +131,16 @@ def _stack_padded(lists: Sequence[Tensor], filler: int) -> Tensor:
     )
 
 
-def read_sample(source: Source, indices: CURIndices, rank: Sequence[int]) -> Sample:
-    fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
+def laid_out(sample: CURSample, rank: Sequence[int]) -> Sample:
+    indices, subtensor, fibers = sample
     if current_backend() is not None:  # a fused pass needs the rows in one piece
         fibers = [values.contiguous() for values in fibers]
-    counts = [chosen.size for chosen in indices.fibers]
-    padding = len(rank) * max(source.shape) * max(counts) - sum(
-        size * count for size, count in zip(source.shape, counts)
-    )
+    sizes, counts = zip(*(values.shape[1:] for values in fibers))
+    padding = len(rank) * max(sizes) * max(counts) - sum(d * n for d, n in zip(sizes, counts))
     stacked = (
         not indices.fibers[0].grid
         and max(rank) ** len(rank) <= _STACKED_CORE_LIMIT
         and padding <= _STACKED_PADDING_LIMIT
     )
     layout = StackedSample if stacked else Sample
-    return layout(indices, source.subtensor(indices.rows)[0], fibers, rank)
+    return layout(indices, subtensor, fibers, rank)

@@ -1,4 +1,4 @@
-"""One step of singular tube hard thresholding, on the transformed slices.
+"""ISTHT's tuned iteration, on the transformed slices. `paper.py` has the plain one.
 
 X is held as `left @ right` in each slice, where `left` has orthonormal columns. One subspace
 iteration from the last step's vectors stands in for the SVD, so only the gradient is ever dense.
@@ -14,10 +14,10 @@ from torch import Tensor
 from ..._runtime.devices import upload
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._subspace import eigenvectors
-from ...kernels._tubes import DenseSlices, from_factors, slice_weights
+from ...kernels._tubes import DenseSlices, from_factors, slice_weights, to_slices
 from ...kernels._views import per_member
 from ...tensors._sampling import generator
-from .objectives import Objective
+from .objectives import Completion, Objective, Settings
 
 _FIRST_ITERATIONS = 2
 _STEP_WITH_MOMENTUM = 0.7  # of the line search's step; the whole of it would oscillate
@@ -56,22 +56,12 @@ class State(NamedTuple):
     slack: Tensor
 
 
-class Stepper:
-    """With `gradual`, components are admitted strongest first, as the others settle."""
+class Iteration:
+    """In completion, components are admitted gradually: strongest first, as the others settle."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        shape: tuple[int, ...],
-        rank: int,
-        *,
-        accelerated: bool,
-        batch_size: int | None,
-        step_size: float | None,
-        gradual: bool,
-        transform: str,
-        seed: int,
-    ) -> None:
+    def __init__(self, objective: Objective, shape: tuple[int, ...], settings: Settings) -> None:
+        rank, accelerated, batch_size, step_size, transform, seed = settings
+        self._shape, gradual = shape, isinstance(objective, Completion) and batch_size is None
         self._objective, self._length, self._transform = objective, shape[2], transform
         self._batch_size = batch_size if batch_size and batch_size < objective.terms else None
         self._accelerated = accelerated and batch_size is None
@@ -83,10 +73,22 @@ class Stepper:
         dtype = torch.complex128 if transform == "fft" else torch.float64
         self._random_rows = upload(draw, unit.device, dtype)
 
-    def start(self, x: Factors) -> State:
-        """x may have any rank."""
+    def _first_factors(self, x0: Tensor | None) -> Factors:
+        objective, (m, n, length) = self._objective, self._shape
+        if x0 is not None:
+            slices = to_slices(x0, self._transform)
+            identity = torch.eye(m, dtype=slices.dtype, device=slices.device)
+            return Factors(identity.expand(*slices.shape[:2], -1, -1), slices)
+        tube = objective.unit.new_zeros(len(objective.unit), length)
+        if isinstance(objective, Completion):  # from zero, a hole in a picture would stay black
+            tube = objective.slice_means()
+        values = to_slices(tube[:, None, None], self._transform)
+        return Factors(torch.ones_like(values).expand(-1, -1, m, 1), values.expand(-1, -1, 1, n))
+
+    def start(self, x0: Tensor | None) -> State:
+        """x0 may have any rank."""
         one = torch.ones_like(self._objective.unit, dtype=torch.float64)
-        x = Factors(*(factor.to(self._random_rows.dtype) for factor in x))
+        x = Factors(*(factor.to(self._random_rows.dtype) for factor in self._first_factors(x0)))
         rows = self._random_rows.expand(*x.left.shape[:2], -1, -1)
         admitted = one.new_full(rows.shape[:3], float(not self._gradual))
         zero = torch.zeros_like(one)
@@ -158,13 +160,15 @@ class Stepper:
         )
         return self._with_stopping_test(state, change, waiting, misfit)
 
-    def in_data_precision(self, factor: Tensor) -> Tensor:
-        """Convert a factor to the data's precision."""
-        return factor.to(self._dtype.to_complex() if factor.is_complex() else self._dtype)
+    def factors(self, state: State) -> Factors:
+        return self._in_data_precision(state.x)
+
+    def _in_data_precision(self, x: Factors) -> Factors:
+        dtype = self._dtype.to_complex() if x.left.is_complex() else self._dtype
+        return Factors(x.left.to(dtype), x.right.to(dtype))
 
     def _dense(self, x: Factors) -> Tensor:
-        left, right = map(self.in_data_precision, x)
-        return from_factors(left, right, self._length, self._transform)
+        return from_factors(*self._in_data_precision(x), self._length, self._transform)
 
     def _inner(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b.conj()).real.flatten(2).sum(2) @ self._weights

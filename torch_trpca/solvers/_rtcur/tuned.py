@@ -1,4 +1,4 @@
-"""RTCUR's iteration, as pure functions of tensors."""
+"""RTCUR's tuned iteration, as pure functions of tensors. `paper.py` has the plain one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -66,15 +66,21 @@ def learned_schedule(decay: Tensor, gain: Tensor | None, least: float, first: bo
     return Schedule(decay, decay if first else decay.clamp_min(_SLOWEST_DECAY), least, gain, True)
 
 
+def first_threshold(
+    blocks: list[Tensor], threshold: float | None, smooth: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return ζ⁽⁰⁾, given or estimated from X's sample, in multiples of a unit; and that unit."""
+    unit, largest = typical_magnitude(blocks)
+    unit = unit.detach()  # it cancels
+    if threshold is not None:
+        return threshold / unit, unit
+    largest = largest if smooth else largest.detach()  # a hard threshold has no derivative
+    return (largest / unit * 1.001).clamp(1, _PEAK_LIMIT), unit
+
+
 def init(sample: Sample, threshold: float | None, rng: np.random.Generator, smooth: bool) -> State:
     """Start from L = 0, with bases that are one power iteration away from random ones."""
-    unit, largest = typical_magnitude([sample.subtensor, *sample.fibers])
-    unit = unit.detach()  # it cancels
-    largest = largest if smooth else largest.detach()  # a hard threshold has no derivative
-    if threshold is None:
-        first = (largest / unit * 1.001).clamp(1, _PEAK_LIMIT)
-    else:
-        first = threshold / unit
+    first, unit = first_threshold([sample.subtensor, *sample.fibers], threshold, smooth)
     inverse = sample.per_group(_inverse(first, unit))
     bases = []
     for mode, (group, live) in enumerate(zip(sample.groups, sample.live_rows(unit))):
@@ -96,7 +102,8 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     """Threshold the sample's residual, and rebuild L from the CUR decomposition of X − S.
 
     The work is done in units of the threshold, where thresholding is one fused pass. One
-    warm-started subspace iteration stands in for each truncated SVD U_i ≈ W Σ Vᵀ.
+    warm-started subspace iteration stands in for each truncated SVD U_i ≈ W Σ Vᵀ. Neither S nor
+    C_i U_i† is formed: X − S is L plus the inliers, and L is (R ×_i Wᵀ) ×_i C_i V Σ⁻¹.
     """
     batch, *lengths = sample.subtensor.shape
     per_entry = (-1,) + (1,) * len(lengths)
@@ -108,7 +115,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     smooth = schedule.smooth
     kept = _inliers((sample.subtensor * inverse.view(per_entry)).sub_(fitted), smooth)
     gain = _gain(kept) if schedule.gain is None else schedule.gain.expand(batch).contiguous()
-    subtensor = _plus(fitted, kept, gain.view(per_entry))
+    subtensor = _plus(fitted, kept, gain.view(per_entry))  # R
 
     inverse, gain = materialize(sample.per_group(inverse)), sample.per_group(gain)
     bases, new_lefts, measures, max_updates = [], [], [], []
@@ -121,7 +128,7 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
             fitted = torch.bmm(left.mT, coefficients)
             kept = _inliers((group.crossing * inverse).sub_(fitted), smooth)
             crossing = _plus(fitted, kept, gain)
-        right = orthonormal_rows(torch.bmm(left, crossing))
+        right = orthonormal_rows(torch.bmm(left, crossing))  # Vᵀ, from Wᵀ U_i
         update, errors = _project_kept(group.fibers, inverse, basis, coefficients, right, smooth)
         update = update * gain
         spanned = torch.baddbmm(update, torch.bmm(right, coefficients.mT), basis)  # (C_i V)ᵀ

@@ -1,0 +1,83 @@
+"""Algorithm 3.1 of Cai, Chao, Huang and Needell (2023), line by line.
+
+Errata that are corrected here:
+- Line 7 lowers ζ before its first use. The brightest entries would then stay outliers for ever, so
+  the first threshold applied is ζ⁽⁰⁾ itself.
+- Line 12 of the workshop version takes C_i from R. They are fibers of X − S, as in the journal.
+- The sample sizes υ r log d are rounded up, and kept between the rank and the mode's size.
+- The error (3.7) falls to 0 with ζ whatever L is. It ends the loop, but `converged` rests on fresh
+  entries.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels import hard_threshold, multi_mode_product, truncated_pinv
+from ...kernels._fibers import fiber_coefficients
+from ...kernels._subspace import leading_vectors
+from ...kernels._views import per_member
+from ...tensors._cur import CURSample
+from ...tensors._sampling import CURIndices
+
+SAMPLING_CONSTANT, DECAY = 3.0, 0.7  # υ and γ of Section 4.1.2
+
+
+class State(NamedTuple):
+    """L = R ×_i C_i U_i†, with one batch axis."""
+
+    subtensor: Tensor  # R
+    factors: tuple[Tensor, ...]  # each C_i U_i†
+    threshold: Tensor  # the next ζ
+    residual: Tensor  # e
+
+
+def init(sample: CURSample, threshold: Tensor) -> State:
+    """Line 2: L = 0."""
+    zeros = torch.zeros_like(sample.subtensor)
+    shapes = [(*c.shape[:2], len(i)) for c, i in zip(sample.fibers, sample.indices.rows)]
+    return State(zeros, tuple(map(zeros.new_zeros, shapes)), threshold, torch.ones_like(threshold))
+
+
+def step(
+    state: State, sample: CURSample, rank: Sequence[int], decay: float, least: Tensor
+) -> State:
+    """Lines 7 to 15. X, L and S are each a list: the subtensor, then every mode's fibers."""
+    indices, zeta = sample.indices, state.threshold
+    X = [sample.subtensor, *sample.fibers]
+    L = _on_sample(state.subtensor, state.factors, indices)
+
+    # Step (I): S = HT_ζ(X − L), on the sampled entries alone (3.2, 3.6)
+    S = [hard_threshold(x - fit, per_member(zeta, x)) for x, fit in zip(X, L)]
+
+    # Step (II): L = R ×_i C_i U_i† (3.4, 3.5). Where S is not 0, X − S is L, to all of L's digits.
+    R, *C = (torch.where(s != 0, fit, x) for x, fit, s in zip(X, L, S))
+    U = [c.index_select(1, rows) for c, rows in zip(C, indices.rows)]
+    factors = tuple(c @ truncated_pinv(u, r) for c, u, r in zip(C, U, rank))
+
+    with torch.no_grad():  # e = ‖X − L − S‖ / ‖X‖ (3.7)
+        E = [cleaned - fit for cleaned, fit in zip([R, *C], _on_sample(R, factors, indices))]
+        error = _norm(E) / _norm(X).clamp_min(1e-300)
+    return State(R, factors, torch.maximum(decay * zeta, least), error.to(R.dtype))  # (3.3)
+
+
+def as_tucker(state: State, rank: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
+    """Line 18, with a core of the rank's size: each C_i U_i† has only r_i independent rows."""
+    bases = [leading_vectors(factor.mT, r) for factor, r in zip(state.factors, rank)]
+    core = multi_mode_product(state.subtensor, bases, transpose=True, batch_dims=1)
+    return core, [factor @ basis for factor, basis in zip(state.factors, bases)]
+
+
+def _on_sample(core: Tensor, factors: Sequence[Tensor], indices: CURIndices) -> list[Tensor]:
+    """L(I_1, …, I_n) and each L_(i)(:, J_i), without forming the rest of L."""
+    rows = [factor.index_select(1, i) for factor, i in zip(factors, indices.rows)]
+    bases = [factor.mT for factor in factors]
+    fibers = [f @ fiber_coefficients(core, bases, j) for f, j in zip(factors, indices.fibers)]
+    return [multi_mode_product(core, rows, batch_dims=1), *fibers]
+
+
+def _norm(blocks: Sequence[Tensor]) -> Tensor:
+    """The sum of the blocks' Frobenius norms, in double precision so that none overflows."""
+    return torch.stack([block.flatten(1).double().norm(dim=1) for block in blocks]).sum(0)
