@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -32,24 +30,6 @@ def test_three_blocks_are_recovered_and_numbered_by_size(seed, device):
 def test_uneven_many_and_sparse_communities(sizes, within, between, unevenness):
     adjacency, labels = planted_network(sizes, within, between, unevenness=unevenness)
     assert misplaced(find_communities(adjacency, len(sizes)), labels) <= 0.03 * len(labels)
-
-
-def test_a_sample_of_the_edges_fibers_suffices(monkeypatch):
-    monkeypatch.setattr(graph, "_EDGE_FIBER_ENTRIES", 1)
-    assert graph.adjacency_fibers(ADJACENCY.float())[0].shape == (90, 180)
-    assert torch.equal(find_communities(ADJACENCY, 3), LABELS)
-
-
-def test_the_fibers_are_all_that_the_papers_tensor_holds():
-    edges = planted_network((5, 4), 0.8, 0.2)[0]
-    tensor = torch.zeros(9, 9, 9)
-    for nodes in itertools.product(range(9), repeat=3):
-        pairs = list(itertools.combinations(set(nodes), 2))
-        tensor[nodes] = bool(pairs) and all(edges[pair] for pair in pairs)
-    fibers, j, k = graph.adjacency_fibers(edges.float())
-    assert torch.equal(fibers, tensor[:, j, k])
-    tensor[:, j, k] = tensor[:, k, j] = 0
-    assert not tensor.any()
 
 
 @pytest.mark.parametrize(
@@ -133,7 +113,38 @@ def test_a_network_too_large_for_memory_is_refused_at_once():
 
 
 @pytest.mark.usefixtures("real_data")
-@pytest.mark.parametrize(("name", "k", "most"), [("karate", 2, 2), ("polbooks", 3, 26)])
+@pytest.mark.parametrize(("name", "k", "most"), [("karate", 2, 1), ("polbooks", 3, 17)])
 def test_real_networks(name, k, most):
     network = real.network(name)
     assert misplaced(find_communities(network["A"], k), network["labels"]) <= most
+
+
+@pytest.mark.usefixtures("real_data")
+def test_the_statisticians_fall_into_the_papers_three_groups():
+    network = real.network("statisticians")
+    label = dict(zip(network["names"], find_communities(network["A"], 3).tolist()))
+    groups = [
+        ("Raymond J Carroll", "Peter Hall", "Hans-Georg Muller", "Anastasios A Tsiatis"),
+        ("Joseph G Ibrahim", "David Dunson", "Hongtu Zhu", "Alan E Gelfand"),
+        ("Jianqing Fan", "Yingying Fan", "Jiancheng Jiang", "Qiwei Yao"),
+    ]
+    assert sorted(tuple({label[name] for name in group}) for group in groups) == [(0,), (1,), (2,)]
+
+
+def test_a_large_network_is_divided_without_touching_the_random_state(device):
+    adjacency, labels = planted_network((500, 300, 200), 0.1, 0.005)
+    state = torch.get_rng_state()
+    assert torch.equal(find_communities(adjacency.to(device), 3).cpu(), labels)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("size", [12, 700])
+@pytest.mark.parametrize("form", ["clique", "star", "path"])
+def test_a_network_without_communities_is_divided_all_the_same(form, size):
+    edges = {
+        "clique": clique(size),
+        "star": torch.zeros(size, size),
+        "path": torch.ones(size - 1).diag(1),
+    }[form]
+    edges[0, 1:] += form == "star"
+    assert find_communities(edges + edges.T, 3).unique().tolist() == [0, 1, 2]

@@ -1,7 +1,6 @@
-"""Communities in a network, from its third-order adjacency tensor."""
+"""Communities in a network, by regularised spectral clustering."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,33 +11,29 @@ from torch.nn.functional import normalize
 from ..._runtime.devices import upload
 from ..._runtime.precision import full_precision
 from ...kernels._kmeans import kmeans
-from ...solvers._rtcur import RTCUR
 from ...solvers._verdict.warnings import warn
 from ...tensors._checks import check_integer
-from ...tensors._sampling import generator
-from .graph import adjacency_fibers, checked_adjacency, connected_parts
+from ...tensors._sampling import draw_normal, generator
+from .graph import checked_adjacency, connected_parts
 
-_SPARE_RANK = 8  # the leading components settle sooner with some behind them
-_STEPS = 30
-# In a node's norm. Any lower, and the threshold takes ordinary edges for outliers.
-_LAST_THRESHOLD = 0.7
-_EVERY_FIBER = 1e9
-_DAMPING_POWER, _EDGE_FIBER_SCALE = 0.125, 0.7
 _STARTS = 24
 _SIZEABLE = 0.25  # of the average community: such a part is one, however loosely it is knit
+_ITERATIVE_FROM = 200  # nodes per eigenvector; with fewer, finding them all is quicker
+_LEAST_WEIGHT = 1e-3  # keeps nodes apart when k exceeds the number of positive eigenvalues
 
 
-class Components(NamedTuple):
-    factor: Tensor  # `(n, r)`, strongest first
-    strengths: list[float]
+class Spectrum(NamedTuple):
+    values: Tensor  # `(k,)`, largest first
+    vectors: Tensor  # `(n, k)`
 
 
 @torch.no_grad()
 def find_communities(adjacency: Any, k: int) -> Tensor:
     """Divide a network's nodes into k communities.
 
-    RTCUR is run on the non-empty fibers of the tensor that marks edges and triangles. The ratios
-    of its factor's leading columns are then clustered by k-means, which is known as SCORE.
+    With D the degrees and τ their mean, each node is placed by the k leading eigenvectors of
+    (D + τ)^(−1/2) A (D + τ)^(−1/2), times their eigenvalues. k-means then clusters the directions
+    of those points, which do not depend on a node's own degree.
 
     Args:
         adjacency: `(n, n)` and symmetric, with a positive weight for each edge and 0 elsewhere: a
@@ -49,6 +44,21 @@ def find_communities(adjacency: Any, k: int) -> Tensor:
         An int64 tensor `(n,)` on adjacency's device. Communities are numbered from 0, largest
         first, and none spans two disconnected parts. The label −1 goes to nodes without an edge
         and, with a warning, to small parts that are not among the k.
+
+    Raises:
+        ValueError: adjacency is not such a matrix, or k is more than the linked nodes or fewer
+            than the disconnected parts.
+        MemoryError: the dense matrix would not fit.
+
+    Example:
+        >>> two_cliques = torch.block_diag(torch.ones(4, 4), torch.ones(3, 3))
+        >>> two_cliques[3, 4] = two_cliques[4, 3] = 1
+        >>> trpca.find_communities(two_cliques, 2)
+        tensor([0, 0, 0, 0, 1, 1, 1])
+
+    References:
+        Regularised spectral clustering. Cai et al. (2023), Section 4.4, has the task, and the
+        manual's page on the papers says why its tensor is not used.
     """
     k, weights = check_integer("k", k, 1), checked_adjacency(adjacency)
     parts = connected_parts(weights)
@@ -63,10 +73,15 @@ def find_communities(adjacency: Any, k: int) -> Tensor:
         )
     labels, used = torch.full((len(weights),), -1, device=weights.device), 0
     with full_precision(weights.device):
-        found = [_components(weights[part][:, part], k) for part in parts[:k]]
-        for part, components, count in zip(parts, found, _shares(found, k, sizeable)):
+        degrees = weights.sum(1)
+        scales = (degrees + degrees.sum() / linked).rsqrt()
+        affinity = weights.mul_(scales).mul_(scales.unsqueeze(1))
+        found = [_leading(affinity[part][:, part], k) for part in parts[:k]]
+        for part, (values, vectors), count in zip(parts, found, _shares(found, k, sizeable)):
             if count:
-                labels[part] = used + score(components.factor[:, :count])
+                points = (vectors * values.clamp_min(_LEAST_WEIGHT))[:, :count].double()
+                draws = upload(generator(0, "centres").random((_STARTS, count)), points.device)
+                labels[part] = used + kmeans(normalize(points, eps=1e-30), draws)
             used += count
     if left_out := linked - int((labels >= 0).sum()):
         warn(f"{left_out} nodes lie in small parts cut off from the rest, and get the label -1")
@@ -74,44 +89,21 @@ def find_communities(adjacency: Any, k: int) -> Tensor:
     return labels.where(labels < 0, places[labels])
 
 
-def _components(weights: Tensor, k: int) -> Components:
-    """The k leading components of a connected network's adjacency tensor."""
-    fibers, first, second = adjacency_fibers(weights)
-    # Unscaled, the leading components would describe a few hubs and cliques.
-    damping = (weights.sum(1) / weights.sum()).clamp_min(1e-12) ** -_DAMPING_POWER
-    fibers *= damping[first] * damping[second] * torch.where(first == second, 1, _EDGE_FIBER_SCALE)
-    solver = RTCUR(
-        k + _SPARE_RANK,
-        sampling="chidori",
-        sampling_constant=_EVERY_FIBER,
-        threshold=1.0,
-        decay=_LAST_THRESHOLD ** (1 / _STEPS),
-        tol=None,
-        max_iter=_STEPS,
-    )
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a tiny part's rank
-        low_rank = solver(normalize(fibers, eps=1e-30)).low_rank
-    ordered = low_rank.hosvd()
-    return Components(ordered.factors[0][:, :k], ordered.core.norm(dim=1)[:k].tolist())
+def _leading(affinity: Tensor, k: int) -> Spectrum:
+    if len(affinity) < _ITERATIVE_FROM * k:
+        values, vectors = torch.linalg.eigh(affinity.double())
+        return Spectrum(values.flip(0)[:k], vectors.flip(1)[:, :k])
+    edges = affinity.to_sparse().double()
+    start = draw_normal(generator(0, "eigenvectors"), (len(edges), k), edges)
+    return Spectrum(*torch.lobpcg(edges, X=start))
 
 
-def _shares(found: Sequence[Components], k: int, sizeable: int) -> list[int]:
-    """Give each sizeable part one community, and the rest to the strongest components left."""
+def _shares(found: Sequence[Spectrum], k: int, sizeable: int) -> list[int]:
+    """Give each sizeable part one community, and the rest to the largest eigenvalues left."""
     claims = [
-        (math.inf if part < sizeable and not place else strength, part)
-        for part, components in enumerate(found)
-        for place, strength in enumerate(components.strengths)
+        (math.inf if part < sizeable and not place else value, part)
+        for part, spectrum in enumerate(found)
+        for place, value in enumerate(spectrum.values.tolist())
     ]
     winners = [part for _, part in sorted(claims, reverse=True)[:k]]
     return [winners.count(part) for part in range(len(found))]
-
-
-def score(factor: Tensor) -> Tensor:
-    """Jin's SCORE: label the rows of `(n, k)` by their ratios to the first column, `(n,)`.
-
-    The ratios cancel each node's own degree.
-    """
-    count, k = factor.shape
-    limit = math.log(count)
-    ratios = (factor[:, 1:] / factor[:, :1]).nan_to_num(0.0).clamp(-limit, limit).double()
-    return kmeans(ratios, upload(generator(0, "centres").random((_STARTS, k)), factor.device))

@@ -1,4 +1,4 @@
-"""A network's adjacency matrix, its connected parts, and the fibers of its adjacency tensor."""
+"""A network's adjacency matrix, checked, and its connected parts."""
 
 import math
 from typing import Any
@@ -9,10 +9,8 @@ from torch import Tensor
 from ..._runtime.memory import require_memory
 from ...kernels._statistics import all_finite
 from ...tensors._arrays import as_real
-from ...tensors._sampling import draw_rows, generator
 
 _COPIES = 16  # of the adjacency matrix, at the peak
-_EDGE_FIBER_ENTRIES = 1 << 22
 
 
 def checked_adjacency(adjacency: Any) -> Tensor:
@@ -57,20 +55,3 @@ def connected_parts(weights: Tensor) -> list[Tensor]:
             roots = roots[roots]
     parts = roots.argsort(stable=True).split(roots.unique(return_counts=True)[1].tolist())
     return sorted((part for part in parts if len(part) > 1), key=len, reverse=True)
-
-
-def adjacency_fibers(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the adjacency tensor's non-empty fibers T[:, j, k] with j ≤ k as columns, j and k.
-
-    T is symmetric. T[i, j, j] is the weight of an edge, and T[i, j, k] the geometric mean of a
-    triangle's. A large network gets a sample of the fibers with j < k, of which each edge has one.
-    """
-    count, device = len(weights), weights.device
-    j, k = weights.triu().nonzero(as_tuple=True)
-    most = max(count, _EDGE_FIBER_ENTRIES // count)
-    (chosen,) = draw_rows(generator(0, "edges"), [len(j)], [most], device)
-    j, k, nodes = j[chosen], k[chosen], torch.arange(count, device=device)
-    roots = weights ** (1 / 3)
-    fibers = roots[j].mul_(roots[k]).mul_(roots[j, k].unsqueeze(1))
-    fibers.scatter_(1, torch.stack([j, k], 1), weights[j, k].unsqueeze(1).expand(-1, 2))
-    return torch.cat([weights, fibers.mT], 1), torch.cat([nodes, j]), torch.cat([nodes, k])
