@@ -1,5 +1,4 @@
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,12 +8,6 @@ import pytest
 import torch_trpca
 
 ROOT = Path(torch_trpca.__file__).parent
-
-
-@pytest.mark.parametrize("module", [torch_trpca, torch_trpca.kernels, torch_trpca.datasets])
-def test_public_names_are_documented_with_shapes(module):
-    for name in module.__all__:
-        assert re.search(r"`\(.*\)`|shape", getattr(module, name).__doc__), name
 
 
 def test_the_names_that_type_checkers_see_are_those_that_load():

@@ -1,4 +1,4 @@
-"""ISTHT on compressive sensing and inpainting. The basic and accelerated forms have fixed steps."""
+"""ISTHT on compressive sensing and inpainting. The basic and accelerated forms are the paper's."""
 
 import functools
 
@@ -12,10 +12,10 @@ _TARGET = 1e-6
 
 
 def _forms(rank, step_size, max_iter):
-    make = functools.partial(ISTHT, rank, max_iter=max_iter)
-    yield "basic", make(step_size=step_size, accelerated=False)
-    yield "accelerated", make(step_size=step_size)
-    yield "default", make()
+    published = functools.partial(ISTHT.as_published, rank, step_size=step_size, max_iter=max_iter)
+    yield "basic", published(accelerated=False)
+    yield "accelerated", published()
+    yield "default", ISTHT(rank, max_iter=max_iter)
 
 
 def _traced(solver, truth, *arguments, **options):
@@ -42,7 +42,7 @@ def sensing(vary, values, shape, step_size, max_iter, rank=2, share=0.6, noise=0
 def batches(batch_sizes, shape, rank, share):
     y, operator, truth = sensed(rank, shape=shape, share=share)
     for size in batch_sizes:
-        solver = ISTHT(rank, batch_size=size)
+        solver = ISTHT.as_published(rank, batch_size=size)
         yield {"batch size": size, **_traced(solver, truth, y, operator=operator)[1]}
 
 

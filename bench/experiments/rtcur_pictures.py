@@ -38,8 +38,10 @@ def video(clip, sizes, rank, paper):
         labels = _resized(all_labels[-length:][scored, ..., None], (height, width))[..., 0]
         shown = frames[scored]
         rows = (scored[:, None] * channels + torch.arange(channels)).flatten()
-        solvers = {name: RTCUR(rank, **form, **paper) for name, form in VARIANTS.items()}
-        solvers["IRCUR"] = RTCUR(rank, sampling="chidori", **paper)
+        solvers = {
+            name: RTCUR.as_published(rank, **form, **paper) for name, form in VARIANTS.items()
+        }
+        solvers["IRCUR"] = RTCUR.as_published(rank, sampling="chidori", **paper)
         for name in (*solvers, "fit_background"):
             if name == "fit_background":
                 model, seconds = timed(fit_background, frames)
@@ -74,12 +76,12 @@ def _marked(clean, moving):
 
 
 def _low_rank_parts(x, rank, paper):
-    solvers = {name: RTCUR(rank, **form, **paper) for name, form in VARIANTS.items()}
+    solvers = {name: RTCUR.as_published(rank, **form, **paper) for name, form in VARIANTS.items()}
     for name, solver in {**solvers, "RobustTucker": RobustTucker(rank)}.items():
         result, seconds = timed(solver, x.flatten(1, 2))
         yield name, result.low_rank.to_dense().view(x.shape), seconds
     matrix = _as_matrix(x)
-    result, seconds = timed(RTCUR(rank, sampling="chidori", **paper), matrix)
+    result, seconds = timed(RTCUR.as_published(rank, sampling="chidori", **paper), matrix)
     yield "IRCUR", _as_frames(result.low_rank.to_dense(), x.shape), seconds
     # The peer adds a component of its own to those asked for, and then the mean.
     rows, seconds = timed(peers.rpca, matrix.numpy(), rank - 2, tol=1e-3)

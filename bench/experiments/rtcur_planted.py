@@ -1,6 +1,5 @@
 """RTCUR on the paper's planted cubes. `paper` holds its settings; ζ starts at L's true peak."""
 
-import functools
 import itertools
 import statistics
 
@@ -26,11 +25,11 @@ def phase_transition(size, ranks, outlier_rates, sampling_constants, trials, dec
             x, truth, top = _cube(size, rank, rate, seed)
             solvers = {}
             for name, variant in VARIANTS.items():
-                make = functools.partial(RTCUR, rank, seed=seed, **variant)
+                options = {"seed": seed, **variant}
                 for constant in sampling_constants:
                     paper = {"sampling_constant": constant, "threshold": top, "decay": decay}
-                    solvers[name, constant] = make(**paper)
-                solvers[name, "default"] = make()
+                    solvers[name, constant] = RTCUR.as_published(rank, **options, **paper)
+                solvers[name, "default"] = RTCUR(rank, **options)
             solvers["RobustTucker", "default"] = RobustTucker(rank, seed=seed)
             for key, solver in solvers.items():
                 solved = relative_error(solver(x).low_rank, truth) <= success
@@ -48,10 +47,11 @@ def _entrants(x, truth, top, rank, paper):
         return relative_error(low_rank if same else low_rank.to_dense().view(x.shape), truth)
 
     for name, variant in VARIANTS.items():
-        yield name, RTCUR(rank, threshold=top, **variant, **paper), x, error
+        yield name, RTCUR.as_published(rank, threshold=top, **variant, **paper), x, error
     yield "RTCUR-FF, default", RTCUR(rank), x, error
     yield "RobustTucker", RobustTucker(rank), x, error
-    yield "IRCUR", RTCUR(rank, sampling="chidori", threshold=top, **paper), x.flatten(1), error
+    ircur = RTCUR.as_published(rank, sampling="chidori", threshold=top, **paper)
+    yield "IRCUR", ircur, x.flatten(1), error
 
 
 def _aap(x, truth, rank):

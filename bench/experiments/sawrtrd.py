@@ -7,27 +7,16 @@ from bench.experiments import timed
 from tests import real_data as real
 from tests.problems import psnr, random_mask, salt_and_pepper
 from torch_trpca import SAWRTRD
-from torch_trpca.kernels._ring import around, core_gram, subchain_gram
-from torch_trpca.solvers._awrtrd.fit import RingFit
+from torch_trpca.solvers._awrtrd import paper
 from torch_trpca.solvers._awrtrd.sketch import sketch_shapes
-from torch_trpca.solvers._awrtrd.update import sampled_cores
 from torch_trpca.solvers._engine.loop import Run
 from torch_trpca.tensors._source import Source
 
-
-class LocalGram(RingFit):
-    def _gram(self, cores, mode, sketch, known):
-        chain = sampled_cores(cores, sketch, around(range(len(cores)), mode))
-        return subchain_gram([core_gram(core) for core in chain])
-
-
-class PlainGradient(RingFit):
-    def _gram(self, cores, mode, sketch, known):
-        _, left, _, right = cores[mode].shape
-        return torch.eye(left * right)[None]
-
-
-FORMS = {"global Gram": RingFit, "local Gram": LocalGram, "plain gradient": PlainGradient}
+GRAMS = {
+    "global Gram": paper.global_gram,
+    "local Gram": lambda chain, sampled: paper.global_gram(sampled, ()),
+    "plain gradient": lambda chain, _: torch.eye(chain[0].shape[1] * chain[-1].shape[3])[None],
+}
 
 
 def damaged_video(clip, first, shape, observed):
@@ -42,19 +31,20 @@ def damaged_video(clip, first, shape, observed):
 def samples(rank, fibers, **video):
     x, mask, clean = damaged_video(**video)
     for count in fibers:
-        result, seconds = timed(SAWRTRD(rank, samples=count), x, mask=mask)
-        decibels = psnr(result.low_rank.to_dense(), clean)
-        yield {"J": count, "steps": result.iterations, "PSNR": decibels, "seconds": seconds}
+        for name, make in {"as published": SAWRTRD.as_published, "default": SAWRTRD}.items():
+            result, seconds = timed(make(rank, samples=count), x, mask=mask)
+            row = {"J": count, "form": name, "steps": result.iterations}
+            yield {**row, "PSNR": psnr(result.low_rank.to_dense(), clean), "seconds": seconds}
 
 
 def ablation(rank, fibers, steps, **video):
-    """Every form takes the same steps from the same start, on the same subtensors."""
+    """Every form takes the paper's steps from the same start, on the same subtensors."""
     x, mask, clean = damaged_video(**video)
     source, rank = Source(x, mask), tuple(rank)
     for count in fibers:
-        sketches = sketch_shapes(source, rank, count)
-        for name, form in FORMS.items():
-            fit = form(source, rank, sketches, "descent", 0, Run(source, None, steps))
-            ring, seconds = timed(fit.without_audit)
+        sketches = sketch_shapes(source, rank, count, power=1.0)
+        for name, gram in GRAMS.items():
+            run = Run(source, None, steps)
+            ring, seconds = timed(paper.solve, source, run, rank, sketches, 0, gram)
             decibels = psnr(ring.to_dense(), clean)
             yield {"J": count, "form": name, "PSNR": decibels, "seconds": seconds}

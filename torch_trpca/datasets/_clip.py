@@ -22,10 +22,29 @@ class Clip(NamedTuple):
 
 
 def demo_clip(length: int = 120, height: int = 180, width: int = 240, *, seed: int = 0) -> Clip:
-    """Make a `Clip` of a textured scene with drifting light, moving objects and noise.
+    """Make a video of a textured scene with drifting light, moving objects and noise.
 
-    Its `frames` and true `background` are uint8 `(length, height, width, 3)`, and its `mask` is
-    bool `(length, height, width)`.
+    Args:
+        length: the number of frames.
+        height: in pixels.
+        width: in pixels.
+        seed: fixes the scene, the paths and the noise.
+
+    Returns:
+        `(frames, background, mask)`: the video and its true background as uint8 `(length, height,
+        width, 3)`, and the true foreground as bool `(length, height, width)`.
+
+    Raises:
+        ValueError: a size is under 1.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> clip = trpca.datasets.demo_clip(10, 36, 48)
+        >>> clip.frames.shape, clip.mask.shape
+        (torch.Size([10, 36, 48, 3]), torch.Size([10, 36, 48]))
+
+    References:
+        `torch-trpca demo` separates this clip.
     """
     sizes = {"length": length, "height": height, "width": width}
     length, height, width = (check_integer(name, size, 1) for name, size in sizes.items())

@@ -40,11 +40,32 @@ def planted_tucker(
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
 ) -> Planted:
-    """Make the RTCUR paper's problem on the CPU: `x` and `low_rank`, both of the given shape.
+    """Make the RTCUR paper's problem, where L has a standard normal core and factors.
 
-    L has a standard normal core and factors. With probability `outlier_rate`, an entry gains an
-    outlier that is uniform within ±`outlier_scale` times the mean of |L|. Every entry gains
-    Gaussian noise whose deviation is `noise` times L's root mean square.
+    Args:
+        shape: `(d_0, …, d_n)`.
+        rank: the Tucker rank, one per mode or one for all.
+        outlier_rate: the chance that an entry gains an outlier.
+        outlier_scale: outliers are uniform within ± this many times the mean of |L|.
+        noise: the deviation of Gaussian noise on every entry, in L's root mean squares.
+        seed: fixes the problem.
+        dtype: of x and of L.
+
+    Returns:
+        `(x, low_rank)` on the CPU, both of that shape: the corrupted tensor, and L as a
+        `TuckerTensor`.
+
+    Raises:
+        ValueError: the rank does not suit the shape, or an option is out of range.
+
+    Example:
+        >>> import torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tucker((30, 40, 50), 2, outlier_rate=0.1)
+        >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
+        ((2, 2, 2), 0.1)
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Section 4.1.
     """
     shape = _checked_shape(shape)
     ranks = tucker_rank(check_rank(rank), shape)
@@ -62,7 +83,33 @@ def planted_ring(
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
 ) -> Planted:
-    """Like `planted_tucker`, where L is a ring of the given shape with standard normal cores."""
+    """Make a problem where L is a ring with standard normal cores.
+
+    Args:
+        shape: `(d_0, …, d_n)`.
+        rank: the ring's rank, one per mode or one for all.
+        outlier_rate: the chance that an entry gains an outlier.
+        outlier_scale: outliers are uniform within ± this many times the mean of |L|.
+        noise: the deviation of Gaussian noise on every entry, in L's root mean squares.
+        seed: fixes the problem.
+        dtype: of x and of L.
+
+    Returns:
+        `(x, low_rank)` on the CPU, both of that shape: the corrupted tensor, and L as a
+        `RingTensor`.
+
+    Raises:
+        ValueError: the rank does not suit the shape, or an option is out of range.
+
+    Example:
+        >>> import torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_ring((30, 40, 50), 2, outlier_rate=0.1)
+        >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
+        ((2, 2, 2), 0.1)
+
+    References:
+        The outliers are those of `planted_tucker`.
+    """
     shape = _checked_shape(shape)
     rng, cores = _standard_normal(
         core_shapes(ring_rank(check_rank(rank), shape), shape), seed, dtype
@@ -80,7 +127,33 @@ def planted_tubal(
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
 ) -> Planted:
-    """Like `planted_tucker`, where L, `(m, n, tube)`, is a t-product of standard normal factors."""
+    """Make a problem where L is a t-product of standard normal factors.
+
+    Args:
+        shape: `(m, n, tube)`.
+        rank: the tubal rank.
+        outlier_rate: the chance that an entry gains an outlier.
+        outlier_scale: outliers are uniform within ± this many times the mean of |L|.
+        noise: the deviation of Gaussian noise on every entry, in L's root mean squares.
+        seed: fixes the problem.
+        dtype: of x and of L.
+
+    Returns:
+        `(x, low_rank)` on the CPU, both of that shape: the corrupted tensor, and L as a
+        `TubalTensor`.
+
+    Raises:
+        ValueError: the rank does not suit the shape, or an option is out of range.
+
+    Example:
+        >>> import torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tubal((30, 40, 50), 2, outlier_rate=0.1)
+        >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
+        (2, 0.1)
+
+    References:
+        The outliers are those of `planted_tucker`.
+    """
     rank = tubal_rank(check_tubal_rank(rank), _checked_shape(shape))
     m, n, length = shape
     rng, factors = _standard_normal(((m, rank, length), (rank, n, length)), seed, dtype)
@@ -139,11 +212,34 @@ def planted_stream(
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
 ) -> Planted:
-    """Make the ORLTM paper's stream on the CPU: `x` and `low_rank`, both `(length, *shape)`.
+    """Make the ORLTM paper's stream.
 
-    L is a sum of three outer products: of sines, cosines and square waves. Its frames are all the
-    same unless `varying`. With probability `outlier_rate`, an entry gains an outlier that is
-    uniform within ±`outlier_size`. Every entry gains Gaussian noise of deviation `noise`.
+    L is a sum of three outer products: of sines, cosines and square waves.
+
+    Args:
+        length: the number of frames.
+        shape: each frame's.
+        varying: let L change in time. Otherwise its frames are all the same.
+        outlier_rate: the chance that an entry gains an outlier.
+        outlier_size: outliers are uniform within ± this.
+        noise: the deviation of Gaussian noise on every entry.
+        seed: fixes the outliers and the noise.
+        dtype: of x and of L.
+
+    Returns:
+        `(x, low_rank)` on the CPU, both `(length, *shape)`: the stream, and L as a `TuckerTensor`.
+
+    Raises:
+        ValueError: a size or an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_stream(100)
+        >>> x.shape, torch.allclose(truth[0], truth[99])
+        (torch.Size([100, 50, 50]), True)
+
+    References:
+        Li, Feng, Jin, Zhang, Xu and Yan, Online Robust Low-Rank Tensor Learning, Table 1.
     """
     sizes = _checked_shape((length, *shape))
 

@@ -17,10 +17,28 @@ from ._container import read_container, write_container
 
 
 def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLike) -> None:
-    """Write a `Result`, a factorised tensor or a `fit_background` model, of any shape, to a file.
+    """Write a file in the safetensors format, with no pickle in it.
 
-    The file is in the safetensors format, and holds no pickle. It appears whole or not at all,
-    and replaces any file of that name.
+    Args:
+        obj: a `Result`, a factorised tensor or a `fit_background` model.
+        path: the file. It appears whole or not at all, and replaces any of that name.
+
+    Raises:
+        TypeError: obj is of another kind.
+        OSError: the file cannot be written.
+
+    Example:
+        >>> import tempfile, torch, torch_trpca as trpca
+        >>> x, _ = trpca.datasets.planted_tucker((20, 20, 20), 1)
+        >>> result = trpca.decompose(x, 1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     trpca.save(result, f"{folder}/result.safetensors")
+        ...     loaded = trpca.load(f"{folder}/result.safetensors")
+        >>> torch.equal(loaded.split(x)[1], result.split(x)[1])
+        True
+
+    References:
+        The manual's page on large data describes the format.
     """
     description: dict[str, Any]
     if isinstance(obj, Result):
@@ -43,7 +61,28 @@ def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLi
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Return what `save` wrote, on the CPU, with the same shapes and bits."""
+    """Read what `save` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The object, on the CPU, with the same shapes and bits.
+
+    Raises:
+        FileNotFoundError: there is no such file.
+        ValueError: the file is damaged, is not ours, or has a newer format.
+
+    Example:
+        >>> import tempfile, torch_trpca as trpca
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     trpca.save(trpca.datasets.planted_ring((4, 5, 6), 2).low_rank, f"{folder}/ring")
+        ...     trpca.load(f"{folder}/ring")
+        RingTensor(shape=(4, 5, 6), rank=(2, 2, 2), dtype=torch.float32, device='cpu')
+
+    References:
+        The manual's page on large data describes the format.
+    """
     parts, description = read_container(Path(path))
     if description["holds"] == "background":
         return BackgroundModel(Background(**parts))

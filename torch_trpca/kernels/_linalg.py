@@ -12,10 +12,30 @@ _ELIMINATION_LIMIT = 12
 
 
 def truncated_pinv(matrix: Tensor, rank: int | None = None, *, rtol: float | None = None) -> Tensor:
-    """Pseudo-invert the best approximation of a given rank: `(*batch, m, n)` → `(*batch, n, m)`.
+    """Pseudo-invert a matrix's best approximation of a given rank.
 
-    Singular values under `rtol` times the largest count as zero. The default is the dtype's
-    epsilon times √max(m, n), the size of rounding noise.
+    Its gradient is right at repeated and zero singular values, unless a kept one ties with a
+    dropped one.
+
+    Args:
+        matrix: `(*batch, m, n)`.
+        rank: how many singular values to keep. None keeps all.
+        rtol: those under this share of the largest count as zero. None is the dtype's epsilon times
+            √max(m, n), the size of rounding noise.
+
+    Returns:
+        `(*batch, n, m)`.
+
+    Raises:
+        ValueError: rank is under 1.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> trpca.kernels.truncated_pinv(torch.tensor([4.0, 2.0, 1.0]).diag(), 2).diagonal().abs()
+        tensor([0.2500, 0.5000, 0.0000])
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, the U† of (3.4) and (3.5).
     """
     if rank is not None and rank < 1:
         raise ValueError(f"rank must be at least 1, or None for no truncation; got {rank}")

@@ -22,16 +22,54 @@ def checked_mode(mode: int, order: int) -> int:
 
 
 def unfold(x: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
-    """Return the mode's fibers as columns: `(*batch, d_0, …, d_n)` → `(*batch, d_mode, rest)`.
+    """Return a mode's fibers as the columns of a matrix.
 
-    Columns follow the row-major order of the other modes, as in TensorLy.
+    Args:
+        x: `(*batch, d_0, …, d_n)`.
+        mode: the mode, counted after the batch axes.
+        batch_dims: how many leading axes of x are batch axes.
+
+    Returns:
+        `(*batch, d_mode, rest)`. Columns follow the row-major order of the other modes, as in
+        TensorLy.
+
+    Raises:
+        ValueError: x has no such mode.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> trpca.kernels.unfold(torch.arange(8).view(2, 2, 2), 1).tolist()
+        [[0, 1, 4, 5], [2, 3, 6, 7]]
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Definition 1.1.
     """
     axis = batch_dims + checked_mode(mode, x.ndim - batch_dims)
     return x.movedim(axis, batch_dims).reshape(*x.shape[:batch_dims], x.shape[axis], -1)
 
 
 def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
-    """Undo `unfold`: `(*batch, shape[mode], rest)` → `(*batch, *shape)`."""
+    """Undo `unfold`.
+
+    Args:
+        matrix: `(*batch, shape[mode], rest)`.
+        mode: the mode that was unfolded.
+        shape: the tensor's shape, without its batch axes.
+
+    Returns:
+        `(*batch, *shape)`.
+
+    Raises:
+        ValueError: the matrix is not that unfolding of that shape.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> trpca.kernels.fold(torch.tensor([[0, 1, 4, 5], [2, 3, 6, 7]]), 1, (2, 2, 2)).flatten()
+        tensor([0, 1, 2, 3, 4, 5, 6, 7])
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Definition 1.1.
+    """
     mode = checked_mode(mode, len(shape))
     others = (*shape[:mode], *shape[mode + 1 :])
     if matrix.shape[-2:] != (shape[mode], math.prod(others)):
@@ -46,8 +84,25 @@ def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
 def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
     """Multiply every fiber of one mode by a matrix, without unfolding x.
 
-    x is `(*batch, d_0, …, d_n)` and matrix is `(m, d_mode)` or `(*batch, m, d_mode)`. The result
-    has m in place of `d_mode`.
+    Args:
+        x: `(*batch, d_0, …, d_n)`.
+        matrix: `(m, d_mode)` or `(*batch, m, d_mode)`.
+        mode: the mode, counted after the batch axes.
+        batch_dims: how many leading axes of x are batch axes.
+
+    Returns:
+        `(*batch, d_0, …, m, …, d_n)`, with m in place of `d_mode`.
+
+    Raises:
+        ValueError: x has no such mode, or the matrix does not fit it.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> trpca.kernels.mode_product(torch.ones(2, 3, 4), torch.ones(5, 3), 1).shape
+        torch.Size([2, 5, 4])
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Definition 1.2.
     """
     axis = batch_dims + checked_mode(mode, x.ndim - batch_dims)
     shape = x.shape
@@ -85,10 +140,28 @@ def large_product(left: Tensor, right: Tensor) -> Tensor:
 def multi_mode_product(
     x: Tensor, matrices: Sequence[Tensor | None], *, transpose: bool = False, batch_dims: int = 0
 ) -> Tensor:
-    """Apply one matrix per mode, in the order that keeps intermediate results smallest.
+    """Apply one matrix per mode, in the order that takes the fewest multiplications.
 
-    x is `(*batch, d_0, …, d_n)`. `matrices[i]` is `(m_i, d_i)` or `(*batch, m_i, d_i)`, its
-    transpose if `transpose` is set, or None to leave mode i alone. Returns `(*batch, m_0, …, m_n)`.
+    Args:
+        x: `(*batch, d_0, …, d_n)`.
+        matrices: for each mode, `(m_i, d_i)` or `(*batch, m_i, d_i)`, or None to leave it alone.
+        transpose: apply each matrix's transpose.
+        batch_dims: how many leading axes of x are batch axes.
+
+    Returns:
+        `(*batch, m_0, …, m_n)`.
+
+    Raises:
+        ValueError: there is not one matrix per mode, or one does not fit its mode.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> matrices = [torch.ones(5, 2), None, torch.ones(1, 4)]
+        >>> trpca.kernels.multi_mode_product(torch.ones(2, 3, 4), matrices).shape
+        torch.Size([5, 3, 1])
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, (1.5).
     """
     if len(matrices) != x.ndim - batch_dims:
         raise ValueError(

@@ -27,9 +27,24 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
 
 
 class DenseOperator:
-    """The measurements `matrix @ x.flatten()` of a tensor x of shape `(m, n, tube)`.
+    """The measurements `matrix @ x.flatten()` of a tensor x, for `ISTHT`.
 
-    matrix is `(measurements, m·n·tube)`. Both methods take leading batch axes.
+    Args:
+        matrix: `(measurements, m·n·tube)`.
+        shape: x's shape, `(m, n, tube)`.
+
+    Raises:
+        ValueError: the matrix does not have one column per entry of the shape.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> operator = trpca.DenseOperator(torch.ones(2, 24), (4, 3, 2))
+        >>> operator(torch.ones(4, 3, 2)), operator.adjoint(torch.ones(2)).shape
+        (tensor([24., 24.]), torch.Size([4, 3, 2]))
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, (16).
     """
 
     def __init__(self, matrix: Array, shape: Sequence[int]) -> None:
@@ -41,10 +56,25 @@ class DenseOperator:
             )
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Measure a tensor.
+
+        Args:
+            x: `(*batch, m, n, tube)`.
+
+        Returns:
+            `(*batch, measurements)`.
+        """
         return x.flatten(-3) @ self.matrix.to(x).mT
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """`(*batch, measurements)` → `(*batch, m, n, tube)`."""
+        """Apply the matrix's transpose.
+
+        Args:
+            y: `(*batch, measurements)`.
+
+        Returns:
+            `(*batch, m, n, tube)`.
+        """
         return (y @ self.matrix.to(y)).unflatten(-1, self.shape)
 
     def __repr__(self) -> str:

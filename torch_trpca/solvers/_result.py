@@ -34,6 +34,17 @@ class Result:
         low_rank: L, factorised, with x's shape.
         history: the residual that was compared with `tol` after each step, `(*batch, steps)`.
             Members that finished early are padded with NaN.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
+        >>> result = trpca.decompose(x)
+        >>> low_rank, sparse = result.split(x)
+        >>> result.converged, torch.allclose(sparse, x - truth.to_dense(), atol=0.01)
+        (True, True)
+
+    References:
+        The manual's page on solvers says what `converged` rests on.
     """
 
     _measured = False  # whether x was an operator's measurements
@@ -72,14 +83,25 @@ class Result:
         return scale if scale.ndim else float(scale)
 
     def split(self, x: Any, *, out: Sequence[Any] | None = None) -> tuple[Any, Any]:
-        """Return dense `(low_rank, sparse)` for the x that was solved, with its shape and device.
+        """Compute both parts as dense arrays.
 
         `sparse` is x − L where that stands out from the noise, and 0 elsewhere, so the noise
-        belongs to neither part; a slice that is much noisier than the rest gets a higher bar.
-        It is 0 at the entries that the solver was told are missing.
+        belongs to neither part; a slice that is much noisier than the rest gets a higher bar. It is
+        0 at the entries that the solver was told are missing.
 
-        `out` is a pair of writable float arrays of x's shape, such as memory maps, HDF5 datasets
-        or Zarr arrays. They are filled block by block, without a gradient, and returned.
+        Args:
+            x: the array that was solved, of `low_rank`'s shape.
+            out: a pair of writable float arrays of x's shape, such as memory maps, HDF5 datasets or
+                Zarr arrays. They are filled block by block, without a gradient.
+
+        Returns:
+            `(low_rank, sparse)` with x's shape, on its device; or the arrays in `out`.
+
+        Raises:
+            TypeError: out is not a pair.
+            ValueError: a shape differs, x holds NaN or infinity where observed, or the arrays in
+                out overlap each other or x.
+            MemoryError: the parts cannot fit, and out is not given.
         """
         shape = self.low_rank.shape
         if tuple(getattr(x, "shape", shape)) != shape:

@@ -119,12 +119,36 @@ def cur(
     seed: int = 0,
     batch_dims: int = 0,
 ) -> CURTensor:
-    """Approximate x, `(*batch, d_0, …, d_n)`, from a random subtensor and random fibers.
+    """Approximate x from a random subtensor and random fibers: R ×_i (C_i U_i†).
 
     The result is exact when x has that Tucker rank and the sample spans it. Outliers are not
-    modelled; `RTCUR` does that, and explains `sampling` and `sampling_constant`. Returns a
-    `TuckerTensor` that also has `subtensor` (R), `fibers` (C_i), `intersections` (U_i),
-    `row_indices` (I_i) and `fiber_indices` (J_i).
+    modelled; `RTCUR` does that.
+
+    Args:
+        x: `(*batch, d_0, …, d_n)`, with every entry observed.
+        rank: the Tucker rank, one per mode or one for all.
+        sampling: "fiber" or "chidori", as in `RTCUR`.
+        sampling_constant: υ, as in `RTCUR`.
+        seed: fixes the sample.
+        batch_dims: how many leading axes index independent problems.
+
+    Returns:
+        A `TuckerTensor` of x's shape that also has `subtensor` (R), `fibers` (C_i), `intersections`
+        (U_i), `row_indices` (I_i) and `fiber_indices` (J_i).
+
+    Raises:
+        TypeError: x is not an array of real numbers.
+        ValueError: x holds NaN or infinity, or the rank does not suit its shape.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, _ = trpca.datasets.planted_tucker((60, 60, 60), 2, outlier_rate=0)
+        >>> found = trpca.cur(x, 2, sampling_constant=1)
+        >>> found.subtensor.shape, torch.allclose(found.to_dense(), x, atol=1e-2)
+        (torch.Size([9, 9, 9]), True)
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Theorem 1.4.
     """
     source = Source(x, batch_dims=batch_dims)
     source.require_unmasked("cur")

@@ -38,11 +38,23 @@ class FactorizedTensor(ABC):
 
     @abstractmethod
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Return the same tensor on another device or in another dtype, like `Tensor.to`."""
+        """Move or cast the factors, like `Tensor.to`.
+
+        Args:
+            *args: a device, a dtype, or whatever else `Tensor.to` takes.
+            **kwargs: the same, by name.
+
+        Returns:
+            The same tensor, of this class.
+        """
 
     @abstractmethod
     def to_dense(self) -> Tensor:
-        """Return every entry, as a tensor of shape `self.shape`."""
+        """Multiply the factors out.
+
+        Returns:
+            Every entry, as a tensor of shape `self.shape`.
+        """
 
     @abstractmethod
     def _grid(self, positions: Sequence[Tensor]) -> Tensor:
@@ -69,7 +81,17 @@ class FactorizedTensor(ABC):
         """The degrees of freedom of one member."""
 
     def __getitem__(self, index: Any) -> Tensor:
-        """Return `self.to_dense()[index]` without computing the other entries."""
+        """Compute some entries, without the rest.
+
+        Args:
+            index: anything that indexes a torch tensor.
+
+        Returns:
+            What `self.to_dense()[index]` would give, in the same shape.
+
+        Raises:
+            IndexError: the index does not suit the shape.
+        """
         items = index if isinstance(index, tuple) else (index,)
         items = tuple(
             torch.as_tensor(item.copy(), device=self.device)

@@ -30,8 +30,24 @@ _BLOCKS_PER_SLAB = 32  # expanding a slab repeats the merging of the other cores
 class RingTensor(FactorizedTensor):
     """The tensor whose entry (i_0, …, i_n) is the trace of Z_0(i_0) ⋯ Z_n(i_n).
 
-    `cores[k]` is `(*batch, r_k, d_k, r_{k+1})`, where the last rank is r_0 again, and Z_k(i) is
-    its slice `[…, :, i, :]`. The tensor's shape is `(*batch, d_0, …, d_n)`.
+    Z_k(i) is the slice `[…, :, i, :]` of core k. The tensor's shape is `(*batch, d_0, …, d_n)`.
+
+    Args:
+        cores: for each mode, `(*batch, r_k, d_k, r_{k+1})`, where the last rank is r_0 again.
+
+    Raises:
+        TypeError: there are not two or more torch tensors.
+        ValueError: the cores' ranks do not form a ring.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> ring = trpca.RingTensor([torch.ones(2, 40, 3), torch.ones(3, 50, 2)])
+        >>> ring.shape, ring.rank, ring[7, :2]
+        (torch.Size([40, 50]), (2, 3), tensor([6., 6.]))
+
+    References:
+        He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data, Definition
+        1.
     """
 
     def __init__(self, cores: Sequence[Tensor]) -> None:
@@ -79,7 +95,21 @@ class RingTensor(FactorizedTensor):
         return dense.view(self.shape)
 
     def merge(self, mode: int) -> "RingTensor":
-        """Join cores `mode` and `mode + 1`, which flattens those two axes of the tensor."""
+        """Join two neighbouring cores.
+
+        Args:
+            mode: the first of the two.
+
+        Returns:
+            The same entries, as a ring with the axes `mode` and `mode + 1` flattened into one.
+
+        Raises:
+            ValueError: the mode is the last, or only one core would remain.
+
+        References:
+            He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data,
+            Definition 2.
+        """
         cores = self._flat_cores()
         mode = checked_mode(mode, len(cores))
         if mode + 1 == len(cores) or len(cores) == 2:
@@ -92,9 +122,22 @@ class RingTensor(FactorizedTensor):
         return ring_from_flat(cores, self._batch_shape)
 
     def gram(self, mode: int) -> Tensor:
-        """Return BᵀB, `(*batch, r_k·r_{k+1}, r_k·r_{k+1})`, at a cost linear in the modes' sizes.
+        """Compute BᵀB at a cost linear in the modes' sizes.
 
         The unfolding along mode k is A Bᵀ, where row i of A is Z_k(i) flattened.
+
+        Args:
+            mode: k.
+
+        Returns:
+            `(*batch, r_k·r_{k+1}, r_k·r_{k+1})`.
+
+        Raises:
+            ValueError: there is no such mode.
+
+        References:
+            He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data,
+            Proposition 1.
         """
         cores = self._flat_cores()
         with full_precision(self.device):

@@ -43,10 +43,29 @@ def _finite_slices(x: Tensor, transform: str) -> Tensor:
 
 
 def t_product(a: Array, b: Array, *, transform: str = "fft") -> Tensor:
-    """Multiply `(*batch, m, k, tube)` by `(*batch, k, n, tube)`, giving `(*batch, m, n, tube)`.
+    """Multiply matrices whose entries are tubes. Batch axes broadcast.
 
-    It is the matrix product with tubes for numbers, which multiply by circular convolution. With
-    `transform="cosine"` they multiply entrywise after an orthonormal DCT-II. Batch axes broadcast.
+    Args:
+        a: `(*batch, m, k, tube)`.
+        b: `(*batch, k, n, tube)`.
+        transform: with "fft", tubes multiply by circular convolution; with "cosine", entrywise
+            after an orthonormal DCT-II.
+
+    Returns:
+        `(*batch, m, n, tube)`.
+
+    Raises:
+        ValueError: the shapes do not fit, or the transform is unknown.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> shift = torch.tensor([[[0.0, 1.0, 0.0]]])
+        >>> trpca.t_product(shift, torch.tensor([[[1.0, 2.0, 3.0]]])).round()
+        tensor([[[3., 1., 2.]]])
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Definition 2.1.
     """
     a, b = _third_order(a, "a"), _third_order(b, "b")
     if a.shape[-2] != b.shape[-3] or a.shape[-1] != b.shape[-1]:
@@ -61,17 +80,56 @@ def t_product(a: Array, b: Array, *, transform: str = "fft") -> Tensor:
 
 
 def t_transpose(x: Array, *, transform: str = "fft") -> Tensor:
-    """The transpose for `t_product`: `(*batch, m, n, tube)` → `(*batch, n, m, tube)`."""
+    """The transpose for `t_product`.
+
+    Args:
+        x: `(*batch, m, n, tube)`.
+        transform: "fft", or "cosine" as in `t_product`.
+
+    Returns:
+        `(*batch, n, m, tube)`.
+
+    Raises:
+        ValueError: x has under three axes, or the transform is unknown.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> trpca.t_transpose(torch.tensor([[[1.0, 2.0, 3.0]]]))
+        tensor([[[1., 3., 2.]]])
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Section 2.1.
+    """
     swapped = _third_order(x).transpose(-3, -2)
     return swapped.flip(-1).roll(1, -1) if check_transform(transform) == "fft" else swapped.clone()
 
 
 def t_svd(x: Array, rank: int | None = None, *, transform: str = "fft") -> TSVD:
-    """Factor x, `(*batch, m, n, tube)`, into real `(U, S, V)` with x = U * S * Vᵀ.
+    """Factor x into real tensors with x = U * S * Vᵀ.
 
-    U is `(*batch, m, r, tube)` and V is `(*batch, n, r, tube)`, both with orthonormal columns.
-    S is `(*batch, r, r, tube)` and zero off its diagonal. r is `rank`, or min(m, n).
     U and V have no gradient at repeated or zero singular values, where `t_truncate` has one.
+
+    Args:
+        x: `(*batch, m, n, tube)`.
+        rank: r, the singular tubes to keep. None keeps min(m, n).
+        transform: "fft", or "cosine" as in `t_product`.
+
+    Returns:
+        `(U, S, V)`. U is `(*batch, m, r, tube)` and V is `(*batch, n, r, tube)`, both with
+        orthonormal columns. S is `(*batch, r, r, tube)` and zero off its diagonal.
+
+    Raises:
+        ValueError: x has under three axes or holds NaN or infinity, or rank is under 1.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> [tuple(part.shape) for part in trpca.t_svd(torch.randn(6, 5, 4), 2)]
+        [(6, 2, 4), (2, 2, 4), (5, 2, 4)]
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Definition 2.2 and Algorithm 1.
     """
     x = _third_order(x)
     kept = None if rank is None else tubal_rank(check_integer("rank", rank, 1), x.shape[-3:])
@@ -97,10 +155,31 @@ def t_svd(x: Array, rank: int | None = None, *, transform: str = "fft") -> TSVD:
 
 
 def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Tensor:
-    """Return the dense best approximation of a tubal rank to x, `(*batch, m, n, tube)`.
+    """Find the best approximation of a tubal rank.
 
-    Its gradient is right at repeated and zero singular values. Where a kept one ties with a
-    dropped one the map jumps, and the gradient is merely finite.
+    Its gradient is right at repeated and zero singular values. Where a kept one ties with a dropped
+    one the map jumps, and the gradient is merely finite.
+
+    Args:
+        x: `(*batch, m, n, tube)`.
+        rank: the singular tubes to keep.
+        transform: "fft", or "cosine" as in `t_product`.
+
+    Returns:
+        A dense tensor of x's shape.
+
+    Raises:
+        ValueError: x has under three axes or holds NaN or infinity, or rank is under 1.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, _ = trpca.datasets.planted_tubal((6, 5, 4), 2, outlier_rate=0)
+        >>> [torch.allclose(trpca.t_truncate(x, rank), x, atol=1e-4) for rank in (1, 2)]
+        [False, True]
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Definition 2.3.
     """
     x, rank = _third_order(x), check_integer("rank", rank, 1)
     with full_precision(x.device):

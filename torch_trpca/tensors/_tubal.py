@@ -17,9 +17,26 @@ from ._t_algebra import check_transform
 
 
 class TubalTensor(FactorizedTensor):
-    """The tensor `t_product(left, right, transform=transform)`, of shape `(*batch, m, n, tube)`.
+    """The tensor `t_product(left, right)`, of shape `(*batch, m, n, tube)` and tubal `rank` r.
 
-    left is `(*batch, m, r, tube)` and right is `(*batch, r, n, tube)`. `rank` is the integer r.
+    Args:
+        left: `(*batch, m, r, tube)`.
+        right: `(*batch, r, n, tube)`.
+        transform: "fft", or "cosine" as in `t_product`.
+
+    Raises:
+        TypeError: a factor is not a torch tensor.
+        ValueError: the factors do not fit each other.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> tubal = trpca.TubalTensor(torch.ones(40, 2, 3), torch.ones(2, 50, 3))
+        >>> tubal.shape, tubal.rank, tubal[7, 0].round()
+        (torch.Size([40, 50, 3]), 2, tensor([6., 6., 6.]))
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Section 2.1.
     """
 
     def __init__(self, left: Tensor, right: Tensor, *, transform: str = "fft") -> None:

@@ -22,10 +22,24 @@ from ._source import Source
 
 
 class TuckerTensor(FactorizedTensor):
-    """The tensor `core ×_0 factors[0] … ×_n factors[n]`.
+    """The tensor `core ×_0 factors[0] … ×_n factors[n]`, of shape `(*batch, d_0, …, d_n)`.
 
-    core is `(*batch, r_0, …, r_n)` and `factors[i]` is `(*batch, d_i, r_i)`; the tensor's shape
-    is `(*batch, d_0, …, d_n)`.
+    Args:
+        core: `(*batch, r_0, …, r_n)`.
+        factors: for each mode, `(*batch, d_i, r_i)`.
+
+    Raises:
+        TypeError: a part is not a torch tensor.
+        ValueError: the factors do not fit the core.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> tucker = trpca.TuckerTensor(torch.ones(2, 3), [torch.ones(40, 2), torch.ones(50, 3)])
+        >>> tucker.shape, tucker.rank, tucker[7, :2]
+        (torch.Size([40, 50]), (2, 3), tensor([6., 6.]))
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Definition 1.3.
     """
 
     def __init__(self, core: Tensor, factors: Sequence[Tensor]) -> None:
@@ -70,9 +84,13 @@ class TuckerTensor(FactorizedTensor):
             return multi_mode_product(self.core, self.factors, batch_dims=self._batch_dims)
 
     def hosvd(self) -> "TuckerTensor":
-        """Return the same tensor with orthonormal factors and an all-orthogonal, ordered core.
+        """Convert to the higher-order SVD, at a cost linear in each mode's size.
 
-        Only the factors are touched, so the cost is linear in each mode's size.
+        Returns:
+            The same tensor, with orthonormal factors and an all-orthogonal, ordered core.
+
+        References:
+            Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Algorithm 3.2.
         """
         batch_dims = self._batch_dims
         with full_precision(self.device):
@@ -148,10 +166,31 @@ def stack_tuckers(members: Sequence[TuckerTensor], batch_shape: Sequence[int]) -
 
 
 def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> TuckerTensor:
-    """Truncate x, `(*batch, d_0, …, d_n)`, to a Tucker rank by the higher-order SVD.
+    """Truncate x to a Tucker rank by the higher-order SVD. Outliers are not modelled.
 
-    Modes are truncated one after another (ST-HOSVD), which is cheaper than the classic form and
-    has the same error bound. The factors are orthonormal. Outliers are not modelled.
+    Modes are truncated one after another (ST-HOSVD), which is cheaper than the classic form and has
+    the same error bound.
+
+    Args:
+        x: `(*batch, d_0, …, d_n)`, with every entry observed.
+        rank: the Tucker rank, one per mode or one for all.
+        batch_dims: how many leading axes index independent problems.
+
+    Returns:
+        A `TuckerTensor` of x's shape, with orthonormal factors.
+
+    Raises:
+        TypeError: x is not an array of real numbers.
+        ValueError: x holds NaN or infinity, or the rank does not suit its shape.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, _ = trpca.datasets.planted_tucker((20, 30, 40), 2, outlier_rate=0)
+        >>> torch.allclose(trpca.hosvd(x, 2).to_dense(), x, atol=1e-3)
+        True
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Section 1.1.
     """
     source = Source(x, batch_dims=batch_dims)
     source.require_unmasked("hosvd")

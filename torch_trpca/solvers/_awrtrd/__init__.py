@@ -49,9 +49,10 @@ class _RingSolver(Solver):
             ValueError: an option is out of range, or `update` is "exact".
 
         Example:
-            >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), 1, outlier_scale=50)
-            >>> result = trpca.AWRTRD.as_published(1, tol=None)(x)
-            >>> bool(torch.dist(result.low_rank.to_dense(), truth.to_dense()) < 0.01 * x.norm())
+            >>> import torch, torch_trpca as trpca
+            >>> x, truth = trpca.datasets.planted_ring((30, 30, 30), 2, outlier_scale=50)
+            >>> found = trpca.AWRTRD.as_published(2, tol=None)(x).low_rank.to_dense()
+            >>> bool(torch.dist(found, truth.to_dense()) < 0.01 * torch.dist(x, truth.to_dense()))
             True
         """
         if options.get("update") == "exact":
@@ -99,6 +100,21 @@ class AWRTRD(_RingSolver):
         max_iter: the most steps to take, over all starts.
         seed: fixes the random starts.
         learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), (1, 2, 2))
+        >>> result = trpca.AWRTRD((1, 2, 2))(x)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data, Section
+        4.2, which `as_published` follows to the letter.
     """
 
     def __init__(
@@ -117,11 +133,32 @@ class AWRTRD(_RingSolver):
 class SAWRTRD(_RingSolver):
     """Scalable `AWRTRD`: each update of a core reads only a freshly drawn subtensor.
 
-    It takes X, `(*batch, d_0, …, d_n)`, and has `AWRTRD`'s arguments and one more.
+    For X, `(*batch, d_0, …, d_n)`, it finds a `RingTensor`.
 
     Args:
-        samples: about how many fibers an update reads (the paper's J). None chooses from the
-            rank and the share of missing entries.
+        rank: the ring's rank, one per mode or one for all.
+        samples: about how many fibers an update reads (the paper's J). None chooses from the rank
+            and the share of missing entries.
+        update: "auto", "exact" or "descent", as in `AWRTRD`.
+        tol: as in `AWRTRD`. None runs `max_iter` steps from a single start.
+        max_iter: the most steps to take, over all starts.
+        seed: fixes the random starts and the subtensors.
+        learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), (1, 2, 2))
+        >>> result = trpca.SAWRTRD((1, 2, 2), samples=200)(x)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data, Algorithm
+        1, which `as_published` follows to the letter.
     """
 
     _remedy = "change the rank or the seed, or raise samples"

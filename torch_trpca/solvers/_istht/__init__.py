@@ -53,6 +53,21 @@ class ISTHT(Solver):
         max_iter: the most steps to take. None is 1000, or 100,000 with `batch_size`.
         seed: fixes the first subspace and the terms drawn.
         learnable: multiply each step's γ by a parameter, `log_step`, that starts at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tubal((20, 20, 4), 1, outlier_rate=0)
+        >>> result = trpca.ISTHT(1)(x, mask=torch.rand(x.shape) < 0.8)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
+        Tensor Recovery, Algorithms 2 to 5, which `as_published` follows to the letter.
     """
 
     _remedy = "change the rank; for data with outliers, use TNN or decompose"
@@ -96,6 +111,7 @@ class ISTHT(Solver):
             ValueError: an option is out of range.
 
         Example:
+            >>> import torch, torch_trpca as trpca
             >>> x, _ = trpca.datasets.planted_tubal((20, 20, 4), 1, outlier_rate=0)
             >>> result = trpca.ISTHT.as_published(1)(x, mask=torch.rand(x.shape) < 0.8)
             >>> bool(torch.dist(result.low_rank.to_dense(), x) < 1e-4 * x.norm())
@@ -114,15 +130,25 @@ class ISTHT(Solver):
         callback: Callback | None = None,
         device: torch.device | str | None = None,
     ) -> Result:
-        """Complete x, `(*batch, m, n, tube)`, or recover a tensor from its measurements x.
+        """Complete a tensor, or recover it from its measurements.
 
         Args:
-            x: the tensor; or with an operator, its measurements `(*batch, …)`.
-            mask: true where an entry of the tensor was observed; broadcasts to its shape.
-            operator: a `DenseOperator`, or any linear function of one tensor that has the
-                attribute `shape`, its input's. Without a method `adjoint`, autograd supplies one.
+            x: the tensor, `(*batch, m, n, tube)`; or with an operator, its measurements `(*batch,
+                …)`.
+            mask: true where an entry was observed; broadcasts to x's shape.
+            operator: a `DenseOperator`, or any linear function of one tensor that has the attribute
+                `shape`, its input's. Without a method `adjoint`, autograd supplies one.
             batch_dims: how many leading axes index independent problems.
-            callback, device: as for every solver.
+            callback: called after each step, as for every solver.
+            device: where to compute and to leave the result, if not where x is.
+
+        Returns:
+            A `Result` whose `low_rank` is a `TubalTensor`, `(*batch, m, n, tube)`.
+
+        Raises:
+            TypeError: x is not an array of real numbers, or the operator has no shape.
+            ValueError: an observed entry is NaN or infinite, the shapes do not fit, or both a mask
+                and an operator are given.
         """
         return self._dispatch(
             Call(x, mask, batch_dims, self._learned(), callback, device, operator)
@@ -159,8 +185,16 @@ class ISTHT(Solver):
             f: maps a tensor of x0's shape to one number. A sequence of functions stands for their
                 mean, and supplies the terms that `batch_size` draws from.
             x0: the start, `(m, n, tube)`.
-            probabilities: the chance of drawing each function, if not equal.
-            callback: as for every solver.
+            probabilities: the chance of drawing each function, `(len(f),)`, if not equal.
+            callback: called after each step, as for every solver.
+
+        Returns:
+            A `Result` whose `low_rank` is a `TubalTensor` of x0's shape. It has no gradient.
+
+        Raises:
+            TypeError: f is not a function that torch can differentiate.
+            ValueError: x0 is not finite or not of order 3, or `batch_size` has no terms to draw
+                from.
         """
         functions = list(f) if isinstance(f, Sequence) else [f]
         if not functions or not all(map(callable, functions)):

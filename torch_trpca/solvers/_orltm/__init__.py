@@ -52,6 +52,23 @@ class ORLTM(nn.Module):
         passes: how many times each chunk is learned from. The last pass gives the output.
         adaptive: False uses the paper's update in place of ours; see `as_published`.
         seed: fixes the random projections, and the entries that the regression reads.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_stream(150, (30, 30))
+        >>> model = trpca.ORLTM(3)
+        >>> for chunk in x.split(50):
+        ...     low_rank, sparse = model(chunk)
+        >>> bool(torch.dist(low_rank, truth[100:]) < 0.05 * low_rank.norm())
+        True
+
+    References:
+        Li, Feng, Jin, Zhang, Xu and Yan, Online Robust Low-Rank Tensor Learning, Algorithm 1, which
+        `as_published` follows.
     """
 
     def __init__(
@@ -88,17 +105,39 @@ class ORLTM(nn.Module):
 
     @classmethod
     def as_published(cls, rank: int, **options: Any) -> Self:
-        """Return a model with the paper's settings, except for the options given.
+        """Return a model with the paper's update and settings, for data of magnitude about 1.
 
-        These are its update after every sample, all modes, no forgetting, λ₂ = 1, and by default
-        λ₁ = 0.5 / √log(entries). They assume data of magnitude about 1.
+        Args:
+            rank: the most images in the basis (the paper's p).
+            **options: those of the class. Unless given, it updates after every sample, in all
+                modes, without forgetting, and with λ₁ = 0.5 / √log(entries). λ₂ is 1.
+
+        Returns:
+            An `ORLTM` for chunks `(T, *frame_shape)`.
+
+        Raises:
+            ValueError: an option is out of range.
+
+        Example:
+            >>> import torch, torch_trpca as trpca
+            >>> x, truth = trpca.datasets.planted_stream(40, (20, 20), outlier_rate=0.1)
+            >>> low_rank, sparse = trpca.ORLTM.as_published(3)(x)
+            >>> bool(torch.dist(low_rank, truth.to_dense()) < 0.1 * low_rank.norm())
+            True
         """
         options = {"all_modes": True, "batch_size": 1, "forgetting": 1.0, **options}
         return cls(rank, **{"adaptive": False, **options})
 
     @staticmethod
     def foreground(sparse: Array) -> Tensor:
-        """The paper's rule on `(T, …)` outliers E: true where E²/2 reaches its frame's variance."""
+        """Apply the paper's rule for video masks.
+
+        Args:
+            sparse: the outliers E, `(T, *frame_shape)`.
+
+        Returns:
+            A bool tensor of that shape, true where E²/2 reaches its frame's variance.
+        """
         outliers = as_tensor(as_array(sparse, "sparse"))
         flat = outliers.reshape(len(outliers), -1).to(compute_dtype(outliers.dtype))
         least = 2**0.5 * flat.double().std(1, correction=0, keepdim=True)
@@ -107,12 +146,20 @@ class ORLTM(nn.Module):
     def forward(
         self, chunk: Array, *, mask: Array | None = None, dictionary: Array | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Return `(low_rank, sparse)`, each with the shape of `chunk`, `(T, *frame_shape)`.
+        """Separate the next frames and, in `train()`, learn from them.
 
         Args:
-            chunk: the next frames, of any real dtype. They are not modified.
+            chunk: `(T, *frame_shape)`, of any real dtype. It is not modified.
             mask: true where an entry was observed; broadcasts to the chunk's shape.
             dictionary: the paper's atoms D, with the shape of the chunk or of one frame.
+
+        Returns:
+            `(low_rank, sparse)`, each with the chunk's shape.
+
+        Raises:
+            ValueError: the chunk holds NaN or infinity, or differs from the stream's frames in
+                shape or device. Nothing is learned then.
+            RuntimeError: the model is in `eval()` and has learned nothing.
         """
         if self.training and torch.compiler.is_compiling():  # learning branches on the data
             return torch.compiler.disable(self.forward)(chunk, mask=mask, dictionary=dictionary)

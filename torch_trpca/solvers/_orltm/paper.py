@@ -1,4 +1,10 @@
-"""ORLTM's update as published: a soft threshold λ₁, λ₂ = 1 and λ₃ = λ₁ √log t."""
+"""Algorithm 1 of Li, Feng, Jin, Zhang, Xu and Yan: a soft threshold λ₁, λ₂ = 1, λ₃ = λ₁ √log t.
+
+Errata that are corrected here:
+- λ₃ is 0 at t = 1, where (14) divides by it, so t starts at 2.
+- From Φ = 0 the first update (16) would erase the start, so the first samples enter Φ.
+- (11) has B_t for one of its B_{t−1}.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +36,7 @@ class PaperRule:
         shape: Sequence[int],
         rng: np.random.Generator,
     ) -> list[Subspace]:
-        """The first samples enter Φ. From the paper's Φ = 0, one update would erase the start."""
+        """Line 1: each mode's B from bilateral random projections of the first samples."""
         rank = len(earlier[0].basis)
         _, strengths, images = bilateral_projection(values, rank, rng)
         images = images * (strengths / len(values) ** 0.5).sqrt().unsqueeze(1)
@@ -46,6 +52,7 @@ class PaperRule:
     def project(
         self, subspace: Subspace, values: Tensor, observed: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        """Line 6: r from (11) and e from (12), in turn. x − e is B r plus the clipped residual."""
         basis, limit = subspace.basis, self._threshold
         values = values.to(basis.dtype)
         gram = (basis @ basis.mT).double()
@@ -64,12 +71,13 @@ class PaperRule:
         return coefficients, coefficients.new_zeros(len(values))
 
     def outliers(self, subspace: Subspace, residuals: Tensor) -> Tensor:
-        """Shrink the residuals by λ₁. They may be overwritten."""
+        """e (12): shrink the residuals by λ₁. They may be overwritten."""
         if can_write_in_place(residuals):
             return residuals.sub_(residuals.clamp(-self._threshold, self._threshold))
         return soft_threshold(residuals, self._threshold)
 
     def update(self, subspace: Subspace, batch: Batch, forgetting: float) -> Subspace:
+        """Lines 7 to 9: w (14) and G in `dictionary_step`, then Φ, and B (16) by its change."""
         kept, limit = forgetting ** len(batch.values), self._threshold
         guide, weight, negative_gradient = dictionary_step(subspace, batch, limit, kept)
         residuals = torch.addmm(batch.values, batch.coefficients, subspace.basis, alpha=-1)

@@ -33,6 +33,21 @@ class RobustTucker(Solver):
         max_iter: the most steps to take, over all sample sizes.
         seed: fixes the sample.
         learnable: multiply each step's widths by a parameter, `log_width`, that starts at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2, outlier_rate=0.5)
+        >>> result = trpca.RobustTucker(2)(x)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        The method is this library's own, described in the manual's page on solvers. It samples
+        fibers as Cai, Chao, Huang and Needell do.
     """
 
     _remedy = "check the rank (rank=None estimates it), and mask any slices that are all outliers"
@@ -64,11 +79,25 @@ class RobustTucker(Solver):
         device: torch.device | str | None = None,
         group: Any = None,
     ) -> Result:
-        """Split x, `(*batch, d_0, …, d_n)`, with every solver's arguments and one more.
+        """Split x into a low-rank part and outliers.
 
         Args:
+            x: `(*batch, d_0, …, d_n)`, in memory or on disk. It is not modified.
+            mask: true where an entry was observed; broadcasts to x's shape.
+            batch_dims: how many leading axes index independent problems.
+            callback: called after each step, as for every solver.
+            device: where to compute and to leave the result, if not where x is.
             group: a `torch.distributed` process group, all of whose processes make this call. Each
                 passes its own slab along the first mode, and gets the result for that slab.
+
+        Returns:
+            A `Result` whose `low_rank` is a `TuckerTensor` of x's shape.
+
+        Raises:
+            TypeError: x is not an array of real numbers.
+            ValueError: an observed entry is NaN or infinite, or the rank or the mask does not suit
+                x.
+            MemoryError: a high rank needs all of x, and that cannot fit.
         """
         call = Call(x, mask, batch_dims, self._learned(), callback, device, group=group)
         return self._dispatch(call)
@@ -111,11 +140,11 @@ def decompose(
     device: torch.device | str | None = None,
     group: Any = None,
 ) -> Result:
-    """Split x, `(d_0, …, d_n)`, into a low-rank part and sparse outliers, with nothing to tune.
+    """Split a matrix or a tensor into a low-rank part and sparse outliers, with nothing to tune.
 
     Args:
-        x: a tensor, a NumPy array (masked or mapped too), an HDF5 dataset or a Zarr array, of order
-            2 or more. It is not modified, and of a large one only a sample is read.
+        x: a tensor, a NumPy array (masked or mapped too), an HDF5 dataset or a Zarr array, of shape
+            `(d_0, …, d_n)`. It is not modified, and of a large one only a sample is read.
         rank: the Tucker rank, one per mode or one for all. None estimates it.
         mask: true where an entry was observed; broadcasts to x's shape.
         seed: fixes the result.
@@ -125,6 +154,21 @@ def decompose(
 
     Returns:
         A `Result`: `result.split(x)` gives both parts as dense tensors of x's shape.
+
+    Raises:
+        TypeError: x is not an array of real numbers.
+        ValueError: an observed entry is NaN or infinite, or the rank or the mask does not suit x.
+        MemoryError: a high rank needs all of x, and that cannot fit.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
+        >>> result = trpca.decompose(x)
+        >>> result.low_rank.rank, torch.allclose(result.split(x)[0], truth.to_dense(), atol=0.01)
+        ((2, 2, 2), True)
+
+    References:
+        See `RobustTucker`, which this runs.
     """
     solver = RobustTucker(rank, seed=seed)
     if not progress:

@@ -51,6 +51,21 @@ class RTCUR(Solver):
         learnable: make each step's decay and length parameters, `log_decay` and `log_gain`, and
             round the threshold's edge so that they have a gradient. They start at `decay`, or the
             paper's 0.7, and at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
+        >>> result = trpca.RTCUR(2)(x)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Algorithm 3.1, which
+        `as_published` follows to the letter.
     """
 
     _remedy = (
@@ -98,6 +113,7 @@ class RTCUR(Solver):
             ValueError: an option is out of range, or `learnable` is set.
 
         Example:
+            >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2, outlier_rate=0.1)
             >>> result = trpca.RTCUR.as_published(2, sampling="chidori")(x)
             >>> bool(torch.dist(result.low_rank.to_dense(), truth.to_dense()) < 1e-4 * x.norm())

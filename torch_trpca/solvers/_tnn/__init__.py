@@ -31,6 +31,21 @@ class TNN(Solver):
         max_iter: the most steps to take.
         seed: fixes the first subspace.
         learnable: multiply w by a parameter, `log_weight`, that starts at 1.
+
+    Raises:
+        TypeError: an option has the wrong type.
+        ValueError: an option is out of range.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> x, truth = trpca.datasets.planted_tubal((30, 30, 8), 1, outlier_rate=0.05)
+        >>> result = trpca.TNN()(x)
+        >>> result.converged, torch.allclose(result.low_rank[0], truth[0], atol=0.01)
+        (True, True)
+
+    References:
+        Lu, Feng, Chen, Liu, Lin and Yan, Tensor Robust Principal Component Analysis with a New
+        Tensor Nuclear Norm.
     """
 
     _remedy = "change weight, or use decompose, which copes with more noise and more outliers"

@@ -23,6 +23,17 @@ class ConvergenceWarning(UserWarning):
     """A solver returned a fit that is not to be trusted.
 
     For a batch, `Result.converged`, of the batch's shape, tells which members it concerns.
+
+    Example:
+        >>> import warnings, torch_trpca as trpca
+        >>> x, _ = trpca.datasets.planted_tucker((40, 40, 40), 3)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     result = trpca.RTCUR(1)(x)
+        >>> result.converged, caught[0].category.__name__
+        (False, 'ConvergenceWarning')
+
+    References:
+        The manual's page on solvers lists the reasons.
     """
 
 

@@ -37,9 +37,16 @@ class BackgroundModel:
         return 1 + len(self._parts.variations)
 
     def background(self, frames: Array) -> Tensor:
-        """Return each frame's background, with the shape of `frames`: `(T,H,W,C)` or `(T,H,W)`.
+        """Estimate each frame's background.
 
-        It is in the frames' unit, as float32 (float64 for float64 frames).
+        Args:
+            frames: `(T, H, W, C)` or `(T, H, W)`, of the fitted size and unit.
+
+        Returns:
+            A tensor with the frames' shape and unit, in float32 (float64 for float64 frames).
+
+        Raises:
+            ValueError: the frames have another size, or hold NaN or infinity.
         """
         video, projector = self._prepare(frames)
         out = empty((video.count, *video.frame_shape), video.dtype, video.device)
@@ -52,7 +59,17 @@ class BackgroundModel:
         return out.view(video.shape)
 
     def mask(self, frames: Array) -> Tensor:
-        """Return a bool `(T,H,W)` tensor that is true on the foreground of `frames`."""
+        """Find each frame's foreground.
+
+        Args:
+            frames: `(T, H, W, C)` or `(T, H, W)`, of the fitted size and unit.
+
+        Returns:
+            A bool `(T, H, W)` tensor that is true on the foreground.
+
+        Raises:
+            ValueError: the frames have another size, or hold NaN or infinity.
+        """
         video, projector = self._prepare(frames)
         out = empty((video.count, *video.frame_shape[:2]), torch.bool, video.device)
         with full_precision(video.device):
@@ -104,6 +121,20 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
 
     Returns:
         A model whose `background(frames)` and `mask(frames)` also work on frames it has not seen.
+
+    Raises:
+        ValueError: the frames have another layout or hold NaN or infinity, or rank is under 1.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> clip = trpca.datasets.demo_clip(40, 60, 80)
+        >>> mask = trpca.fit_background(clip.frames).mask(clip.frames)
+        >>> mask.shape, bool((mask == clip.mask).float().mean() > 0.98)
+        (torch.Size([40, 60, 80]), True)
+
+    References:
+        The task is that of Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Section
+        4.3. The method is this library's own, described in the manual's page on video.
     """
     images = DEFAULT_RANK if rank is None else check_integer("rank", rank, 1)
     video = Frames(frames)

@@ -51,6 +51,7 @@ def find_communities(adjacency: Any, k: int) -> Tensor:
         MemoryError: the dense matrix would not fit.
 
     Example:
+        >>> import torch, torch_trpca as trpca
         >>> two_cliques = torch.block_diag(torch.ones(4, 4), torch.ones(3, 3))
         >>> two_cliques[3, 4] = two_cliques[4, 3] = 1
         >>> trpca.find_communities(two_cliques, 2)

@@ -107,6 +107,22 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
 
     Returns:
         A tensor, or for a NumPy array an array, with x's shape, dtype and range.
+
+    Raises:
+        ValueError: x has another layout, an observed entry is NaN or infinite, or the mask leaves
+            nothing observed.
+
+    Example:
+        >>> import torch, torch_trpca as trpca
+        >>> ramp = torch.linspace(0, 0.5, 32).expand(32, 32)
+        >>> speckled = ramp.clone()
+        >>> speckled[4::8, 4::8] = 1
+        >>> torch.allclose(trpca.restore(speckled), ramp, atol=0.01)
+        True
+
+    References:
+        The method is this library's own, described in the manual's page on restoring. It chooses
+        among the models of `AWRTRD` and `ISTHT`.
     """
     array = as_array(x)
     shape = tuple(array.shape)
