@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .._runtime.tracing import is_tracked
 from ._products import contract_leading
-from ._views import as_signed
 
 Dense = TypeVar("Dense", Tensor, np.ndarray)
+
+
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 class Fibers(NamedTuple):
@@ -30,6 +32,11 @@ class Fibers(NamedTuple):
     def size(self) -> int:
         lengths = [len(p) for p in self.positions]
         return math.prod(lengths) if self.grid else lengths[0]
+
+
+def as_signed(x: Tensor) -> Tensor:
+    """View a wide unsigned tensor's bits as signed, since torch can do little with such tensors."""
+    return x.view(_SIGNED[x.dtype]) if x.dtype in _SIGNED else x
 
 
 def _as_grid(positions: Sequence[Tensor]) -> list[Tensor]:

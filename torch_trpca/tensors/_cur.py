@@ -1,39 +1,22 @@
 """Tensor CUR decompositions."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._runtime.precision import full_precision
 from ..kernels import multi_mode_product
+from ..kernels._batches import per_member
 from ..kernels._spectral import pinv_factors
 from ..kernels._subspace import leading_vectors
-from ..kernels._views import per_member
 from ._arrays import Array
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
 from ._factorized import unflatten
-from ._sampling import CURIndices, check_sampling, draw_cur_indices, generator, others
+from ._sampling import CURIndices, check_sampling, generator, others
 from ._source import Source
 from ._tucker import TuckerTensor, from_flat
-
-
-class CURSample(NamedTuple):
-    """A tensor's entries on a subtensor and on some fibers of each mode, with one batch axis."""
-
-    indices: CURIndices
-    subtensor: Tensor
-    fibers: Sequence[Tensor]
-
-
-def draw_cur_sample(
-    source: Source, rank: Sequence[int], sampling: str, constant: float | None, seed: int, draw: int
-) -> CURSample:
-    rng, shape = generator(seed, "cur", draw), source.shape
-    indices = draw_cur_indices(rng, shape, rank, sampling, constant, source.device, source.cell)
-    fibers = [source.fibers(chosen)[0] for chosen in indices.fibers]
-    return CURSample(indices, source.subtensor(indices.rows)[0], fibers)
 
 
 class CURTensor(TuckerTensor):
@@ -154,9 +137,9 @@ def cur(
     source.require_unmasked("cur")
     ranks = tucker_rank(check_rank(rank), source.shape)
     constant = check_optional("sampling_constant", sampling_constant)
-    sampling, seed = check_sampling(sampling), check_integer("seed", seed, 0)
+    sampling, rng = check_sampling(sampling), generator(check_integer("seed", seed, 0), "cur")
     source.scan_if_small()
-    indices, subtensor, fibers = draw_cur_sample(source, ranks, sampling, constant, seed, 0)
+    indices, subtensor, fibers = source.cur_sample(rng, ranks, sampling, constant)
     source.require_finite()
     bases, factors = [], []
     with full_precision(source.device):

@@ -151,6 +151,14 @@ class CURIndices(NamedTuple):
         return CURIndices(moved(self.rows), fibers)
 
 
+class CURSample(NamedTuple):
+    """A tensor's entries on a subtensor and on some fibers of each mode, with one batch axis."""
+
+    indices: CURIndices
+    subtensor: Tensor
+    fibers: Sequence[Tensor]
+
+
 def check_sampling(sampling: str) -> str:
     return check_choice("sampling", sampling, ("fiber", "chidori"))
 

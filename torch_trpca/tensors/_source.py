@@ -17,7 +17,7 @@ from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
 from ..kernels._statistics import extremes
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
-from ._sampling import draw_fibers
+from ._sampling import CURSample, draw_cur_indices, draw_fibers
 from ._stored import Mapped, Stored, is_stored, mapped_if_possible
 from ._tape import Select, Tape
 
@@ -139,6 +139,16 @@ class Source:
             self._mapped.expect_subtensor(rows)
         read = self._stored.subtensor(rows) if self._stored else None
         return self._sample(lambda array: gather_subtensor(array, rows), True, read)
+
+    def cur_sample(
+        self, rng: np.random.Generator, rank: Sequence[int], sampling: str, constant: float | None
+    ) -> CURSample:
+        """Draw a subtensor and each mode's fibers, and read them."""
+        indices = draw_cur_indices(
+            rng, self.shape, rank, sampling, constant, self.device, self.cell
+        )
+        fibers = [self.fibers(chosen)[0] for chosen in indices.fibers]
+        return CURSample(indices, self.subtensor(indices.rows)[0], fibers)
 
     def require_room(self, copies: int) -> None:
         """Refuse a method that needs so many copies of all of x, if they cannot fit."""

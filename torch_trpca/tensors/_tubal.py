@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 from .._runtime.devices import spans
 from .._runtime.precision import full_precision
+from ..kernels._batches import per_member
 from ..kernels._fibers import Fibers
 from ..kernels._tubes import from_slices, slice_weights, to_slices, tube_product
-from ..kernels._views import per_member
 from ._factorized import FactorizedTensor, unflatten
 from ._t_algebra import check_transform
 

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 from .._runtime.devices import spans
 from .._runtime.precision import full_precision
 from ..kernels import mode_product, multi_mode_product, unfold
+from ..kernels._batches import per_member
 from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
 from ..kernels._products import contract_leading
 from ..kernels._subspace import leading_vectors
-from ..kernels._views import per_member
 from ._arrays import Array
 from ._checks import check_rank, parameter_count, tucker_rank
 from ._factorized import FactorizedTensor, unflatten

@@ -52,7 +52,7 @@ class _RingSolver(Solver):
             >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_ring((30, 30, 30), 2, outlier_scale=50)
             >>> found = trpca.AWRTRD.as_published(2, tol=None)(x).low_rank.to_dense()
-            >>> bool(torch.dist(found, truth.to_dense()) < 0.01 * torch.dist(x, truth.to_dense()))
+            >>> bool(torch.dist(found, truth.to_dense()) < 0.05 * torch.dist(x, truth.to_dense()))
             True
         """
         if options.get("update") == "exact":

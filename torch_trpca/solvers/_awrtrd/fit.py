@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
+from ...kernels._batches import per_member
 from ...kernels._ring import around, core_gram, subchain_gram
-from ...kernels._views import per_member
 from ...tensors._ring import RingTensor, core_shapes, ring_from_flat, ring_parameter_count
 from ...tensors._sampling import generator
 from ...tensors._source import Source

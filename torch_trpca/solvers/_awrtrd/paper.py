@@ -18,10 +18,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels._batches import per_member
 from ...kernels._correntropy import gaussian_weights
 from ...kernels._ring import around, as_columns, as_rows, core_gram, from_rows, merge, subchain_gram
 from ...kernels._statistics import quantile, subsample, typical_magnitude
-from ...kernels._views import per_member
 from ...tensors._ring import RingTensor, core_shapes, ring_from_flat
 from ...tensors._sampling import draw_normal, draw_rows, generator
 from ...tensors._source import Source

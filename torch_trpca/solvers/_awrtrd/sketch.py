@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import empty, spans
+from ...kernels._batches import per_member
 from ...kernels._ring import Cut, around, cheapest_cut
-from ...kernels._views import per_member
 from ...tensors._ring import core_shapes
 from ...tensors._sampling import draw_spread_rows, generator, subtensor_shape
 from ...tensors._source import Source

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...tensors._factorized import FactorizedTensor
@@ -43,6 +44,10 @@ class Call(NamedTuple):
         """What a gradient may be asked for."""
         matrix = [self.operator.matrix] if type(self.operator) is DenseOperator else []
         return [self.x, *matrix, *self.learned.values()]
+
+    def needs_gradient(self) -> bool:
+        wanted = any(isinstance(t, Tensor) and t.requires_grad for t in self.inputs())
+        return wanted and torch.is_grad_enabled()
 
     def with_inputs(self, inputs: list[Any]) -> "Call":
         x, *rest = inputs

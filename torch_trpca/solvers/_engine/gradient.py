@@ -19,14 +19,12 @@ from .call import Call
 Solve = Callable[[Call], Result]
 
 
-def should_recompute(call: Call) -> bool:
-    """Whether a gradient is needed, and a repeat can give it. Otherwise the steps are unrolled."""
+def can_recompute(call: Call) -> bool:
+    """Whether repeating the solve can give its gradient. Otherwise the steps are unrolled."""
     if call.group is not None or call.callback is not None or call.other_parameters:
         return False
-    tensors = [t for t in call.inputs() if isinstance(t, Tensor)]
-    if not torch.is_grad_enabled() or not any(t.requires_grad for t in tensors):
-        return False
-    return not any(map(is_transformed, tensors)) and not _hides_parameters(call)
+    transformed = any(isinstance(t, Tensor) and is_transformed(t) for t in call.inputs())
+    return not transformed and not _hides_parameters(call)
 
 
 def _hides_parameters(call: Call) -> bool:

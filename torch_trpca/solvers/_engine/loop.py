@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..._runtime.trees import map_tensors
-from ...kernels._views import per_member
+from ...kernels._batches import per_member
 from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
 from .._result import Result
 from .._verdict.audit import Fault, Verdict
-from .._verdict.warnings import warn_if_saturated
+from .._verdict.warnings import warn
 from .call import Call, Progress
 from .checkpointing import CheckpointedLoop
 
@@ -24,6 +24,7 @@ _STEPS_BETWEEN_DEVICE_CHECKS = 4
 # Left to fall for ever, a threshold would end among the rounding errors, where the solver has no
 # derivative. With a tolerance it stops before that.
 _FIXED_RESOLUTION = 1e-4
+_SATURATED = 0.75  # parameters per observed entry
 
 
 LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
@@ -173,8 +174,14 @@ class Run:
         return active & (residual > enough) & (self.iterations < self.max_iter)
 
     def warn_if_saturated(self, rank: Sequence[int], parameters: int) -> None:
-        if not self._call.quiet:
-            warn_if_saturated(rank, parameters, self._source)
+        """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
+        entries = round(self._source.observed_entries)
+        if self._source.concrete and parameters > _SATURATED * entries and not self._call.quiet:
+            warn(
+                f"rank {tuple(rank)} has {parameters} parameters for {entries} observed entries, "
+                "so the low-rank part absorbs the outliers and leaves nothing to separate; lower "
+                "the rank"
+            )
 
     def result(self, fit: Fit) -> Result:
         """Add to the algorithm's verdict what the loop and the mask show."""

@@ -20,7 +20,7 @@ from .._result import Join, Result, stack_results
 from .._verdict.warnings import warn_of_faults
 from .call import Call, Callback
 from .description import describe, listed_settings, register, setting_names
-from .gradient import should_recompute, with_gradient
+from .gradient import can_recompute, with_gradient
 from .loop import Algorithm, Fit, Run
 
 _MOST_LEARNED_STEPS = 64
@@ -87,7 +87,7 @@ class Solver(nn.Module, ABC):
             from .capture import traced_call
 
             return traced_call(self, call)
-        if should_recompute(call):
+        if call.needs_gradient() and can_recompute(call):
             # The copy keeps the settings, should they change before the backward pass.
             return with_gradient(copy.copy(self)._solve, call)
         return self._solve(call)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels._batches import per_member
 from ...kernels._statistics import all_finite
-from ...kernels._views import per_member
 from ...tensors._arrays import Array, as_real
 from ...tensors._checks import (
     check_flag,

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..._runtime.devices import upload
 from ..._runtime.fusion import fusable
 from ..._runtime.tracing import can_write_in_place
+from ...kernels._batches import per_member
 from ...kernels._statistics import max_abs, square_sum
-from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal, generator
 from ...tensors._source import Source
 from .._operators import DenseOperator, MemberwiseOperator

@@ -1,7 +1,7 @@
 """Algorithms 2 to 5 of Grotheer, Li, Ma, Needell and Qin: basic, accelerated and stochastic.
 
 The objective F is (17) for measurements, (18) for completion, or the user's own. The paper takes a
-constant step γ, or one from a line search.
+constant step γ, or one from a line search. X starts at 0, from where a large hole may stay empty.
 
 Erratum that is corrected here:
 - The loop ends once X changes little in one step, but one stochastic step may draw only terms
@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels._batches import per_member
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._spectral import truncate_spectrum
 from ...kernels._statistics import square_sum
 from ...kernels._tubes import from_slices, to_slices
-from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal, generator
 from .objectives import Objective, Settings
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
+from ...kernels._batches import per_member
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._subspace import eigenvectors
 from ...kernels._tubes import DenseSlices, from_factors, slice_weights, to_slices
-from ...kernels._views import per_member
 from ...tensors._sampling import generator
 from .objectives import Completion, Objective, Settings
 

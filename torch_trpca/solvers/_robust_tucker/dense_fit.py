@@ -17,9 +17,9 @@ from ..._runtime.devices import empty
 from ..._runtime.fusion import fusable, fused_spans
 from ..._runtime.tracing import can_write_in_place
 from ...kernels import mode_product, multi_mode_product, unfold
+from ...kernels._batches import per_member
 from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...kernels._subspace import leading_vectors
-from ...kernels._views import per_member
 from ...kernels._weights import FIRST_WIDTH, LOW_QUANTILE, best_width, biweight
 from ...tensors._checks import attainable
 from ...tensors._sampling import draw_normal, others

@@ -12,6 +12,7 @@ from torch.linalg import vector_norm
 from ..._runtime.communicator import Communicator
 from ..._runtime.fusion import fusable, fused_spans
 from ...kernels import fold, mode_product
+from ...kernels._batches import per_member
 from ...kernels._fibers import fiber_coefficients, take_columns
 from ...kernels._linalg import (
     largest_entries,
@@ -22,7 +23,6 @@ from ...kernels._linalg import (
 )
 from ...kernels._products import minus_product
 from ...kernels._statistics import kth_smallest, subsample, typical_magnitude
-from ...kernels._views import per_member
 from ...kernels._weights import (
     FIRST_WIDTH,
     GAUSSIAN_LOW_QUANTILE,

@@ -1,28 +1,20 @@
 """Robust tensor CUR decomposition (Cai, Chao, Huang and Needell, 2023)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
-import torch
-from torch import Tensor
-
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
-from ...tensors._cur import CURSample, CURTensor, draw_cur_sample
-from ...tensors._sampling import check_sampling, generator
+from ...tensors._cur import CURTensor
+from ...tensors._sampling import CURSample, check_sampling, generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
 from .._verdict.audit import audit
 from . import paper, tuned
-from .sample import laid_out
-
-Sizes = tuple[int, ...]
-Draw = Callable[[int], CURSample]  # the sample of a step
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
 _NOISE_AMPLIFICATION = 12
-_LEAST_THRESHOLD = 1e-15
 
 
 class RTCUR(Solver):
@@ -133,56 +125,25 @@ class RTCUR(Solver):
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
 
         def draw(k: int) -> CURSample:
-            return draw_cur_sample(
-                source, rank, self.sampling, self.sampling_constant, self.seed, k
-            )
+            rng = generator(self.seed, "cur", k)
+            return source.cur_sample(rng, rank, self.sampling, self.sampling_constant)
 
         first = draw(0)
-        iterate = self._iterate_published if self._published else self._iterate_tuned
-        low_rank, threshold = iterate(run, rank, first, draw, source.batch_shape)
-        found = CURTensor(low_rank, *first, threshold.detach())
+        iteration: Any
+        if self._published:
+            iteration = paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)
+        else:
+            iteration = tuned.Iteration(first, rank, self.decay, run, self.seed, self.learnable)
+
+        def advance(state: Any, k: int) -> Any:
+            return iteration.step(state, draw(k) if self.resample and k else first, k)
+
+        def low_rank(state: Any) -> TuckerTensor:
+            return from_flat(*iteration.factors(state), source.batch_shape)
+
+        state = run.iterate(advance, iteration.start(first, self.threshold), low_rank)
+        found = CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
         read = sum(d * chosen.size for d, chosen in zip(source.shape, first.indices.fibers))
         unknowns = sum(d * r for d, r in zip(source.shape, rank))
         redundancy = read / unknowns / _NOISE_AMPLIFICATION
         return Fit(found, audit(source, found, redundancy, self.seed, self.tol))
-
-    def _iterate_published(
-        self, run: Run, rank: Sizes, first: CURSample, draw: Draw, batch_shape: Sizes
-    ) -> tuple[TuckerTensor, Tensor]:
-        """Return L, and the threshold that it has come down to."""
-        peak, unit = tuned.first_threshold([first.subtensor, *first.fibers], None)
-        threshold = peak * unit if self.threshold is None else torch.full_like(unit, self.threshold)
-        decay, least = self.decay or paper.DECAY, run.resolution * unit
-
-        def advance(state: paper.State, k: int) -> paper.State:
-            sample = draw(k) if self.resample and k else first  # line 5
-            return paper.step(state, sample, rank, decay, least)
-
-        def low_rank(state: paper.State) -> TuckerTensor:
-            return from_flat(*paper.as_tucker(state, rank), batch_shape)
-
-        state = run.iterate(advance, paper.init(first, threshold), low_rank)
-        return low_rank(state), state.threshold
-
-    def _iterate_tuned(
-        self, run: Run, rank: Sizes, first: CURSample, draw: Draw, batch_shape: Sizes
-    ) -> tuple[TuckerTensor, Tensor]:
-        fixed, least = laid_out(first, rank), max(run.resolution, _LEAST_THRESHOLD)
-        opening, steady = tuned.schedules(self.decay, least, first.subtensor)
-
-        def advance(state: tuned.State, k: int) -> tuned.State:
-            sample = laid_out(draw(k), rank) if self.resample and k else fixed
-            if not self.learnable:
-                return tuned.step(state, sample, steady if k else opening)
-            rate, gain = run.factor("log_decay", k), run.factor("log_gain", k)
-            assert rate is not None
-            return tuned.step(
-                state, sample, tuned.learned_schedule(rate, gain, least, first=k == 0)
-            )
-
-        def low_rank(state: tuned.State) -> TuckerTensor:
-            return from_flat(*tuned.factors(state, fixed), batch_shape)
-
-        start = tuned.init(fixed, self.threshold, generator(self.seed, "start"), self.learnable)
-        state = run.iterate(advance, start, low_rank)
-        return low_rank(state), state.threshold * state.unit

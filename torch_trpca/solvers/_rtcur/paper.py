@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from ...kernels import hard_threshold, multi_mode_product, truncated_pinv
+from ...kernels._batches import per_member
 from ...kernels._fibers import fiber_coefficients
 from ...kernels._subspace import leading_vectors
-from ...kernels._views import per_member
-from ...tensors._cur import CURSample
-from ...tensors._sampling import CURIndices
+from ...tensors._sampling import CURIndices, CURSample
+from .sample import first_threshold
 
 SAMPLING_CONSTANT, DECAY = 3.0, 0.7  # υ and γ of Section 4.1.2
 
@@ -31,43 +31,53 @@ class State(NamedTuple):
     subtensor: Tensor  # R
     factors: tuple[Tensor, ...]  # each C_i U_i†
     threshold: Tensor  # the next ζ
+    least_threshold: Tensor  # 0, unless the run has no tolerance to stop it
     residual: Tensor  # e
 
 
-def init(sample: CURSample, threshold: Tensor) -> State:
-    """Line 2: L = 0."""
-    zeros = torch.zeros_like(sample.subtensor)
-    shapes = [(*c.shape[:2], len(i)) for c, i in zip(sample.fibers, sample.indices.rows)]
-    return State(zeros, tuple(map(zeros.new_zeros, shapes)), threshold, torch.ones_like(threshold))
+class Iteration(NamedTuple):
+    """The caller draws the sample: once (line 3), or for each step (line 5)."""
 
+    rank: Sequence[int]
+    decay: float  # γ
+    resolution: float
 
-def step(
-    state: State, sample: CURSample, rank: Sequence[int], decay: float, least: Tensor
-) -> State:
-    """Lines 7 to 15. X, L and S are each a list: the subtensor, then every mode's fibers."""
-    indices, zeta = sample.indices, state.threshold
-    X = [sample.subtensor, *sample.fibers]
-    L = _on_sample(state.subtensor, state.factors, indices)
+    def start(self, sample: CURSample, threshold: float | None) -> State:
+        """Line 2: L = 0."""
+        zeros, (peak, unit) = torch.zeros_like(sample.subtensor), first_threshold(sample)
+        zeta = peak * unit if threshold is None else torch.full_like(unit, threshold)
+        shapes = [(*c.shape[:2], len(i)) for c, i in zip(sample.fibers, sample.indices.rows)]
+        factors = tuple(map(zeros.new_zeros, shapes))
+        return State(zeros, factors, zeta, self.resolution * unit, torch.ones_like(unit))
 
-    # Step (I): S = HT_ζ(X − L), on the sampled entries alone (3.2, 3.6)
-    S = [hard_threshold(x - fit, per_member(zeta, x)) for x, fit in zip(X, L)]
+    def step(self, state: State, sample: CURSample, k: int) -> State:
+        """Lines 7 to 15. X, L and S are each a list: the subtensor, then every mode's fibers."""
+        indices, zeta = sample.indices, state.threshold
+        X = [sample.subtensor, *sample.fibers]
+        L = _on_sample(state.subtensor, state.factors, indices)
 
-    # Step (II): L = R ×_i C_i U_i† (3.4, 3.5). Where S is not 0, X − S is L, to all of L's digits.
-    R, *C = (torch.where(s != 0, fit, x) for x, fit, s in zip(X, L, S))
-    U = [c.index_select(1, rows) for c, rows in zip(C, indices.rows)]
-    factors = tuple(c @ truncated_pinv(u, r) for c, u, r in zip(C, U, rank))
+        # Step (I): S = HT_ζ(X − L), on the sampled entries alone (3.2, 3.6)
+        S = [hard_threshold(x - fit, per_member(zeta, x)) for x, fit in zip(X, L)]
 
-    with torch.no_grad():  # e = ‖X − L − S‖ / ‖X‖ (3.7)
-        E = [cleaned - fit for cleaned, fit in zip([R, *C], _on_sample(R, factors, indices))]
-        error = _norm(E) / _norm(X).clamp_min(1e-300)
-    return State(R, factors, torch.maximum(decay * zeta, least), error.to(R.dtype))  # (3.3)
+        # Step (II): L = R ×_i C_i U_i† (3.4, 3.5). At an outlier X − S is L, which is more precise.
+        R, *C = (torch.where(s != 0, fit, x) for x, fit, s in zip(X, L, S))
+        U = [c.index_select(1, rows) for c, rows in zip(C, indices.rows)]
+        factors = tuple(c @ truncated_pinv(u, r) for c, u, r in zip(C, U, self.rank))
 
+        with torch.no_grad():  # e = ‖X − L − S‖ / ‖X‖ (3.7)
+            E = [cleaned - fit for cleaned, fit in zip([R, *C], _on_sample(R, factors, indices))]
+            error = (_norm(E) / _norm(X).clamp_min(1e-300)).to(R.dtype)
+        threshold = torch.maximum(self.decay * zeta, state.least_threshold)  # (3.3)
+        return State(R, factors, threshold, state.least_threshold, error)
 
-def as_tucker(state: State, rank: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
-    """Line 18, with a core of the rank's size: each C_i U_i† has only r_i independent rows."""
-    bases = [leading_vectors(factor.mT, r) for factor, r in zip(state.factors, rank)]
-    core = multi_mode_product(state.subtensor, bases, transpose=True, batch_dims=1)
-    return core, [factor @ basis for factor, basis in zip(state.factors, bases)]
+    def factors(self, state: State) -> tuple[Tensor, list[Tensor]]:
+        """Line 18, with a core of the rank's size: each C_i U_i† has only r_i independent rows."""
+        bases = [leading_vectors(factor.mT, r) for factor, r in zip(state.factors, self.rank)]
+        core = multi_mode_product(state.subtensor, bases, transpose=True, batch_dims=1)
+        return core, [factor @ basis for factor, basis in zip(state.factors, bases)]
+
+    def threshold(self, state: State) -> Tensor:
+        return state.threshold
 
 
 def _on_sample(core: Tensor, factors: Sequence[Tensor], indices: CURIndices) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""RTCUR's sample, laid out for its step.
+"""RTCUR's sample: the first threshold that it suggests, and its layout for the tuned step.
 
 A Fiber sample is so small that a step's cost is the number of torch calls, on a CPU and on a GPU
 alike. So the modes are padded with zeros to one shape and treated as a batch, unless the padding
@@ -16,11 +16,15 @@ from torch.nn.functional import pad
 from ..._runtime.devices import upload
 from ..._runtime.fusion import current_backend
 from ...kernels._fibers import contract_rows, fiber_coefficients
-from ...tensors._cur import CURSample
-from ...tensors._sampling import CURIndices, others
+from ...kernels._statistics import typical_magnitude
+from ...tensors._sampling import CURIndices, CURSample, others
 
 _STACKED_CORE_LIMIT = 1 << 10
 _STACKED_PADDING_LIMIT = 1 << 19
+
+
+# The first threshold is the sample's peak, unless that is over this many times its typical size.
+_PEAK_LIMIT = 300.0
 
 
 class Group(NamedTuple):
@@ -144,3 +148,11 @@ def laid_out(sample: CURSample, rank: Sequence[int]) -> Sample:
     )
     layout = StackedSample if stacked else Sample
     return layout(indices, subtensor, fibers, rank)
+
+
+def first_threshold(sample: CURSample, *, differentiable: bool = False) -> tuple[Tensor, Tensor]:
+    """Return an estimate of ζ⁽⁰⁾, in multiples of X's typical magnitude; and that magnitude."""
+    unit, largest = typical_magnitude([sample.subtensor, *sample.fibers])
+    unit = unit.detach()  # it cancels
+    largest = largest if differentiable else largest.detach()
+    return (largest / unit * 1.001).clamp(1, _PEAK_LIMIT), unit

@@ -1,9 +1,8 @@
-"""RTCUR's tuned iteration, as pure functions of tensors. `paper.py` has the plain one."""
+"""RTCUR's tuned iteration. `paper.py` has the plain one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -11,16 +10,15 @@ from torch.linalg import vector_norm
 from ..._runtime.devices import spans
 from ..._runtime.fusion import fusable, materialize
 from ..._runtime.tracing import can_write_in_place
+from ...kernels._batches import per_member
 from ...kernels._linalg import largest_entries, orthonormal_rows, whitener
 from ...kernels._products import contract_leading, minus_product, thin_projection, unfold
-from ...kernels._statistics import subsample, typical_magnitude
+from ...kernels._statistics import subsample
 from ...kernels._threshold import within_unit
-from ...kernels._views import per_member
-from ...tensors._sampling import draw_normal
-from .sample import Sample
+from ...tensors._sampling import CURSample, draw_normal, generator
+from .._engine.loop import Run
+from .sample import Sample, first_threshold, laid_out
 
-# The first threshold is the sample's peak, unless that is over this many times its typical size.
-_PEAK_LIMIT = 300.0
 # With decay=None the threshold follows this multiple of L's last change, within these rates.
 _CHANGE_MULTIPLE = 0.8
 _FASTEST_DECAY, _SLOWEST_DECAY = 0.1, 0.85
@@ -29,6 +27,7 @@ _GAIN_LIMIT = 1.7  # under 2, so that a slice without outliers still converges
 _FIRST_DECAY = 0.3  # the first change is all of L, which says nothing of the error left
 _LEARNED_CHANGE_MULTIPLE = 0.5
 _FARTHEST = 16.0  # thresholds
+_LEAST_THRESHOLD = 1e-15
 
 
 class State(NamedTuple):
@@ -51,54 +50,71 @@ class Schedule(NamedTuple):
     smooth: bool = False
 
 
-def schedules(decay: float | None, least: float, like: Tensor) -> tuple[Schedule, Schedule]:
-    """Return the first step's schedule, and that of the rest."""
-    fastest, first, slowest, one = (
-        like.new_full((), rate)
-        for rate in (decay or _FASTEST_DECAY, decay or _FIRST_DECAY, decay or _SLOWEST_DECAY, 1)
-    )
-    gain = one if decay else None
-    return Schedule(fastest, first, least, gain), Schedule(fastest, slowest, least, gain)
+class Iteration:
+    """If `learnable`, the run has each step's decay and length, and the threshold is smooth."""
 
+    def __init__(
+        self,
+        first: CURSample,
+        rank: Sequence[int],
+        decay: float | None,
+        run: Run,
+        seed: int,
+        learnable: bool,
+    ) -> None:
+        self._first, self._layout = first, laid_out(first, rank)
+        self._run, self._seed, self._smooth = run, seed, learnable
+        self._least = least = max(run.resolution, _LEAST_THRESHOLD)
+        rates = decay or _FASTEST_DECAY, decay or _FIRST_DECAY, decay or _SLOWEST_DECAY, 1
+        fastest, opening, slowest, one = (first.subtensor.new_full((), rate) for rate in rates)
+        gain = one if decay else None
+        self._schedules = [Schedule(fastest, rate, least, gain) for rate in (opening, slowest)]
 
-def learned_schedule(decay: Tensor, gain: Tensor | None, least: float, first: bool) -> Schedule:
-    """A schedule learned on easy problems must still wait for a hard one, or lock slices out."""
-    return Schedule(decay, decay if first else decay.clamp_min(_SLOWEST_DECAY), least, gain, True)
+    def start(self, first: CURSample, threshold: float | None) -> State:
+        """Start from L = 0, with bases that are one power iteration away from random ones."""
+        sample, rng = self._layout, generator(self._seed, "start")
+        zeta, unit = first_threshold(first, differentiable=self._smooth)
+        zeta = zeta if threshold is None else threshold / unit
+        inverse = sample.per_group(_inverse(zeta, unit))
+        bases = []
+        for mode, (group, live) in enumerate(zip(sample.groups, sample.live_rows(unit))):
+            crossing = group.crossing
+            if crossing is None:
+                crossing = unfold(sample.subtensor, mode, batch_dims=1)
+            kept = _inliers(crossing * inverse, self._smooth)
+            sketch = draw_normal(rng, group.rows.shape[1:], unit) * live
+            right = orthonormal_rows(sketch @ kept)
+            left = orthonormal_rows(torch.bmm(right, kept.mT))
+            zeros = left.new_zeros((*left.shape[:2], group.fibers.shape[1]))
+            bases.append(zeros.scatter_add(2, group.rows, left))
+        core = unit.new_zeros((len(unit), *sample.core_shape))
+        return State(core, tuple(bases), zeta, torch.ones_like(unit), unit)
 
+    def step(self, state: State, sample: CURSample, k: int) -> State:
+        layout = self._layout if sample is self._first else laid_out(sample, self._layout.rank)
+        decay = self._run.factor("log_decay", k)
+        if decay is None:
+            return _step(state, layout, self._schedules[k > 0])
+        # A schedule learned on easy problems must still wait for a hard one, or lock slices out.
+        slowest = decay.clamp_min(_SLOWEST_DECAY) if k else decay
+        gain = self._run.factor("log_gain", k)
+        return _step(state, layout, Schedule(decay, slowest, self._least, gain, smooth=True))
 
-def first_threshold(
-    blocks: list[Tensor], threshold: float | None, smooth: bool = False
-) -> tuple[Tensor, Tensor]:
-    """Return ζ⁽⁰⁾, given or estimated from X's sample, in multiples of a unit; and that unit."""
-    unit, largest = typical_magnitude(blocks)
-    unit = unit.detach()  # it cancels
-    if threshold is not None:
-        return threshold / unit, unit
-    largest = largest if smooth else largest.detach()  # a hard threshold has no derivative
-    return (largest / unit * 1.001).clamp(1, _PEAK_LIMIT), unit
+    def factors(self, state: State) -> tuple[Tensor, list[Tensor]]:
+        """Return L's core and factors, in X's unit and without padding."""
+        sample = self._layout
+        core = state.core[(slice(None), *map(slice, sample.rank))]
+        bases = sample.per_mode(state.bases, [values.shape[1] for values in sample.fibers])
+        scaled = core * per_member(state.unit, core)
+        return scaled, [basis[:, :r].mT.contiguous() for basis, r in zip(bases, sample.rank)]
 
-
-def init(sample: Sample, threshold: float | None, rng: np.random.Generator, smooth: bool) -> State:
-    """Start from L = 0, with bases that are one power iteration away from random ones."""
-    first, unit = first_threshold([sample.subtensor, *sample.fibers], threshold, smooth)
-    inverse = sample.per_group(_inverse(first, unit))
-    bases = []
-    for mode, (group, live) in enumerate(zip(sample.groups, sample.live_rows(unit))):
-        crossing = group.crossing
-        if crossing is None:
-            crossing = unfold(sample.subtensor, mode, batch_dims=1)
-        kept = _inliers(crossing * inverse, smooth)
-        sketch = draw_normal(rng, group.rows.shape[1:], unit) * live
-        right = orthonormal_rows(sketch @ kept)
-        left = orthonormal_rows(torch.bmm(right, kept.mT))
-        zeros = left.new_zeros((*left.shape[:2], group.fibers.shape[1]))
-        bases.append(zeros.scatter_add(2, group.rows, left))
-    core = unit.new_zeros((len(unit), *sample.core_shape))
-    return State(core, tuple(bases), first, torch.ones_like(unit), unit)
+    def threshold(self, state: State) -> Tensor:
+        """The next ζ, in X's unit."""
+        return state.threshold * state.unit
 
 
 @fusable(dynamic=False)
-def step(state: State, sample: Sample, schedule: Schedule) -> State:
+def _step(state: State, sample: Sample, schedule: Schedule) -> State:
     """Threshold the sample's residual, and rebuild L from the CUR decomposition of X − S.
 
     The work is done in units of the threshold, where thresholding is one fused pass. One
@@ -150,14 +166,6 @@ def step(state: State, sample: Sample, schedule: Schedule) -> State:
     threshold = (state.threshold * rate).clamp_min(schedule.least_threshold)
     threshold = threshold if smooth else threshold.detach()
     return State(core * scale, tuple(bases), threshold, residual, state.unit)
-
-
-def factors(state: State, sample: Sample) -> tuple[Tensor, list[Tensor]]:
-    """Return L's core and factors, in X's unit and without padding."""
-    core = state.core[(slice(None), *map(slice, sample.rank))]
-    bases = sample.per_mode(state.bases, [values.shape[1] for values in sample.fibers])
-    scaled = core * per_member(state.unit, core)
-    return scaled, [basis[:, :r].mT.contiguous() for basis, r in zip(bases, sample.rank)]
 
 
 def _inverse(threshold: Tensor, unit: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime.tracing import is_tracked
+from ...kernels._batches import per_member
 from ...kernels._tubes import to_slices
-from ...kernels._views import per_member
 from ...tensors._checks import check_optional, require_third_order
 from ...tensors._source import Source
 from ...tensors._t_algebra import check_transform

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..._runtime.fusion import fusable
 from ..._runtime.tracing import is_tracked
+from ...kernels._batches import per_member
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._spectral import shrink_spectrum, svd_by_gram
 from ...kernels._statistics import square_sum, subsample, typical_magnitude
 from ...kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
-from ...kernels._views import per_member
 from ...tensors._sampling import draw_normal, generator
 from ...tensors._source import Source
 

@@ -3,7 +3,6 @@
 import inspect
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -15,7 +14,6 @@ from .audit import Fault
 _LIBRARY_FOLDERS = tuple(
     f"{folder}{os.sep}" for folder in (Path(__file__).parents[2], Path(torch.__file__).parent)
 )
-_SATURATED = 0.75  # parameters per observed entry
 _SLICES_NAMED = 5
 
 
@@ -43,16 +41,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def warn_if_saturated(rank: Sequence[int], parameters: int, source: Source) -> None:
-    """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
-    entries = round(source.observed_entries)
-    if source.concrete and parameters > _SATURATED * entries:
-        warn(
-            f"rank {tuple(rank)} has {parameters} parameters for {entries} observed entries, so "
-            "the low-rank part absorbs the outliers and leaves nothing to separate; lower the rank"
-        )
 
 
 def warn_of_faults(name: str, faults: Tensor, source: Source, max_iter: int, remedy: str) -> None:

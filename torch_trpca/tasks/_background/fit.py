@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..._runtime.devices import spans
+from ...kernels._fibers import as_signed
 from ...kernels._linalg import row_pairs, solve_positive
-from ...kernels._views import as_signed
 from ...kernels._weights import biweight
 from ...solvers._robust_tucker import RobustTucker
 from ...tensors._sampling import draw_rows, generator

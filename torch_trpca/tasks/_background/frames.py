@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...kernels._fibers import as_signed
 from ...kernels._statistics import all_finite
-from ...kernels._views import as_signed
 from ...tensors._arrays import MOST_CHANNELS, as_array, as_tensor, compute_dtype
 
 

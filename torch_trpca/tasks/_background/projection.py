@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...kernels._fibers import as_signed
 from ...kernels._statistics import quantile
-from ...kernels._views import as_signed
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_rows, generator
 from .fit import Background

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime.precision import full_precision
+from ...kernels._fibers import as_signed
 from ...kernels._statistics import quantile, subsample
-from ...kernels._views import as_signed
 from ...tensors._arrays import MOST_CHANNELS, Array, as_array, as_tensor
 from ...tensors._source import Source
 from .held_out import share_in_holes
