@@ -139,7 +139,8 @@ class RTCUR(Solver):
             return iteration.step(state, draw(k) if self.resample and k else first, k)
 
         def low_rank(state: Any) -> TuckerTensor:
-            return from_flat(*iteration.factors(state), source.batch_shape)
+            core, factors = iteration.factors(state)
+            return from_flat(core, factors, source.batch_shape)
 
         state = run.iterate(advance, iteration.start(first, self.threshold), low_rank)
         found = CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
