@@ -86,3 +86,8 @@ def test_it_has_the_papers_settings_and_only_its_update():
     assert (solver.update, solver.tol, solver.max_iter, solver.samples) == ("descent", 1e-3, 30, 50)
     with pytest.raises(ValueError, match=r"use AWRTRD\(rank\)"):
         AWRTRD.as_published(2, update="exact")
+
+
+def test_a_subchain_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(MemoryError, match="fewer samples"):
+        AWRTRD.as_published((300, 300, 300))(torch.ones(()).expand(3000, 3000, 3000))

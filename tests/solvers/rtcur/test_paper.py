@@ -73,6 +73,13 @@ def test_it_has_the_papers_sample_and_gives_its_cur_decomposition():
     assert relative_error(found.subtensor, truth.to_dense()[np.ix_(*found.row_indices)]) < 1e-4
 
 
+def test_weak_components_do_not_keep_single_precision_from_the_tolerance():
+    x, truth = planted_tucker((60, 50, 40), 2, outlier_rate=0)
+    result = RTCUR.as_published(3, sampling="chidori")(x + 3000)
+    assert result.iterations == 1
+    assert relative_error(result.low_rank.to_dense() - 3000, truth) < 1e-2
+
+
 def test_bright_entries_are_not_outliers_from_the_start():
     x = torch.full((20, 20, 20), 255.0)
     assert relative_error(RTCUR.as_published(1, threshold=255)(x).low_rank, x) < 1e-5

@@ -17,7 +17,6 @@ def assert_recovers(solver, problem):
     return result
 
 
-@pytest.mark.slow
 @variants
 @pytest.mark.parametrize(
     ("shape", "rank"),

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.memory import require_memory
 from ...kernels._batches import per_member
 from ...kernels._correntropy import gaussian_weights
 from ...kernels._ring import around, as_columns, as_rows, core_gram, from_rows, merge, subchain_gram
@@ -53,8 +54,11 @@ def solve(
     gram: Gram = global_gram,
 ) -> RingTensor:
     """`sizes[k]` is the shape of the subtensor that updates core k."""
-    order = len(rank)
-    source.require_room(4 * any(tuple(shape) == source.shape for shape in sizes))
+    order, shapes = len(rank), core_shapes(rank, source.shape)
+    # An update holds a few arrays of its subtensor's size, and B.
+    largest = max(math.prod(s) * (4 + r * q / d) for s, (r, d, q) in zip(sizes, shapes))
+    size, remedy = source.batch * largest * source.dtype.itemsize, "use SAWRTRD with fewer samples"
+    require_memory(int(size), source.device, "the paper's update", remedy)
 
     def sketch(t: int, k: int) -> tuple[Sequence[Tensor], Tensor, Tensor | None]:
         """Lines 4 and 5: the indices, and X_[k] and P_[k] on them."""
@@ -93,7 +97,7 @@ def solve(
         share = unit.view(-1, 1, 1, 1) ** (1 / order)
         return ring_from_flat([core * share for core in state.cores], source.batch_shape)
 
-    rng, shapes = generator(seed, "ring"), core_shapes(rank, source.shape)  # line 1
+    rng = generator(seed, "ring")  # line 1
     first, *rest = (draw_normal(rng, shape, unit) / math.sqrt(shape[0]) for shape in shapes)
     cores = tuple(core.expand(source.batch, -1, -1, -1) for core in (0 * first, *rest))
     return ring(run.iterate(sweep, State(cores, torch.ones_like(unit)), ring))

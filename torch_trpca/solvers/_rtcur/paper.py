@@ -62,7 +62,7 @@ class Iteration(NamedTuple):
         # Step (II): L = R ×_i C_i U_i† (3.4, 3.5). At an outlier X − S is L, which is more precise.
         R, *C = (torch.where(s != 0, fit, x) for x, fit, s in zip(X, L, S))
         U = [c.index_select(1, rows) for c, rows in zip(C, indices.rows)]
-        factors = tuple(c @ truncated_pinv(u, r) for c, u, r in zip(C, U, self.rank))
+        factors = tuple(map(_times_pinv, C, U, self.rank))
 
         with torch.no_grad():  # e = ‖X − L − S‖ / ‖X‖ (3.7)
             E = [cleaned - fit for cleaned, fit in zip([R, *C], _on_sample(R, factors, indices))]
@@ -78,6 +78,12 @@ class Iteration(NamedTuple):
 
     def threshold(self, state: State) -> Tensor:
         return state.threshold
+
+
+def _times_pinv(C: Tensor, U: Tensor, rank: int) -> Tensor:
+    """C SVD_r(U)†. In single precision, U's condition number would hold e above the tolerance."""
+    rounding = 8 * torch.finfo(U.dtype).eps
+    return (C.double() @ truncated_pinv(U.double(), rank, rtol=rounding)).to(C.dtype)
 
 
 def _on_sample(core: Tensor, factors: Sequence[Tensor], indices: CURIndices) -> list[Tensor]:
