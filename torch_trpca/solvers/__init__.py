@@ -1,4 +1,4 @@
-"""One driver loop, the result, and the algorithms. `torch_trpca` exports the public names."""
+"""The engine, the result, and one folder per algorithm. `torch_trpca` exports the public names."""
 
 from .._runtime.old_modules import register_old_modules
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.problems import relative_error
+from tests.problems import ill_conditioned, relative_error
 from tests.solvers.rtcur.transcription import rtcur_steps
 from torch_trpca import RTCUR, ConvergenceWarning
 from torch_trpca.datasets import planted_tucker
@@ -74,10 +74,10 @@ def test_it_has_the_papers_sample_and_gives_its_cur_decomposition():
 
 
 def test_weak_components_do_not_keep_single_precision_from_the_tolerance():
-    x, truth = planted_tucker((60, 50, 40), 2, outlier_rate=0)
-    result = RTCUR.as_published(3, sampling="chidori")(x + 3000)
-    assert result.iterations == 1
-    assert relative_error(result.low_rank.to_dense() - 3000, truth) < 1e-2
+    x, truth = ill_conditioned((40, 40, 40), 3, condition=1e5, outlier_rate=0)
+    result = RTCUR.as_published(3)(x)
+    assert result.converged
+    assert relative_error(result.low_rank, truth) < 1e-4
 
 
 def test_bright_entries_are_not_outliers_from_the_start():

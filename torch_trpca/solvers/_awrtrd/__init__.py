@@ -114,7 +114,7 @@ class AWRTRD(_RingSolver):
 
     References:
         He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data, Section
-        4.2, which `as_published` follows to the letter.
+        4.2, which `as_published` follows.
     """
 
     def __init__(
@@ -158,7 +158,7 @@ class SAWRTRD(_RingSolver):
 
     References:
         He and Atia, Scalable and Robust Tensor Ring Decomposition for Large-scale Data, Algorithm
-        1, which `as_published` follows to the letter.
+        1, which `as_published` follows.
     """
 
     _remedy = "change the rank or the seed, or raise samples"

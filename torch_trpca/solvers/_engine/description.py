@@ -7,6 +7,7 @@ import ast
 import copy
 import functools
 import inspect
+import re
 import weakref
 from typing import Any
 
@@ -34,8 +35,8 @@ def register(kind: type) -> str | None:
     """Return the name of our class that solves as `kind` does, or None if it has its own way."""
     base = our_base(kind)
     _OUR_CLASSES[base.__name__] = base
-    overrides = any(
-        name[0] == "_" != name[1:2] and hasattr(base, name) and hasattr(item, "__get__")
+    overrides = any(  # a private method or property
+        re.match("_[a-z]", name) and hasattr(base, name) and hasattr(item, "__get__")
         for theirs in kind.__mro__
         if theirs not in base.__mro__
         for name, item in vars(theirs).items()

@@ -67,7 +67,7 @@ class ISTHT(Solver):
 
     References:
         Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
-        Tensor Recovery, Algorithms 2 to 5, which `as_published` follows to the letter.
+        Tensor Recovery, Algorithms 2 to 5, which `as_published` follows.
     """
 
     _remedy = "change the rank; for data with outliers, use TNN or decompose"

@@ -57,7 +57,7 @@ class RTCUR(Solver):
 
     References:
         Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Algorithm 3.1, which
-        `as_published` follows to the letter.
+        `as_published` follows.
     """
 
     _remedy = (
