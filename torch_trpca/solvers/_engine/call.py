@@ -31,8 +31,6 @@ class Call(NamedTuple):
     device: Any = None  # where to compute, if not on x's
     operator: Any = None
     group: Any = None  # the processes among which x is split
-    # A user's subclass has parameters beyond `learned`, which only autograd itself can follow.
-    other_parameters: bool = False
     # Keep the result's shapes and its way of computing the same whatever the data's values.
     fixed_form: bool = False
     quiet: bool = False  # it has warned already

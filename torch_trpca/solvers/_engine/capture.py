@@ -47,6 +47,9 @@ class Capturable(Protocol):
     @property
     def _has_fixed_form(self) -> bool: ...
 
+    @property
+    def _has_other_parameters(self) -> bool: ...
+
     def _dispatch(self, call: Call, *, capture: bool) -> Result: ...
 
 
@@ -54,7 +57,7 @@ def traced_call(solver: Capturable, call: Call) -> Result:
     backend, dense = _backend_name(), type(call.operator) is DenseOperator
     tensors = isinstance(call.x, Tensor) and (call.mask is None or isinstance(call.mask, Tensor))
     no_options = call.callback is None and call.device is None and call.group is None
-    inputs_known = (dense or call.operator is None) and not call.other_parameters
+    inputs_known = (dense or call.operator is None) and not solver._has_other_parameters
     if tensors and no_options and inputs_known and solver._has_fixed_form:
         shape = tuple([len(range(size)) for size in call.x.shape])  # a constant, even if symbolic
         operator_shape = tuple(call.operator.shape) if dense else None

@@ -21,7 +21,7 @@ Solve = Callable[[Call], Result]
 
 def can_recompute(call: Call) -> bool:
     """Whether repeating the solve can give its gradient. Otherwise the steps are unrolled."""
-    if call.group is not None or call.callback is not None or call.other_parameters:
+    if call.group is not None or call.callback is not None:
         return False
     transformed = any(isinstance(t, Tensor) and is_transformed(t) for t in call.inputs())
     return not transformed and not _hides_parameters(call)

@@ -81,13 +81,11 @@ class Solver(nn.Module, ABC):
 
     def _dispatch(self, call: Call, *, capture: bool = True) -> Result:
         """Solve as the compiler's operator, as one node of autograd, or directly."""
-        if self._algorithm is None and len(list(self.parameters())) > len(call.learned):
-            call = call._replace(other_parameters=True)
         if capture and torch.compiler.is_compiling():
             from .capture import traced_call
 
             return traced_call(self, call)
-        if call.needs_gradient() and can_recompute(call):
+        if call.needs_gradient() and not self._has_other_parameters and can_recompute(call):
             # The copy keeps the settings, should they change before the backward pass.
             return with_gradient(copy.copy(self)._solve, call)
         return self._solve(call)
@@ -124,7 +122,7 @@ class Solver(nn.Module, ABC):
         self, source: Source, call: Call, algorithm: Algorithm
     ) -> AbstractContextManager:
         """Switch off as much of autograd as nothing needs."""
-        if source.tracked or is_tracked(*call.learned.values()) or call.other_parameters:
+        if source.tracked or is_tracked(*call.learned.values()) or self._has_other_parameters:
             return nullcontext()
         if call.operator is None and current_backend() is not None:
             return torch.no_grad()  # steps are compiled only then
@@ -140,6 +138,11 @@ class Solver(nn.Module, ABC):
     def _has_fixed_form(self) -> bool:
         """Whether the result's shapes follow from the input's alone."""
         return self.tol is None and self._join_members is None
+
+    @property
+    def _has_other_parameters(self) -> bool:
+        """Whether a user's `_fit` may use parameters that only autograd itself can follow."""
+        return self._algorithm is None and len(list(self.parameters())) > len(self._learned_names)
 
     def _learn(self, name: str, first: float = 1.0, *, steps: int | None = None) -> None:
         """If learnable, add a parameter: the logarithm of a positive number for each step."""
