@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from opt_einsum import paths
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from torch_trpca import RingTensor, TuckerTensor
@@ -71,3 +72,11 @@ def test_tensors_of_any_order_are_multiplied_out(order):
     expected = 2.0 ** torch.cartesian_prod(*[torch.arange(2)] * order).sum(1).view([2] * order)
     assert_close(TuckerTensor(torch.ones([1] * order), factors).to_dense(), expected)
     assert_close(RingTensor([factor[None] for factor in factors]).to_dense(), expected)
+
+
+def test_symbolic_sizes_can_be_traced():
+    def product(core, left, right):
+        return TuckerTensor(core, [left, right]).to_dense()
+
+    parts = torch.ones(2, 3), torch.ones(4, 2), torch.ones(5, 3)
+    assert_close(make_fx(product, tracing_mode="symbolic")(*parts)(*parts), torch.full((4, 5), 6.0))

@@ -21,7 +21,8 @@ def _cached(search: Callable[[Sizes, Sizes], Order]) -> Callable[[Sizes, Sizes],
     @functools.wraps(search)
     def lookup(first: Sizes, second: Sizes) -> Order:
         if not torch.compiler.is_compiling():
-            return known(first, second)
+            # Other tracers give sizes that are symbols or tensors.
+            return known(tuple(map(int, first)), tuple(map(int, second)))
         from .._runtime.trace_time import as_constant
 
         # A loop over each size makes it a constant, even if it is symbolic.
