@@ -193,6 +193,12 @@ def ring_from_flat(cores: Sequence[Tensor], batch_shape: Sequence[int]) -> RingT
     return RingTensor([unflatten(core, batch_shape) for core in cores])
 
 
+def scaled_cores(cores: Sequence[Tensor], unit: Tensor) -> list[Tensor]:
+    """Multiply each member's ring by its unit, `(b,)`, spread so that no core overflows."""
+    share = unit.view(-1, 1, 1, 1) ** (1 / len(cores))
+    return [core * share for core in cores]
+
+
 def core_shapes(rank: Sequence[int], shape: Sequence[int]) -> list[tuple[int, int, int]]:
     return list(zip(rank, shape, (*rank[1:], rank[0])))
 

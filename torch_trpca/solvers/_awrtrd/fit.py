@@ -10,7 +10,13 @@ from torch import Tensor
 from ..._runtime.devices import upload
 from ...kernels._batches import per_member
 from ...kernels._ring import around, core_gram, subchain_gram
-from ...tensors._ring import RingTensor, core_shapes, ring_from_flat, ring_parameter_count
+from ...tensors._ring import (
+    RingTensor,
+    core_shapes,
+    ring_from_flat,
+    ring_parameter_count,
+    scaled_cores,
+)
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run, choose
@@ -153,8 +159,7 @@ class RingFit:
         return tuple(cores)
 
     def _low_rank(self, state: RingState) -> RingTensor:
-        share = self._probe.unit.view(-1, 1, 1, 1) ** (1 / len(state.cores))
-        cores = [core * share for core in state.cores]
+        cores = scaled_cores(state.cores, self._probe.unit)
         for mode, empty in enumerate(self._source.empty_slices):
             cores[mode] = cores[mode].masked_fill(empty[:, None, :, None], 0)
         return ring_from_flat(cores, self._source.batch_shape)

@@ -23,7 +23,7 @@ from ...kernels._batches import per_member
 from ...kernels._correntropy import gaussian_weights
 from ...kernels._ring import around, as_columns, as_rows, core_gram, from_rows, merge, subchain_gram
 from ...kernels._statistics import quantile, subsample, typical_magnitude
-from ...tensors._ring import RingTensor, core_shapes, ring_from_flat
+from ...tensors._ring import RingTensor, core_shapes, ring_from_flat, scaled_cores
 from ...tensors._sampling import draw_normal, draw_rows, generator
 from ...tensors._source import Source
 from .._engine.loop import Run
@@ -94,8 +94,7 @@ def solve(
         return State(tuple(cores), _relative_change(cores, state.cores))
 
     def ring(state: State) -> RingTensor:
-        share = unit.view(-1, 1, 1, 1) ** (1 / order)
-        return ring_from_flat([core * share for core in state.cores], source.batch_shape)
+        return ring_from_flat(scaled_cores(state.cores, unit), source.batch_shape)
 
     rng = generator(seed, "ring")  # line 1
     first, *rest = (draw_normal(rng, shape, unit) / math.sqrt(shape[0]) for shape in shapes)

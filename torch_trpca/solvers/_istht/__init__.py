@@ -133,8 +133,8 @@ class ISTHT(Solver):
         """Complete a tensor, or recover it from its measurements.
 
         Args:
-            x: the tensor, `(*batch, m, n, tube)`; or with an operator, its measurements `(*batch,
-                …)`.
+            x: the tensor, `(*batch, m, n, tube)`; or with an operator, its measurements,
+                `(*batch, …)`.
             mask: true where an entry was observed; broadcasts to x's shape.
             operator: a `DenseOperator`, or any linear function of one tensor that has the attribute
                 `shape`, its input's. Without a method `adjoint`, autograd supplies one.
@@ -150,9 +150,8 @@ class ISTHT(Solver):
             ValueError: an observed entry is NaN or infinite, the shapes do not fit, or both a mask
                 and an operator are given.
         """
-        return self._dispatch(
-            Call(x, mask, batch_dims, self._learned(), callback, device, operator)
-        )
+        call = Call(x, mask, batch_dims, self._learned(), callback, device, operator=operator)
+        return self._dispatch(call)
 
     def _problem(self, call: Call) -> tuple[Source, Algorithm]:
         if call.operator is None:
