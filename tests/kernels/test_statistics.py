@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from torch_trpca.kernels._statistics import kth_smallest, noise_bound, noise_width, quantile
-from torch_trpca.kernels._weights import LOW_QUANTILE, best_width, biweight
+from torch_trpca.kernels._regression import residual_scale
+from torch_trpca.kernels._statistics import kth_smallest, noise_width, quantile
+from torch_trpca.kernels._weights import best_width, biweight
 
 
 def residuals(outlier_rate, spread):
@@ -22,7 +23,7 @@ def test_quantile_skips_invalid_entries():
 @pytest.mark.parametrize("outlier_rate", [0.0, 0.2, 0.6])
 def test_noise_width_ignores_outliers(outlier_rate):
     magnitudes = residuals(outlier_rate, 30)
-    assert noise_width(magnitudes, None, noise_bound(magnitudes, None)) == pytest.approx(1, rel=0.1)
+    assert noise_width(magnitudes, None, residual_scale(magnitudes)) == pytest.approx(1, rel=0.1)
 
 
 def test_biweight_matches_its_definition():
@@ -34,7 +35,7 @@ def test_biweight_matches_its_definition():
 
 def test_width_narrows_as_outliers_crowd_the_noise():
     samples = [residuals(rate, 15) for rate in (0.0, 0.2, 0.6)]
-    clean, some, many = (best_width(s / quantile(s, LOW_QUANTILE), 1.25, 6) for s in samples)
+    clean, some, many = (best_width(s / residual_scale(s), None, 1.25) for s in samples)
     assert clean > 1.5 * some > 2 * many
 
 

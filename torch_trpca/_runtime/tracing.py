@@ -37,3 +37,8 @@ def untracked() -> AbstractContextManager:
     Unlike `inference_mode`, this leaves results that the caller can use in autograd later.
     """
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
+
+
+def may_be_any(flags: Tensor) -> bool:
+    """Whether work on the flagged entries cannot be skipped. It waits for the device."""
+    return not is_concrete(flags) or bool(flags.any())

@@ -27,6 +27,12 @@ def gaussian_weights(scaled: Tensor) -> tuple[Tensor, Tensor]:
     return weights, weights * scaled
 
 
+def correntropy(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`gaussian_weights` as a regression's loss."""
+    weights, influence = gaussian_weights(scaled)
+    return (weights, influence) if observed is None else (weights * observed, influence * observed)
+
+
 def _quick_exp(x: Tensor) -> Tensor:
     """exp on [−31, 0], to 2e-6, in a dozen multiplications: a fused kernel's own takes far more."""
     part = x * (1 / 16)

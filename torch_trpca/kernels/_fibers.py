@@ -124,3 +124,21 @@ def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) ->
         return contract_rows(core.movedim(1 + fibers.mode, 1), rows)
     expanded = contract_leading(core.movedim(1 + fibers.mode, -1), rows)
     return expanded.view(len(core), core.shape[1 + fibers.mode], -1)
+
+
+def fiber_design(bases: Sequence[Tensor], fibers: Fibers) -> Tensor:
+    """For each fiber, the Kronecker product of its columns of the other modes' `(b, r_i, d_i)`."""
+    others = (*bases[: fibers.mode], *bases[fibers.mode + 1 :])
+    design, *rest = (take_columns(basis, p) for basis, p in zip(others, fibers.positions))
+    for row in rest:
+        if fibers.grid:
+            design = (design[:, :, None, :, None] * row[:, None, :, None]).flatten(3)
+        else:
+            design = design.unsqueeze(2) * row.unsqueeze(1)
+        design = design.flatten(1, 2)
+    return design
+
+
+def along_fibers(vectors: Sequence[Tensor], fibers: Fibers) -> Tensor:
+    """For each fiber, the product of the other modes' `(b, d_i)` vectors: `(b, 1, fibers.size)`."""
+    return fiber_design([vector.unsqueeze(1) for vector in vectors], fibers)

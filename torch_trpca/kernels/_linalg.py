@@ -1,5 +1,7 @@
 """Small factorisations."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -100,3 +102,31 @@ def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:
         system = torch.addcmul(rest, column, pivot_row, value=-1)
         system[:, k : k + 1] = pivot_row
     return system
+
+
+def conjugate_gradients(
+    times_matrix: Callable[[Tensor], Tensor],
+    target: Tensor,
+    diagonal: Tensor | None,
+    steps: int,
+    axes: tuple[int, ...],
+) -> Tensor:
+    """Take a few steps from 0 toward the solutions of positive definite systems along `axes`."""
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(axes, keepdim=True).clamp_min(1e-30)
+
+    norm = target.detach().abs().amax(axes, keepdim=True).clamp_min(1e-30)  # keeps squares in range
+    remainder = target / norm
+    direction = remainder if diagonal is None else remainder / diagonal
+    size, solution = inner(remainder, direction), torch.zeros_like(target)
+    for step in range(steps):
+        image = times_matrix(direction)
+        length = size / inner(direction, image)
+        solution = torch.addcmul(solution, length, direction)
+        if step < steps - 1:
+            remainder = torch.addcmul(remainder, length, image, value=-1)
+            steepest = remainder if diagonal is None else remainder / diagonal
+            previous, size = size, inner(remainder, steepest)
+            direction = torch.addcmul(steepest, size / previous, direction)
+    return solution * norm

@@ -1,99 +1,163 @@
-"""Many small robust regressions on one design."""
+"""The weighted regression of many rows on one design, and the scale of its residuals.
 
-from collections.abc import Callable, Sequence
+Values are `(b, d, n)`: d rows of n entries. A design is `(b, p, n)`, and coefficients `(b, p, d)`.
+"""
 
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._linalg import row_pairs, solve_positive
-from ._statistics import quantile, subsample
-from ._weights import biweight
+from .._runtime.communicator import SINGLE_PROCESS, Communicator
+from .._runtime.devices import upload
+from .._runtime.fusion import fusable, fused_spans
+from ._linalg import conjugate_gradients, row_pairs, solve_positive
+from ._products import minus_product
+from ._statistics import kth_smallest, sorted_values
 
-SPREAD_QUANTILE = 0.3  # of |residual|; it stays among the clean entries at 60% outliers
-WIDTH_PER_SPREAD = 8.5  # 3.3 deviations of Gaussian noise
+# From residuals in widths, which it may overwrite, and a mask: the weights and the influence.
+Loss = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
-_SPREAD_SAMPLE = 256
-_MOST_PAIRS = 1 << 22
-_MANY_SYSTEMS = 512
-_HUBER_GAIN, _HUBER_WIDTH = 1.4, 1.5
-
-
-def spread_of(residuals: Tensor, observed: Tensor | None) -> Tensor:
-    """Return a low quantile of each row's magnitudes, or 0 if none is observed: `(t,)`."""
-    valid = None if observed is None else subsample(observed, 8 * _SPREAD_SAMPLE)
-    magnitudes = subsample(residuals, _SPREAD_SAMPLE * (1 if valid is None else 8)).abs()
-    return quantile(magnitudes, SPREAD_QUANTILE, valid).nan_to_num(posinf=0)
+SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
+GAUSSIAN_QUANTILE = 0.189  # that quantile of |N(0, 1)|
+_FEW_UNKNOWNS = 4
 
 
-def biweight_regression(
-    design: Tensor,
-    values: Tensor,
-    observed: Tensor | None,
-    start: Tensor,
-    narrowing: Sequence[float],
-    prior: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Fit each row of `values`, `(t, m)`, by the rows of `design`, `(p, m)`, from `start`.
+class Rows(NamedTuple):
+    """What is regressed, and how its residuals are weighted."""
 
-    Both are in units of the least width. Each round weights a row's residuals at its `narrowing`
-    times their spread, and adds `prior`, `(p, p)`, to the normal equations. Returns the
-    coefficients `(t, p)`, and the width that each row's last residuals call for.
-    """
-    grams = _weighted_grams(design)
-    identity = torch.eye(len(design), dtype=design.dtype, device=design.device)
-    coefficients = start
-    for k, multiple in enumerate(narrowing):
-        residuals = torch.addmm(values, coefficients, design, alpha=-1)
-        spread = spread_of(residuals, observed).unsqueeze(1)
-        width = (multiple * spread).clamp_min(1)
-        weights, influence = biweight(residuals / width, observed)
-        # Solving for the change lets later rounds undo the damping and the rounding.
-        gram = torch.addcmul(1e-4 * identity, grams(weights), 1 + 1e-5 * identity)
-        negative_gradient = influence @ design.mT * width
-        if prior is not None:
-            # While the width is large, a weak row of the design could latch on to outliers.
-            stiffness = width.square() if k < len(narrowing) // 2 else torch.ones_like(width)
-            gram = torch.addcmul(gram, stiffness.unsqueeze(2), prior)
-            negative_gradient = torch.addcmul(
-                negative_gradient, stiffness, coefficients @ prior, value=-1
-            )
-        coefficients = coefficients + _solve(gram, negative_gradient)
-    return coefficients, WIDTH_PER_SPREAD * spread.squeeze(1)
+    values: Tensor
+    observed: Tensor | None  # 1 or 0, or any other factor for each entry's weight
+    loss: Loss
+    widths: Tensor  # `(b, d)`, in the unit of the fit
+    units: tuple[Tensor, Tensor | None] | None = (
+        None  # `(b, d)` and `(b, 1, n)`, which divide the values
+    )
+
+    def part(self, run: slice) -> "Rows":
+        observed = None if self.observed is None else self.observed[:, run]
+        units = self.units and (self.units[0][:, run], self.units[1])
+        return Rows(self.values[:, run], observed, self.loss, self.widths[:, run], units)
 
 
-def _weighted_grams(design: Tensor) -> Callable[[Tensor], Tensor]:
-    size = len(design)
-    if size * design.numel() > _MOST_PAIRS:
-        return lambda weights: (weights.unsqueeze(1) * design) @ design.mT
-    pairs = row_pairs(design).mT
-    return lambda weights: (weights @ pairs).view(-1, size, size)
-
-
-def _solve(grams: Tensor, targets: Tensor) -> Tensor:
-    if len(grams) > _MANY_SYSTEMS:
-        found = solve_positive(grams.movedim(0, 2)[None], targets.mT[None, :, None])[0, :, 0].mT
-    else:
-        found = torch.linalg.solve_ex(grams, targets.unsqueeze(2)).result.squeeze(2)
-    return found.nan_to_num(0.0, 0.0, 0.0)
-
-
-def huber_regression(
-    curves: Tensor, values: Tensor, observed: Tensor | None, limit: float, steps: int
+def residual_scale(
+    magnitudes: Tensor, valid: Tensor | None = None, interpolated: Tensor | float = 0.0
 ) -> Tensor:
-    """Fit each column of `values`, `(t, n)`, by orthogonal `curves` of mean square 1, `(p, t)`.
+    """Estimate the noise's deviation from |residuals|, along the last axis; 0 if none is valid.
 
-    Residuals are clipped at a width that starts at `limit` and follows each column's own. A step
-    is two products and solves no system, so this suits millions of columns. Returns `(p, n)`.
+    It is their low quantile, after the share that is `interpolated`: matched by any fit.
     """
-    size, length = curves.shape
-    count = values.new_full((), length) if observed is None else observed.sum(0).to(values.dtype)
-    # A column with few entries would overshoot.
-    rate = count.clamp_min(min(2 * size - 1, length)).reciprocal()
-    found = curves @ values.clamp(-limit, limit) * rate
-    width = values.new_full((), limit)
-    for step in range(steps):
-        clipped = torch.addmm(values, curves.mT, found, alpha=-1).clamp_(-width, width)
-        clipped = clipped if observed is None else clipped.mul_(observed)
-        found.addcmul_(curves @ clipped, rate, value=_HUBER_GAIN if step else 1)
-        width = clipped.abs_().sum(0).mul_(_HUBER_WIDTH / count.clamp_min(1))
-    return found
+    share, length = SCALE_QUANTILE + (1 - SCALE_QUANTILE) * interpolated, magnitudes.shape[-1]
+    if valid is None:
+        assert isinstance(share, float)
+        return kth_smallest(magnitudes, min(int(share * length) + 1, length)) / GAUSSIAN_QUANTILE
+    count = valid.sum(-1).expand(magnitudes.shape[:-1])
+    position = (share * count).long().minimum(count - 1).clamp_min(0).unsqueeze(-1)
+    found = sorted_values(magnitudes.where(valid, math.inf)).gather(-1, position).squeeze(-1)
+    return found.nan_to_num(posinf=0) / GAUSSIAN_QUANTILE
+
+
+def weigh_rows(rows: Rows, design: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each entry's weight, and its influence: that times its residual, in widths."""
+    inverse = rows.widths.reciprocal().unsqueeze(2)
+    factor = coefficients.mT * inverse
+    if rows.units is not None:
+        own, across = rows.units
+        inverse = inverse / own.unsqueeze(2)
+        inverse = inverse if across is None else inverse * across.reciprocal()
+    scaled = minus_product(rows.values * inverse, factor, design, overwrite=True)
+    return rows.loss(scaled, rows.observed)
+
+
+def regress_rows(
+    rows: Rows,
+    design: Tensor,
+    coefficients: Tensor,
+    penalty: Tensor,
+    pull: Tensor | None = None,
+    *,
+    steps: int | None = None,
+    communicator: Communicator = SINGLE_PROCESS,
+) -> Tensor:
+    """Take one step of reweighted least squares in every row, and return the coefficients' change.
+
+    With B the design, W a row's weights and r its residuals, the change c solves
+    `(B W Bᵀ + penalty) c = B W r + pull`, where the penalty is `(b, p, p)` or, for each row,
+    `(b, p, p, d)`. That costs p² for each entry. Given `steps`, so many of conjugate gradients are taken instead, at p each, which suits
+    an orthonormal design. A communicator's processes each hold some of the columns.
+    """
+    if steps is not None:
+        weights, influence = _weigh(rows, design, coefficients)
+        target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1)
+        target = target if pull is None else target + pull
+        return _descend(design, weights, target, penalty, steps, communicator)
+    batch, size, count = rows.values.shape
+    pairs, grams, targets = _distinct_pairs(design), [], []
+    for run in fused_spans(size, batch * count, design.device):
+        weights, influence = _weigh(rows.part(run), design, coefficients[:, :, run])
+        grams.append(torch.bmm(pairs, weights.mT))
+        targets.append(torch.bmm(design, influence.mT))
+    gram = _unpacked(communicator.sum(torch.cat(grams, 2)), design.shape[1])
+    target = communicator.sum(torch.cat(targets, 2)) * rows.widths.unsqueeze(1)
+    return solve_rows(gram, (target if pull is None else target + pull).unsqueeze(2), penalty)[
+        :, :, 0
+    ]
+
+
+def weighted_grams(design: Tensor, weights: Tensor) -> Tensor:
+    """Return B W Bᵀ for each row of the weights: `(b, p, p, d)`."""
+    return _unpacked(torch.bmm(_distinct_pairs(design), weights.mT), design.shape[1])
+
+
+def solve_rows(grams: Tensor, targets: Tensor, penalty: Tensor) -> Tensor:
+    """Solve the rows' normal equations, `(b, p, p, d)` and `(b, p, k, d)`, or give 0."""
+    system = grams + (penalty if penalty.ndim == 4 else penalty.unsqueeze(3))
+    system.diagonal(dim1=1, dim2=2).mul_(1 + 64 * torch.finfo(grams.dtype).eps)
+    return solve_positive(system, targets).nan_to_num(0.0, 0.0, 0.0)
+
+
+_weigh = fusable(dynamic=True)(weigh_rows)
+
+
+def _descend(
+    design: Tensor,
+    weights: Tensor,
+    target: Tensor,
+    penalty: Tensor,
+    steps: int,
+    communicator: Communicator,
+) -> Tensor:
+    def times_gram(change: Tensor) -> Tensor:
+        image = communicator.sum(design @ (change.mT @ design).mul_(weights).mT)
+        return torch.baddbmm(image, penalty, change)
+
+    mean_weight = communicator.sum(weights.mean(2)).unsqueeze(1) / communicator.size
+    diagonal = mean_weight + penalty.diagonal(dim1=1, dim2=2).unsqueeze(2)
+    return conjugate_gradients(times_gram, target, diagonal, steps, (1,))
+
+
+def _distinct_pairs(design: Tensor) -> Tensor:
+    """Gram matrices are symmetric, so each row meets only those up to half way round from it."""
+    size = design.shape[1]
+    if size <= _FEW_UNKNOWNS:
+        return row_pairs(design)
+    shifted = torch.cat([design, design], 1).unfold(1, size, 1)[:, : size // 2 + 1].mT
+    return (shifted * design.unsqueeze(1)).flatten(1, 2)
+
+
+def _unpacked(grams: Tensor, size: int) -> Tensor:
+    if size > _FEW_UNKNOWNS:
+        grams = grams.index_select(1, upload(_pair_places(size), grams.device))
+    return grams.unflatten(1, (size, size))
+
+
+@functools.cache
+def _pair_places(size: int) -> np.ndarray:
+    """Where `_distinct_pairs` puts each entry of a flattened Gram matrix."""
+    i, j = np.indices((size, size))
+    ahead, behind = (j - i) % size, (i - j) % size
+    return np.where(ahead <= behind, ahead * size + i, behind * size + j).flatten()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._runtime.tracing import is_tracked
 
-_GAUSSIAN_DECILE = 0.1257  # a tenth of |N(0, 1)| lies below this
+_CHANCE = 4.5  # over √entries; about two standard errors of a low quantile
 _WINDOW = 5.0
 _EM_STEPS = 12
 _NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
@@ -84,11 +84,6 @@ def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
     return torch.where(typical > 0, typical, 1), largest
 
 
-def noise_bound(magnitudes: Tensor, valid: Tensor | None) -> Tensor:
-    """The deviation that the lowest tenth of |residual| implies: too high if there are outliers."""
-    return quantile(magnitudes, 0.1, valid).nan_to_num(posinf=0) / _GAUSSIAN_DECILE
-
-
 def noise_width(magnitudes: Tensor, valid: Tensor | None, bound: Tensor) -> Tensor:
     """Estimate the deviation of the peak of residuals around zero: `(b, n)` → `(b,)`.
 
@@ -119,3 +114,9 @@ def square_sum(x: Tensor) -> Tensor:
     if len(x) == 1 and not torch.compiler.is_compiling():
         return torch.dot(flat[0], flat[0]).unsqueeze(0)
     return flat.square().sum(1)
+
+
+def beyond_chance(estimate: Tensor, count: Tensor) -> Tensor:
+    """Shrink the logarithm of a scale from so many entries: to 0 if chance could explain it."""
+    chance = _CHANCE**2 / count.clamp_min(1).to(estimate.dtype)
+    return estimate * (1 - chance / estimate.square().maximum(chance))

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from .._runtime.devices import empty, tiles
 from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
+from .._runtime.trees import map_tensors
 from ..kernels import hard_threshold
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._overlap import overlap, repeats_entries
@@ -27,8 +28,8 @@ Join = Callable[[Sequence[Any], Sequence[int]], FactorizedTensor]  # of members 
 class Result:
     """A solver's answer. It holds no reference to the data.
 
-    For a batch, `converged`, `iterations` and `noise_scale` are tensors of the batch's shape;
-    otherwise they are Python numbers.
+    For a batch, `converged`, `iterations`, `noise_scale` and `uncertainty` are tensors of the
+    batch's shape; otherwise they are Python numbers.
 
     Attributes:
         low_rank: L, factorised, with x's shape.
@@ -67,7 +68,7 @@ class Result:
 
     @property
     def converged(self) -> bool | Tensor:
-        """Whether the solver finished and freshly drawn entries confirm the fit."""
+        """Whether the solver finished, and this is the fit that the data supports."""
         sound = self._verdict.fault == Fault.NONE
         return sound if sound.ndim else bool(sound)
 
@@ -78,16 +79,25 @@ class Result:
 
     @property
     def noise_scale(self) -> float | Tensor:
-        """The standard deviation of the dense noise around L, outliers aside, in x's unit."""
+        """The deviation of the noise around L in a typical slice, outliers aside, in x's unit."""
         scale = self._verdict.noise_scale
         return scale if scale.ndim else float(scale)
+
+    @property
+    def uncertainty(self) -> float | Tensor:
+        """The estimated root mean square error of L, as a share of L's standard deviation.
+
+        It is NaN where it is unknown, as in a result that an earlier release saved.
+        """
+        share = self._verdict.uncertainty
+        share = torch.full_like(self._verdict.noise_scale, math.nan) if share is None else share
+        return share if share.ndim else float(share)
 
     def split(self, x: Any, *, out: Sequence[Any] | None = None) -> tuple[Any, Any]:
         """Compute both parts as dense arrays.
 
         `sparse` is x − L where that stands out from the noise, and 0 elsewhere, so the noise
-        belongs to neither part; a slice that is much noisier than the rest gets a higher bar. It is
-        0 at the entries that the solver was told are missing.
+        belongs to neither part; the bar follows each slice's own noise. It is 0 at the entries that the solver was told are missing.
 
         Args:
             x: the array that was solved, of `low_rank`'s shape.
@@ -185,8 +195,10 @@ class Result:
                 f"converged={sound}/{self._iterations.numel()}, "
                 f"iterations≤{int(self._iterations.max())}, noise_scale≤"
             )
+        uncertainty = float(torch.as_tensor(self.uncertainty).max())
         return (
             f"Result({status}{float(self._verdict.noise_scale.max()):.2g}, "
+            f"uncertainty{status[-1]}{uncertainty:.2g}, "
             f"shape={tuple(self.low_rank.shape)}, rank={self.low_rank.rank})"
         )
 
@@ -226,7 +238,7 @@ def stack_results(results: Sequence[Result], source: Source, join: Join) -> Resu
     history = pad_sequence([result.history for result in results], True, math.nan)
     return Result(
         join([result.low_rank for result in results], source.batch_shape),
-        Verdict(*map(stacked, zip(*(result._verdict for result in results)))),
+        map_tensors(lambda *parts: stacked(parts), *(result._verdict for result in results)),
         stacked(result._iterations for result in results),
         unflatten(history, source.batch_shape),
         source.mask,
@@ -238,11 +250,12 @@ def pack_result(result: Result) -> tuple[Form, Parts]:
     form, parts = pack(result.low_rank)
     form = {**form, "measured": True} if result._measured else form
     status = {"iterations": result._iterations, "history": result.history}
-    return form, parts | result._verdict._asdict() | status
+    verdict = {name: part for name, part in result._verdict._asdict().items() if part is not None}
+    return form, parts | verdict | status
 
 
 def unpack_result(form: Form, parts: Parts, mask: Tensor | None) -> Result:
-    verdict = Verdict(*[parts[name] for name in Verdict._fields])
+    verdict = Verdict(*[parts[name] for name in Verdict._fields if name in parts])
     low_rank, measured = unpack(form, parts), form.get("measured", False)
     return Result(low_rank, verdict, parts["iterations"], parts["history"], mask, measured)
 

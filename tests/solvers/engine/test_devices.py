@@ -28,7 +28,7 @@ FACTORISATIONS = {
     "linalg_inv",
 }
 # Factorisations per step, as in docs/training.md.
-BUDGETS = collections.defaultdict(int, {"ISTHT": 1, "TNN": 1, "RobustTucker, high rank": 3})
+BUDGETS = collections.defaultdict(int, {"ISTHT": 1, "TNN": 1})
 BUDGETS |= {"RTCUR-FF, published": 3, "RTCUR-RC, published": 3, "ISTHT, published": 1}
 
 

@@ -30,7 +30,7 @@ def test_a_fit_that_is_exact_on_half_of_every_slice_is_found():
     x, truth = ill_conditioned((80,) * 3, 3)
     for factor in truth.factors:
         factor[::3, 2] *= -1  # two of these flips cancel
-    assert fault(x, truth) == Fault.PATTERN
+    assert fault(x, truth) == Fault.PATTERNED_OUTLIERS
 
 
 def test_faint_outliers_of_one_sign_are_no_pattern():

@@ -61,6 +61,7 @@ def separate_array(
         "converged": result.converged,
         "iterations": result.iterations,
         "noise_scale": result.noise_scale if math.isfinite(result.noise_scale) else None,
+        "uncertainty": result.uncertainty if math.isfinite(result.uncertainty) else None,
         "missing": missing,
         "nan": nan_count,
         "outlier_share": _count(torch.from_numpy(parts[1]), shape) / (math.prod(shape) - missing),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..._runtime.devices import upload
 from ...kernels._batches import per_member
 from ...kernels._ring import around, core_gram, subchain_gram
+from ...kernels._weights import CONVEX_DECAY, huber
 from ...tensors._ring import (
     RingTensor,
     core_shapes,
@@ -20,13 +22,14 @@ from ...tensors._ring import (
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run, choose
-from .._verdict.audit import Fault, Verdict, audit
+from .._verdict.audit import Rivals, Verdict, audit
+from .._verdict.contest import Contest
 from .probe import Probe, ProbeStatistics
 from .sketch import Sketcher
 from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
-_STARTS = 8
+_STARTS, _CONVEX_SWEEPS = 8, 20
 _NO_KERNEL = 1e6  # a width at which every entry has weight 1
 _SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
 _MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
@@ -84,20 +87,28 @@ class RingFit:
     def solve(self) -> Fit:
         run = self._run
         best = run.iterate(self._sweep, self._start(0), self._low_rank)
-        verdict = self._audit(best, run)
+        verdict = self._audit(best)
         # At small ranks about a third of random starts end in a local minimum.
-        retry, repeats = verdict.fault != Fault.NONE, torch.zeros_like(run.iterations)
+        retry, repeats = verdict.doubts, torch.zeros_like(run.iterations)
+        contest, losers = cache(lambda: Contest(self._source, self._seed)), []
         for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
             retry = retry & (run.iterations < run.max_iter)
             if run.interrupted or not retry.any():
                 break
-            state = run.iterate(self._sweep, self._start(attempt), self._low_rank, members=retry)
+            state = self._start(attempt)
+            if attempt % 2 and self._exact:
+                state = run.iterate(
+                    self._convex_sweep, state, self._low_rank, members=retry, limit=_CONVEX_SWEEPS
+                )
+            state = run.iterate(self._sweep, state, self._low_rank, members=retry)
+            won = retry & (contest().judge(self._low_rank(best), self._low_rank(state)).gain > 0)
             apart, noise, _ = self._probe.compare(best.statistics, state.statistics)
-            if (better := retry & (state.statistics.median < best.statistics.median)).any():
-                best = choose(better, state, best)
-                verdict = self._audit(best, run)
+            losers.append(self._low_rank(choose(won, best, state)))
+            best = choose(won, state, best)
+            rivals = contest().rivals(self._low_rank(best), losers)
+            verdict = choose(retry, self._audit(best, rivals), verdict)
             repeats = repeats + (apart < _SAME_FIT * noise)
-            retry = retry & (verdict.fault != Fault.NONE) & (repeats < _MOST_REPEATS)
+            retry = retry & verdict.doubts & (repeats < _MOST_REPEATS)
         return Fit(self._low_rank(best), verdict)
 
     def without_audit(self) -> RingTensor:
@@ -143,6 +154,18 @@ class RingFit:
         slack = noise * (0 if annealing else _SLACK[self._small])
         return RingState(cores, statistics, fraction, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
 
+    def _convex_sweep(self, state: RingState, k: int) -> RingState:
+        """A step of least absolute deviations, which rejects no peak unseen."""
+        cores, width = list(state.cores), self._probe.convex_width[:, None] * CONVEX_DECAY**k
+        for mode in self._order:
+            sketch, widths = self._sketcher.draw(mode, k), width.expand(-1, self._shapes[mode][1])
+            cores[mode] = cores[mode] + solve_rows(cores, mode, sketch, widths, huber)
+        statistics = self._probe.measure(cores, self._least_sigma)
+        change = self._probe.compare(state.statistics, statistics).change
+        return RingState(
+            tuple(cores), statistics, state.step_fraction, change, state.slack - math.inf
+        )
+
     def _updated(self, state: RingState, step_fraction: Tensor, k: int) -> tuple[Tensor, ...]:
         cores, width_scale = list(state.cores), self._run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
@@ -164,9 +187,17 @@ class RingFit:
             cores[mode] = cores[mode].masked_fill(empty[:, None, :, None], 0)
         return ring_from_flat(cores, self._source.batch_shape)
 
-    def _audit(self, state: RingState, run: Run) -> Verdict:
-        low_rank = self._low_rank(state)
-        return audit(self._source, low_rank, self._redundancy, self._seed, run.tol)
+    def _audit(self, state: RingState, rivals: Rivals | None = None) -> Verdict:
+        low_rank, tol = self._low_rank(state), self._run.tol
+        return audit(
+            self._source,
+            low_rank,
+            self._redundancy,
+            self._seed,
+            tol,
+            rivals,
+            restarts=self._small and self._run.may_stop_early,
+        )
 
 
 def _gram(cores: Sequence[Tensor], mode: int, known: dict[int, Tensor]) -> Tensor:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ...kernels._correntropy import choose_sigma, gaussian_weights
+from ...kernels._regression import residual_scale
 from ...kernels._ring import ring_fibers
 from ...kernels._statistics import quantile, subsample, typical_magnitude
+from ...kernels._weights import CONVEX_CLIP
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from .sketch import MISSING
@@ -19,10 +21,8 @@ _PER_SLICE, _LEAST_PER_SLICE = 48, 8
 _LEAST_PER_MODE, _MOST_POOLED_PER_MODE = 1 << 10, 1 << 14
 _FOR_QUANTILES = 1 << 11
 
-# A low quantile stays clean where half the entries are outliers. Gaussian noise has its median at
-# 2.66 times this one.
-_LOW_QUANTILE, _TO_MEDIAN = 0.2, 2.66
-_SLICE_WIDTH = 4 * _TO_MEDIAN
+_GAUSSIAN_MEDIAN = 0.674  # of |N(0, 1)|
+_SLICE_WIDTH = 4 * _GAUSSIAN_MEDIAN
 # The paper's σ_min is this share of the data's range. Huge outliers inflate the range, so σ is
 # also bounded by a share of the interquartile range.
 _OF_RANGE, _OF_QUARTILES = 0.15, 0.6
@@ -65,6 +65,11 @@ class Probe:
         self._widest = torch.minimum(_OF_RANGE * (most - least), _OF_QUARTILES * (high - low))
         self.first_sigma = torch.minimum(3 * _OF_RANGE * (most - least), 3 * (high - low))
         self.offset = ((low + high).abs() / (high - low).clamp_min(1e-12)).clamp_max(_MOST_OFFSET)
+        valid = self._few(self._data) != 0
+        valid = valid if self._valid is None else valid & self._valid
+        self.convex_width = quantile(self._few(self._data).abs(), CONVEX_CLIP, valid).nan_to_num(
+            posinf=1
+        )
         self._least_median = resolution / 4
         self._rounding = 8 * torch.finfo(source.dtype).eps
 
@@ -84,15 +89,14 @@ class Probe:
         fitted = self._pooled(blocks)
         magnitudes = self._few(self._data - fitted).abs()
         floor = (self._rounding * fitted.abs().mean(1).clamp_min(1)).clamp_min(self._least_median)
-        low = quantile(magnitudes, _LOW_QUANTILE, self._valid).nan_to_num(posinf=1)
-        median = torch.maximum(_TO_MEDIAN * low, floor)
+        median = torch.maximum(_GAUSSIAN_MEDIAN * residual_scale(magnitudes, self._valid), floor)
         sigma = choose_sigma(magnitudes, median, self._widest)
         if least_sigma is not None:
             sigma = torch.maximum(sigma, least_sigma)
         kernel_width = []
         # With one σ for all, a slice that lags behind would be locked out.
         for block, values, observed in zip(blocks, self._values, self._observed):
-            own = _SLICE_WIDTH * quantile((block - values).abs(), _LOW_QUANTILE, observed)
+            own = _SLICE_WIDTH * residual_scale((block - values).abs(), observed)
             if observed is not None:
                 own = own.where(observed.sum(2) >= _LEAST_PER_SLICE, 0)
             kernel_width.append(torch.maximum(own, sigma.unsqueeze(1)) * math.sqrt(2))

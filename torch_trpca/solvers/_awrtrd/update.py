@@ -5,22 +5,20 @@ weights. Each row of A, one slice of the core, is a problem of its own. `kernel_
 each slice's √2 σ. Both return the change to the core.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import block_entries, empty, upload
+from ..._runtime.devices import block_entries, empty
 from ..._runtime.fusion import fusable, fused_spans
 from ..._runtime.tracing import can_write_in_place
-from ...kernels._correntropy import gaussian_weights
-from ...kernels._linalg import solve_positive
-from ...kernels._products import minus_product, thin_projection
+from ...kernels._correntropy import correntropy, gaussian_weights
+from ...kernels._products import minus_product
+from ...kernels._regression import Loss, Rows, regress_rows
 from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge
-from .sketch import Sketch
+from .sketch import MISSING, Sketch
 
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
 _LEAST_TILE_ROWS = 128  # fewer make poor matrix products
@@ -38,43 +36,18 @@ def _weigh_block(
     return gaussian_weights(minus_product(values, left, right).mul_(scale))
 
 
-@fusable(dynamic=True)
-def _normal_equations(
-    values: Tensor, rows: Tensor, design: Tensor, scale: Tensor
-) -> tuple[Tensor, Tensor]:
-    weights, influence = _weigh_block(values, rows.mT, design, scale)
-    # The Gram matrices are symmetric, so each row meets only those up to half way round from it.
-    size, turns = design.shape[1], design.shape[1] // 2 + 1
-    shifted = torch.cat([design, design], 1).unfold(1, size, 1)[:, :turns].mT
-    pairs = (shifted * design.unsqueeze(1)).flatten(1, 2)
-    return torch.bmm(pairs, weights.mT), thin_projection(design, influence)
-
-
-@functools.cache
-def _pair_places(size: int) -> np.ndarray:
-    """Where `_normal_equations` puts each entry of a flattened Gram matrix."""
-    i, j = np.indices((size, size))
-    ahead, behind = (j - i) % size, (i - j) % size
-    return np.where(ahead <= behind, ahead * size + i, behind * size + j).flatten()
-
-
-def solve_rows(cores: Sequence[Tensor], mode: int, sketch: Sketch, kernel_width: Tensor) -> Tensor:
+def solve_rows(
+    cores: Sequence[Tensor], mode: int, sketch: Sketch, width: Tensor, loss: Loss = correntropy
+) -> Tensor:
     """Solve each row's weighted least squares exactly, on an unfolded sketch."""
     rows = as_rows(cores[mode])
     design = as_columns(merge(sampled_cores(cores, sketch, sketch.cut.columns)))
-    (batch, unknowns, size), fibers = rows.shape, design.shape[2]
-    scale = kernel_width.reciprocal().unsqueeze(2)
-    sums: list[Tensor] = []
-    for span in fused_spans(fibers, batch * max(size, unknowns**2), rows.device):
-        terms = _normal_equations(sketch.values[:, :, span], rows, design[:, :, span], scale)
-        sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
-    grams = sums[0].index_select(1, upload(_pair_places(unknowns), rows.device))
-    grams = grams.view(batch, unknowns, unknowns, size)
-    gradients = sums[1] * kernel_width.unsqueeze(1)
-    ridge = design.square().sum((1, 2)) * _RIDGE[rows.dtype]
+    ridge = design.square().sum((1, 2), keepdim=True) * _RIDGE[rows.dtype]
     ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
-    grams.diagonal(dim1=1, dim2=2).add_(ridge.view(-1, 1, 1))
-    change = solve_positive(grams, gradients.unsqueeze(2)).squeeze(2)
+    penalty = ridge * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    # Only correntropy gives the mark of a missing entry no weight.
+    observed = None if loss is correntropy else (sketch.values != MISSING).to(rows.dtype)
+    change = regress_rows(Rows(sketch.values, observed, loss, width), design, rows, penalty)
     return from_rows(change, cores[mode].shape[1])
 
 

@@ -14,7 +14,8 @@ from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
 from .._result import Result
 from .._verdict.audit import Fault, Verdict
-from .._verdict.warnings import warn
+from .._verdict.patterns import is_disconnected
+from .._verdict.warnings import warn, warn_of_filled_slices
 from .call import Call, Progress
 from .checkpointing import CheckpointedLoop
 
@@ -191,9 +192,16 @@ class Run:
         if self.tol is not None:
             cut_short = (self.iterations >= self.max_iter) | self.interrupted
             verdict = verdict.faulted(cut_short & ~self.settled, Fault.UNFINISHED)
+        verdict = verdict.faulted(is_disconnected(source), Fault.DISCONNECTED)
+        filled = verdict.fills_empty_slices
         for empty in source.empty_slices:
-            verdict = verdict.faulted(empty.any(1), Fault.EMPTY_SLICES)
-        verdict = verdict._replace(fault=source.communicator.max(verdict.fault))
+            unknown = empty.any(1) if filled is None else empty.any(1) & ~filled
+            verdict = verdict.faulted(unknown, Fault.EMPTY_SLICES)
+        if filled is not None and filled.all() and self.may_stop_early and not self._call.quiet:
+            warn_of_filled_slices(source)
+        verdict = verdict._replace(
+            fault=source.communicator.max(verdict.fault), doubtful=None, fills_empty_slices=None
+        )
         verdict, iterations, history = map_tensors(
             lambda part: unflatten(part, source.batch_shape),
             (verdict, self.iterations, self._history()),

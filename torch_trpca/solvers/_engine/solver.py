@@ -106,8 +106,7 @@ class Solver(nn.Module, ABC):
             finished |= run.may_stop_early and not run.interrupted
         result = stack_results(results, source, join) if join else results[0]
         if finished and not call.quiet:
-            faults = result._verdict.fault
-            warn_of_faults(self._get_name(), faults, source, self.max_iter, self._remedy)
+            warn_of_faults(self._get_name(), result._verdict, source, self.max_iter, self._remedy)
         return result
 
     @abstractmethod

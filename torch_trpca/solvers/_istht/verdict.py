@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ...tensors._source import Source
 from ...tensors._tubal import TubalTensor
-from .._verdict.audit import CLEAR_NOISE, DOUBTFUL, Fault, Verdict, audit
+from .._verdict.audit import Fault, Verdict, audit
 from .objectives import Measurements
 
+_CLEAR_NOISE, _DOUBTFUL = 0.13, 0.09  # shares of the measurements' size
 _LEAST_REDUNDANCY = 1.1  # data per parameter
 
 
@@ -45,18 +46,23 @@ def audit_measurements(objective: Measurements, low_rank: TubalTensor, change: T
     x = low_rank.to_dense().reshape(-1, *low_rank.shape[-3:]) / objective.unit.view(-1, 1, 1, 1)
     noise = objective.negative_gradient(x)[1] * math.sqrt(count / max(count - parameters, 1))
     error = noise * math.sqrt(parameters / max(count - parameters, 1))
-    fault = ((noise > CLEAR_NOISE) | (error > DOUBTFUL)) * Fault.UNCERTAIN
+    fault = ((noise > _CLEAR_NOISE) | (error > _DOUBTFUL)) * Fault.UNCERTAIN
     if count < _LEAST_REDUNDANCY * parameters:
         fault = torch.full_like(fault, Fault.UNDERDETERMINED)
-    return _plain_verdict(fault, noise * objective.typical_size(), low_rank, change)
+    share = error * (x.square().mean((1, 2, 3)) / x.var((1, 2, 3), correction=0)).sqrt()
+    return _plain_verdict(fault, noise * objective.typical_size(), share, low_rank, change)
 
 
 def audit_minimum(low_rank: TubalTensor, change: Tensor) -> Verdict:
     zero = torch.zeros_like(change)
-    return _plain_verdict(zero.long(), zero, low_rank, change)
+    return _plain_verdict(zero.long(), zero, zero + math.nan, low_rank, change)
 
 
-def _plain_verdict(fault: Tensor, noise: Tensor, low_rank: TubalTensor, change: Tensor) -> Verdict:
+def _plain_verdict(
+    fault: Tensor, noise: Tensor, error: Tensor, low_rank: TubalTensor, change: Tensor
+) -> Verdict:
     scales = noise.new_ones((len(noise), sum(low_rank.shape[-3:])))
     no = torch.zeros_like(noise, dtype=torch.bool)
-    return _unless_diverged(Verdict(fault, noise, torch.zeros_like(noise), scales, no, no), change)
+    verdict = Verdict(fault, noise, torch.zeros_like(noise), scales, no, no, error)
+    broken = ~low_rank.to_dense().reshape(len(noise), -1).isfinite().all(1)
+    return _unless_diverged(verdict.faulted(broken, Fault.DIVERGED), change)

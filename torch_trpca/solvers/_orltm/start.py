@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ..._runtime.devices import spans
 from ...kernels import fold, unfold
-from ...kernels._regression import (
+from ...kernels._statistics import quantile
+from ...kernels._weights import biweight
+from ...tensors._sampling import draw_normal, draw_rows
+from .regression import (
     WIDTH_PER_SPREAD,
     biweight_regression,
     huber_regression,
     spread_of,
 )
-from ...kernels._statistics import quantile
-from ...kernels._weights import biweight
-from ...tensors._sampling import draw_normal, draw_rows
 
 _OVERSAMPLING, _POWER_STEPS = 5, 2
 _CURVE_ENTRIES = 1024

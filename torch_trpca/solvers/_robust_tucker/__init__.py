@@ -14,23 +14,26 @@ from .._engine.call import Call, Callback, Progress
 from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._result import Join, Result
+from .empty_slices import with_mean_slices
+from .sample import affordable_rank
+from .search import fit_unknown_rank
 from .slabs import estimate_rank
-from .stages import affordable_rank, fit_dense, fit_fibers, fit_unknown_rank, prefers_dense
+from .stages import Stages
 
 
 class RobustTucker(Solver):
     """Robust Tucker fitting by reweighted least squares: for noise, gaps and many outliers.
 
     For X, `(*batch, d_0, …, d_n)`, it minimises Σ ρ((X − L) / w) over the observed entries, with
-    Tukey's biweight ρ and a width w that follows each slice's residuals. Low ranks are fitted on
-    sampled fibers, whose number grows until more would not help. High ranks, which real data
-    often has, are fitted on the whole tensor.
+    Tukey's biweight ρ and a width w that follows each slice's residuals. It fits sampled fibers,
+    whose number grows until more would not help. Where the first fit leaves doubt, others start
+    from least absolute deviations, and the best is kept.
 
     Args:
         rank: the Tucker rank, one per mode or one for all. None estimates it.
         tol: stop once L is this close, relatively, to where it is heading, or as close as the
-            noise allows. None runs `max_iter` steps on a sample of fixed size.
-        max_iter: the most steps to take, over all sample sizes.
+            noise allows. None runs `max_iter` steps from a single start.
+        max_iter: the most steps to take, over all samples and starts.
         seed: fixes the sample.
         learnable: multiply each step's widths by a parameter, `log_width`, that starts at 1.
 
@@ -118,16 +121,14 @@ class RobustTucker(Solver):
             raise ValueError(
                 f"rank {rank} is too high for a group; lower it to {affordable_rank(rank)}"
             )
-        return fit_fibers(source, run, rank, self.seed)
+        return Stages(source, run, self.seed).fit(rank)
 
     def _fit(self, source: Source, run: Run) -> Fit:
         if self.rank is None:
-            return fit_unknown_rank(source, run, self.seed)
+            return with_mean_slices(fit_unknown_rank(source, run, self.seed), source)
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
-        if prefers_dense(rank, source):
-            return fit_dense(source, run, rank, self.seed)
-        return fit_fibers(source, run, rank, self.seed)
+        return with_mean_slices(Stages(source, run, self.seed).fit(rank), source)
 
 
 def decompose(

@@ -5,11 +5,12 @@ import torch
 from ..._runtime.communicator import GroupCommunicator
 from ...tensors._sampling import draw_rows, generator, subtensor_shape
 from ...tensors._source import Source
-from .stages import RANK_ENTRIES, affordable_rank, rank_of_part
+from .sample import affordable_rank
+from .search import RANK_ENTRIES, rank_of_part
 
 
 def estimate_rank(source: Source, seed: int) -> tuple[int, ...]:
-    """The first process collects a small subtensor, and a larger one if that shows no clear gap."""
+    """The first process collects a small subtensor, and a larger one if that is too small for it."""
     communicator = source.communicator
     assert isinstance(communicator, GroupCommunicator)
     for entries in (RANK_ENTRIES, 8 * RANK_ENTRIES):
@@ -30,7 +31,7 @@ def estimate_rank(source: Source, seed: int) -> tuple[int, ...]:
                 for parts in zip(*filter(None, blocks))
             )
             found = rank_of_part(Source(values, observed, 1), source.whole_shape, seed)
-        rank, clear = communicator.all_gather(found)[0]
+        rank, clear, _ = communicator.all_gather(found)[0]
         if clear or tuple(sides) == source.whole_shape:
             break
     return affordable_rank(rank)

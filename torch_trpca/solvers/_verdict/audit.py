@@ -1,42 +1,32 @@
-"""Judging a fit on freshly drawn fibers.
+"""Judging a fit by evidence that did not steer it: freshly drawn fibers, and other fits.
 
 A solver's own stopping test proves nothing: with a threshold that tends to zero, any L explains
-the data. So `converged` rests on the residual X − L of other entries. For a right L that residual
-is outliers plus noise. A wrong L leaves slices that nothing fits, a pattern, or so wide a spread
-that no fit could be told from it.
+the data. So L's error is estimated afresh. For a right L the residual is outliers plus noise, and
+the error is what the noise leaves after averaging. A wrong L leaves a pattern, or slices that
+nothing fits, or another fit that is as good.
 """
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...kernels._statistics import noise_bound, noise_width, subsample
+from ...kernels._statistics import quantile
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
-from .residuals import (
-    fresh_residuals,
-    has_unexplained_slice,
-    is_mostly_unconfirmed,
-    sign_pattern,
-    slice_scales,
-    value_spacing,
-    within,
-)
+from .noise import measure_noise, slice_errors
+from .patterns import patterns_of
+from .residuals import EXACT, fresh_blocks, is_unconfirmed, pooled, residuals_on, sizes_of
 
-_NOISE_SAMPLE = 1 << 11
-_OUTLIER_DEVIATIONS = 3.5
-
-# Sizes below are shares of L's root mean square.
-_NEGLIGIBLE = 1e-3  # an error that is not worth a warning
-_CERTAIN = 5e-3  # a statistical error that needs no further evidence
-DOUBTFUL = 0.09  # a statistical error that no evidence excuses
-CLEAR_NOISE, _CLEAR_SHARE = 0.13, 0.65  # noise that outliers could not have faked
-_CLEAR_ENTRIES = 10  # inliers per parameter; with fewer, a fit can hide its error
-_PATTERN_LIMIT = 0.01  # see sign_pattern
-_NEAR, _SHOULDER_SHARE = 0.1, 0.12  # so many "outliers" this near to zero are suspect
-_UNEVEN, _INEXACT_SHARE = 0.03, 0.5
+# The manual defines `converged` by these shares of L's deviation and of the noise.
+_ALLOWED, _ALLOWED_PATTERN = (0.01, 0.7), (0.001, 0.35)
+_MOST_OF_DEVIATION, _MOST_OF_ITSELF = 0.25, 0.1
+_LEAST_REDUNDANCY = 1.1  # inliers per parameter
+# What calls for another start: few inliers per parameter, a large error, or a median distance from
+# L's median that is this small a share of its deviation.
+_SCARCE, _LARGE_ERROR, _PEAKED = 10, 0.03, 0.12
 
 
 class Fault(IntEnum):
@@ -49,20 +39,48 @@ class Fault(IntEnum):
     EMPTY_SLICES = 6
     UNDERDETERMINED = 7
     DIVERGED = 8
+    AMBIGUOUS = 9
+    PATTERNED_OUTLIERS = 10
+    DISCONNECTED = 11
 
 
 class Verdict(NamedTuple):
-    """Per member: the fault found, the noise's deviation, and the size of the least outlier."""
+    """Per member. Saved results and pickles hold these fields; older ones lack `uncertainty`."""
 
     fault: Tensor
-    noise_scale: Tensor
-    threshold: Tensor
-    slice_scales: Tensor  # `(batch, Σ d_i)`: the threshold's multiple in each unusually noisy slice
+    noise_scale: Tensor  # in a slice of scale 1
+    threshold: Tensor  # the size of the least outlier there
+    slice_scales: Tensor  # `(batch, Σ d_i)`
     noisy: Tensor  # whether the residual is more than outliers and a negligible error
-    inexact_model: Tensor  # whether it is like real data's: patterned or uneven, yet small
+    inexact_model: Tensor  # whether that noise is like real data's: patterned or uneven
+    uncertainty: Tensor | None = None
+    # These are dropped when the run ends.
+    doubtful: Tensor | None = None  # whether another start could be better
+    fills_empty_slices: Tensor | None = None  # otherwise L means nothing in them
+
+    @property
+    def doubts(self) -> Tensor:
+        faulty = self.fault != Fault.NONE
+        return faulty if self.doubtful is None else faulty | self.doubtful
 
     def faulted(self, members: Tensor, fault: Fault) -> "Verdict":
         return self._replace(fault=self.fault.masked_fill(members, fault))
+
+
+class Rivals(NamedTuple):
+    """How far L lies from fits that had other starts: `(batch,)` in X's unit, or infinity."""
+
+    nearest: Tensor
+    tied: Tensor  # the nearest of those that explain the data as well
+
+    @classmethod
+    def absent(cls, like: Tensor) -> "Rivals":
+        return cls(*[torch.full_like(like, math.inf)] * 2)
+
+    @classmethod
+    def beaten(cls, like: Tensor) -> "Rivals":
+        """For a fit that won over fits of other ranks, from which no agreement is due."""
+        return cls(*[torch.zeros_like(like)] * 2)
 
 
 @torch.no_grad()
@@ -72,55 +90,80 @@ def audit(
     redundancy: Tensor | float,
     seed: int,
     tol: float | None,
+    rivals: Rivals | None = None,
+    *,
+    restarts: bool = False,
 ) -> Verdict:
-    """Decide whether `low_rank` explains the data, and measure the noise around it.
+    """Estimate the error of `low_rank`, decide whether to trust it, and measure the noise.
 
-    `redundancy` is the factor by which the fit averages down the noise's variance.
+    `redundancy` is the factor by which the fit averages down the noise's variance. A solver that
+    `restarts` has to confirm a fit whose outliers have any pattern.
     """
-    residuals, data, unit, largest = fresh_residuals(source, low_rank, seed)
-    magnitudes = torch.cat([subsample(r.error, _NOISE_SAMPLE) for r in residuals], 1).abs()
-    masks = [subsample(r.observed, _NOISE_SAMPLE) for r in residuals if r.observed is not None]
-    valid = torch.cat(masks, 1) if masks else None
-    negligible = max(_NEGLIGIBLE, 10 * (tol or 0))
-    noise = noise_bound(magnitudes, valid)
-    noisy = ~(noise <= negligible / 10)
-    any_noisy = not source.concrete or bool(noisy.any())
-    if any_noisy:
-        noise = torch.where(noisy, noise_width(magnitudes, valid, noise), noise)
+    residuals, unit = residuals_on(fresh_blocks(source, seed, "audit"), low_rank)
+    size = sizes_of(residuals)
+    exact = (max(EXACT, 10 * (tol or 0)) * size.usual).maximum(size.rounding)
+    noise = measure_noise(residuals, low_rank, source, exact)
+    pattern = patterns_of(residuals, noise, size.usual)
+    # From here on, errors are in the terms of a slice of scale 1, and `spread` times that in all.
+    unexplained, spread = slice_errors(residuals, noise)
+    deviation = size.deviation / spread
+    averaged = noise.scale / (redundancy * noise.inliers**2 - 1).clamp_min(0.1).sqrt()
 
-    window = (3 * noise).clamp_min(negligible)
-    count = magnitudes.shape[1] if valid is None else valid.sum(1)
-    share = within(magnitudes, window.unsqueeze(1), valid).sum(1) / count
-    unexplained = has_unexplained_slice(residuals, window, noisy if any_noisy else None)
-    unexplained = unexplained | is_mostly_unconfirmed(residuals, window, low_rank, unit)
-    fault = unexplained * Fault.UNEXPLAINED_SLICES
-    scales, inexact = noise.new_ones((source.batch, sum(source.shape))), torch.zeros_like(noisy)
-    if any_noisy:
-        scales = torch.cat([slice_scales(r) for r in residuals], 1).where(noisy.unsqueeze(1), 1)
-        ample = share * source.observed_entries > _CLEAR_ENTRIES * low_rank._parameter_count()
-        clear = (noise < CLEAR_NOISE) & (share > _CLEAR_SHARE) & ample
-        error = noise / (redundancy * share**2).sqrt()
-        certain = error < max(_CERTAIN, negligible)
-        pattern = sign_pattern(residuals, -torch.ones_like(window), window)
-        # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
-        patterned = (pattern > _PATTERN_LIMIT) & (noise > value_spacing(data, unit) / 2)
-        # From a sample this small, the "noise" may be mostly L's own error.
-        doubtful = (error > DOUBTFUL) | ((error > DOUBTFUL / 3) & (pattern > _PATTERN_LIMIT / 3))
-        clear = clear & ~doubtful
-        uneven = scales.log().mean(1) > _UNEVEN
-        inexact = noisy & (share > _INEXACT_SHARE) & (uneven | patterned)
-        fault = fault.masked_fill(noisy & ~(clear | certain), Fault.UNCERTAIN)
-        fault = fault.masked_fill(noisy & patterned, Fault.PATTERN)
+    # Where a few entries hold most of L, or few fix it, the residual may not show an error.
+    fitted = pooled([residual.fitted for residual in residuals])
+    middle = quantile((fitted - quantile(fitted, 0.5).unsqueeze(1)).abs(), 0.5)
+    peaked = (middle < _PEAKED * size.deviation) & (size.deviation > exact)
+    scarce = redundancy * noise.inliers < _SCARCE
+    blind = peaked | pattern.in_gaps | scarce
+    inexact = noise.noisy & ((pattern.in_inliers > 0) | noise.uneven)
 
-    # A fit can be exact on some entries and slightly wrong on the rest, which pass for outliers.
-    near = within(magnitudes, torch.full_like(window, _NEAR).unsqueeze(1), valid).sum(1)
-    shoulder = (near / count - share > _SHOULDER_SHARE) & (noise < _NEAR / 10)
-    if not source.concrete or shoulder.any():
-        pattern = sign_pattern(residuals, window, torch.full_like(window, _NEAR))
-        fault = fault.masked_fill(shoulder & (pattern > 3 * _PATTERN_LIMIT), Fault.PATTERN)
+    # Among many outliers a wrong fit hides the better, and with no tail the noise is all outliers.
+    excuse = noise.scale * noise.inliers**3 * noise.has_tail
+    excuse = excuse * ~(peaked | (scarce & inexact)) if rivals is None else excuse
+    flat = averaged.minimum(_MOST_OF_ITSELF * size.root_mean_square / spread)
+    most, usual = (_MOST_OF_DEVIATION * deviation).maximum(flat), deviation.minimum(size.usual)
+    allowed, allowed_pattern = (
+        (of_deviation * usual).maximum(of_noise * excuse).minimum(most).maximum(exact)
+        for of_deviation, of_noise in (_ALLOWED, _ALLOWED_PATTERN)
+    )
 
-    # What a solver leaves on noiseless data is heavy-tailed, so it needs a wider margin than noise.
-    margin = (100 * noise).clamp_min(10 * (tol or 0)).clamp_max(_NEGLIGIBLE)
-    rounding = 32 * torch.finfo(source.dtype).eps * largest
-    threshold = torch.maximum(torch.maximum(_OUTLIER_DEVIATIONS * noise, margin), rounding)
-    return Verdict(fault, noise * unit, threshold * unit, scales, noisy, inexact)
+    doubtful = blind | inexact | (pattern.in_all > exact)
+    doubtful |= averaged > (_LARGE_ERROR * deviation).maximum(exact)
+    patterned, ambiguity = pattern.in_all, torch.zeros_like(exact)
+    if rivals is None and not restarts:  # many blocks of outliers, around a fit that hides nothing
+        patterned = patterned.where(
+            peaked | inexact | (patterned > deviation / 2), pattern.dominant
+        )
+    if rivals is not None:
+        nearest, tied = (distance / unit / spread / 2**0.5 for distance in rivals)
+        # Outliers may come in blocks. Independent fits that leave out the same ones confirm that.
+        patterned = patterned.where(nearest > allowed, pattern.dominant)
+        ambiguity = nearest.where(blind, tied).nan_to_num(posinf=0)
+        doubtful = tied > noise.scale.maximum(_ALLOWED[0] * size.usual).maximum(exact) / 3
+
+    errors = {
+        Fault.UNCERTAIN: (averaged, allowed),
+        Fault.UNEXPLAINED_SLICES: (unexplained / spread, allowed),
+        Fault.PATTERN: (pattern.in_inliers, allowed_pattern),
+        Fault.PATTERNED_OUTLIERS: (patterned, allowed_pattern),
+        Fault.AMBIGUOUS: (ambiguity, allowed),
+    }
+    found, limits = map(torch.stack, zip(*errors.values()))
+    excess, worst = (found * (found > limits)).max(0)
+    fault = torch.stack([(worst == k) * fault for k, fault in enumerate(errors)]).sum(0)
+    verdict = Verdict(
+        fault * (excess > 0),
+        noise.scale * unit,
+        noise.threshold * unit,
+        torch.cat(noise.slice_scales, 1),
+        noise.noisy,
+        inexact,
+        found.amax(0) / deviation.maximum(size.rounding / _ALLOWED[0] / spread),
+        doubtful,
+    )
+    verdict = verdict.faulted(is_unconfirmed(residuals, low_rank, unit), Fault.UNEXPLAINED_SLICES)
+    parameters = low_rank._parameter_count()
+    if parameters < source.observed_entries or source.mask is not None:
+        few = noise.inliers * source.observed_entries < _LEAST_REDUNDANCY * parameters
+        verdict = verdict.faulted(few, Fault.UNDERDETERMINED)
+    return verdict.faulted(~size.root_mean_square.isfinite(), Fault.DIVERGED)

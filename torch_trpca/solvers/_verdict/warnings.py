@@ -6,10 +6,9 @@ import warnings
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from ...tensors._source import Source
-from .audit import Fault
+from .audit import Fault, Verdict
 
 _LIBRARY_FOLDERS = tuple(
     f"{folder}{os.sep}" for folder in (Path(__file__).parents[2], Path(torch.__file__).parent)
@@ -43,27 +42,44 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_of_faults(name: str, faults: Tensor, source: Source, max_iter: int, remedy: str) -> None:
-    failed = [Fault(fault) for fault in faults.flatten().tolist() if fault]
+def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, remedy: str) -> None:
+    failed = [Fault(fault) for fault in verdict.fault.flatten().tolist() if fault]
     if not failed:
         return
     where = f" on {len(failed)} of {source.batch} problems" if source.batch_shape else ""
+    assert verdict.uncertainty is not None
+    worst = float(verdict.uncertainty[verdict.fault == max(failed)].max())
+    off = f", so L may be off by {worst:.0%} of its deviation" if 0.01 <= worst < 1 else ""
     message = {
         Fault.UNFINISHED: f"it had not settled within its steps. Raise max_iter ({max_iter}) or "
         f"tol, or {remedy}",
-        Fault.UNEXPLAINED_SLICES: f"some slices do not follow the fit. Try to {remedy}",
-        Fault.PATTERN: f"the residual has a pattern, which noise would not. Try to {remedy}",
-        Fault.UNCERTAIN: "there is so much noise or corruption, for the entries read, that the fit "
-        f"may be off by over 1%. Try to {remedy}",
+        Fault.UNEXPLAINED_SLICES: f"some slices do not follow the fit{off}. Try to {remedy}",
+        Fault.PATTERN: f"the residual has a pattern, which noise would not{off}. Try to {remedy}",
+        Fault.PATTERNED_OUTLIERS: "what it rejects as outliers is itself of low rank, and may be "
+        f"signal{off}. Try to {remedy}",
+        Fault.UNCERTAIN: "there is too much noise or corruption for the entries read"
+        f"{off}. Try to {remedy}",
+        Fault.AMBIGUOUS: f"other starts gave other fits that explain the data as well{off}. Lower "
+        "the rank, or observe more",
+        Fault.DISCONNECTED: "the observed entries fall into groups that share no slice, so nothing "
+        "determines the gaps between them. Observe some entries there, or solve each group alone",
         Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "
         "them. Lower the rank or remove those slices",
         Fault.EMPTY_SLICES: f"no entry is observed in {_empty_slices(source)}, so the low-rank "
         "part means nothing there. The rest is unaffected; remove those slices or ignore them",
         Fault.UNDERDETERMINED: "the fit has about as many parameters as there are observations, "
         "so it would match any data. Lower the rank, or observe more",
-        Fault.DIVERGED: "it diverged. Lower step_size, or leave it at None",
+        Fault.DIVERGED: "it diverged, and L is not finite. Lower step_size if you set one, and "
+        "mask any values that stand for no data",
     }[max(failed)]
     warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
+
+
+def warn_of_filled_slices(source: Source) -> None:
+    warn(
+        f"no entry is observed in {_empty_slices(source)}. The other slices are much alike, so the "
+        "low-rank part holds their mean there."
+    )
 
 
 def _empty_slices(source: Source) -> str:

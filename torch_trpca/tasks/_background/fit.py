@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool2d
 
 from ..._runtime.devices import spans
 from ...kernels._fibers import as_signed
-from ...kernels._linalg import row_pairs, solve_positive
+from ...kernels._regression import solve_rows, weighted_grams
 from ...kernels._weights import biweight
 from ...solvers._robust_tucker import RobustTucker
 from ...tensors._sampling import draw_rows, generator
@@ -94,15 +94,14 @@ def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
 def _regress(values: Tensor, weights: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
     """Return each pixel's coefficients, `(1 + k, C, pixels)`, and its mean residual."""
     size, (count, channels, _) = len(curves), values.shape
-    pairs = row_pairs(curves)
     # A pixel that was mostly hidden should not be extrapolated into the frames that hid it.
     ridge = torch.diag(curves.new_full((size,), _RIDGE * count))
     ridge[0, 0] = 1e-12
 
     def fit(weights: Tensor) -> tuple[Tensor, Tensor]:
-        gram = torch.addmm(ridge.view(-1, 1), pairs, weights).view(1, size, size, -1)
+        grams = weighted_grams(curves[None], weights.mT[None])
         moments = curves @ (values * weights.unsqueeze(1)).flatten(1)
-        images = solve_positive(gram, moments.view(1, size, channels, -1))[0]
+        images = solve_rows(grams, moments.view(1, size, channels, -1), ridge[None])[0]
         errors = torch.addmm(values.flatten(1), curves.mT, images.flatten(1), alpha=-1)
         return images, errors.abs_().view_as(values).amax(1)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...kernels._fibers import as_signed
+from ...kernels._regression import solve_rows
 from ...kernels._statistics import quantile
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_rows, generator
@@ -67,14 +68,11 @@ class Projector:
         for width in _WIDTHS:
             error = errors(coefficients)
             weights, _ = biweight(error.abs().amax(1).div_(width), None)
-            gram = (weights @ self._pairs.mT).view(count, size, size).double()
-            gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5).add_(self._ridge)
-            negative_gradient = error.mul_(weights.unsqueeze(1)).flatten(1) @ self._design.mT
-            negative_gradient = (
-                (negative_gradient - (coefficients - start) * self._ridge).double().unsqueeze(2)
-            )
-            change = torch.cholesky_solve(negative_gradient, torch.linalg.cholesky_ex(gram).L)
-            coefficients = coefficients + change.squeeze(2).to(start.dtype)
+            grams = (self._pairs @ weights.mT).view(1, size, size, count).double()
+            targets = self._design @ error.mul_(weights.unsqueeze(1)).flatten(1).mT
+            targets = (targets - ((coefficients - start) * self._ridge).mT).double()
+            change = solve_rows(grams, targets[None, :, None], self._ridge.diag()[None])
+            coefficients = coefficients + change[0, :, 0].mT.to(start.dtype)
         unrest = unrest_of(errors(coefficients)[:, :, self._restless].abs().amax(1), self._usual)
         coefficients[:, channels] += self.black / self._unit
         return coefficients, unrest

@@ -1,0 +1,136 @@
+"""Adding components to a Tucker fit, dropping them, and starting its slices afresh."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._runtime.devices import spans, upload
+from ...kernels import mode_product, unfold
+from ...kernels._batches import per_member
+from ...kernels._fibers import along_fibers
+from ...kernels._linalg import orthonormal_rows, whitener
+from ...kernels._regression import Loss, solve_rows, weigh_rows, weighted_grams
+from ...kernels._subspace import leading_vectors
+from ...tensors._checks import attainable, parameter_count
+from ...tensors._sampling import draw_normal, others
+from .sample import ModeSample, Samples
+from .state import State, replaced
+from .sweep import projects
+
+LONE_LEVERAGE = 0.9  # of a fiber or a slice that has a component to itself
+_POWER_ITERATIONS = 3
+_EDGE_MARGIN = 1.05
+_CORE_SHRINKAGE = 2.0
+_SUBSETS = 64
+
+
+def grown(rank: Sequence[int], limit: Sequence[int]) -> tuple[int, ...]:
+    return attainable([min(most, r + max(2, r // 2)) for r, most in zip(rank, limit)])
+
+
+def extended(
+    state: State,
+    samples: Samples,
+    rank: Sequence[int],
+    loss: Loss,
+    width: Tensor,
+    rng: np.random.Generator,
+) -> State:
+    """Raise the rank, leaving L as it is, by the directions in which the residuals pull hardest.
+
+    An empty state, which has no floors yet, gets all its components so, and the width as its floor.
+    """
+    bases = []
+    for sample, basis, r in zip(samples, state.bases, rank):
+        known, slices = basis if state.floors else basis[:, :0], sample.across_slices
+        if r > known.shape[1]:
+            new = draw_normal(rng, (1, r - known.shape[1], sample.size), basis)
+            new = new[:, :, : basis.shape[2]].expand(len(basis), -1, -1)
+            if not (state.floors and projects(rank, samples)):  # a projection finds them itself
+                rows = state.rows(sample, loss, width.unsqueeze(1))
+                influence = weigh_rows(rows, state.design(sample), basis)[1]
+                for _ in range(_POWER_ITERATIONS):
+                    new = sample.across_fibers.sum(slices.sum(new @ influence) @ influence.mT)
+                    new = orthonormal_rows(new - slices.sum(new @ known.mT) @ known, slices)
+            known = orthonormal_rows(torch.cat([known, new], 1), slices)
+        bases.append(known)
+    added = [basis.shape[1] - r for basis, r in zip(bases, state.rank)]
+    core = pad(state.core, [side for more in reversed(added) for side in (0, more)])
+    count = parameter_count(core.shape[1:], [sample.size for sample in samples])
+    state = state._replace(core=core, bases=tuple(bases), parameters=torch.full_like(width, count))
+    return state if state.floors else state.with_floor(width)
+
+
+def pruned(
+    state: State, samples: Samples, least: float, strictness: float = 1.0, admission: float = 0.0
+) -> State:
+    """Drop a single fit's components that noise alone could give, and shrink the core's entries.
+
+    Also dropped are those under the share `least` of L's variation. Those under `admission` await
+    their turn, and keep the fit from settling.
+    """
+    shape, strengths = [sample.size for sample in samples], []
+    for sample, basis in zip(samples, state.bases):
+        design = unfold(state.core, sample.mode, batch_dims=1)
+        if not projects(state.rank, samples) and sample.total_fibers >= 2 * design.shape[1]:
+            design = state.design(sample)  # what a single fiber holds is an outlier, however strong
+            design = design * (orthonormal_rows(design).square().sum(1, True) < LONE_LEVERAGE)
+        turn = leading_vectors(design, design.shape[1]).mT
+        core = mode_product(state.core, turn, sample.mode, batch_dims=1)
+        state = state._replace(core=core, bases=replaced(state.bases, sample.mode, turn @ basis))
+        strengths.append((turn @ design).detach().norm(dim=2)[0])
+    variation = state.size * math.prod(shape) ** 0.5
+    floor = (least * variation).maximum(8 * torch.finfo(core.dtype).eps * core.norm())
+    kept, slack = [], state.slack
+    for mode, strength in enumerate(strengths):
+        # The largest singular value of noise in this unfolding, plus what fitting the other
+        # modes' bases to that noise adds.
+        edge = shape[mode] ** 0.5 + math.prod(others(state.rank, mode)) ** 0.5
+        edge += strictness * sum(others(shape, mode)) ** 0.5
+        strong = strength > (state.core_noise * _EDGE_MARGIN * edge).maximum(floor)
+        admitted = strong & (strength > admission * variation)
+        kept.append(max(1, int(admitted.sum())))
+        slack = slack.masked_fill((strong & ~admitted).any(), -math.inf)
+    rank = attainable(kept)
+    core = core[(slice(None), *map(slice, rank))]
+    variance = per_member(_CORE_SHRINKAGE * state.core_noise.square(), core)
+    retained = 1 - variance / core.square().maximum(variance) * (core.numel() > 1)
+    return state._replace(
+        core=core * retained,
+        bases=tuple(basis[:, :r] for basis, r in zip(state.bases, rank)),
+        parameters=retained.flatten(1).sum(1) + sum(r * (d - r) for r, d in zip(rank, shape)),
+        slack=slack,
+    )
+
+
+def reseeded(state: State, sample: ModeSample, rng: np.random.Generator) -> State:
+    """Fit each slice exactly through random subsets of its entries, and keep its best fit.
+
+    Given the other modes a slice is a small regression, in which few entries can outvote the rest.
+    """
+    basis = state.bases[sample.mode]
+    (batch, rank, size), device, changes = basis.shape, basis.device, []
+    with torch.no_grad():
+        design, across = state.design(sample), along_fibers(state.scales, sample.fibers)
+        own = state.scales[sample.mode] * state.unit.unsqueeze(1)
+        errors = sample.values / own.unsqueeze(2) / across - basis.mT @ design
+        transform = whitener(design.double(), basis.dtype).to(basis.dtype)
+        design, ridge = transform @ design, 1e-7 * torch.eye(rank).to(basis).unsqueeze(0)
+        observed = torch.ones_like(errors) if sample.observed is None else sample.observed
+        keys = upload(rng.random((_SUBSETS, sample.fibers.size)), device, basis.dtype)
+        for run in spans(size, batch * keys.numel(), device):
+            seen, error = observed[:, run, None], errors[:, run, None].clamp(-1e12, 1e12)
+            chosen = torch.zeros_like(draw := keys * seen).scatter_(3, draw.topk(rank).indices, 1)
+            chosen[:, :, 0] = 0  # the fit so far competes too
+            grams = weighted_grams(design, chosen.flatten(1, 2))
+            targets = design @ (chosen * error).flatten(1, 2).mT
+            fits = solve_rows(grams, targets.unsqueeze(2), ridge)[:, :, 0]
+            left = (error - (fits.mT @ design).view_as(chosen)).abs_()
+            losses = left.add_(per_member(state.noise, left) + 1e-30).log_().mul_(seen).sum(3)
+            best = losses.argmin(2)[:, None, :, None].expand(-1, rank, -1, 1)
+            changes.append(fits.unflatten(2, (-1, _SUBSETS)).gather(3, best).squeeze(3))
+    return state.with_factor(sample, basis + transform.mT @ torch.cat(changes, 2))

@@ -1,0 +1,176 @@
+"""The ways to reach a Tucker fit of a given rank. Each fails on other data, so they compete."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...kernels._fibers import along_fibers, take_columns
+from ...kernels._regression import Loss
+from ...kernels._statistics import quantile, subsample, typical_magnitude
+from ...kernels._weights import CONVEX_CLIP, biweight, huber, square_root
+from ...tensors._checks import attainable
+from ...tensors._sampling import generator
+from ...tensors._source import Source
+from ...tensors._tucker import TuckerTensor, from_flat
+from .._engine.loop import Run
+from .components import extended, grown, reseeded
+from .sample import Samples
+from .state import State, empty_state
+from .sweep import Settings, step
+from .updates import LOW_RANK
+
+NEW_WIDTH = 4.0  # in residual scales: what is looked at for new components
+_FIRST_WIDTH = 100.0  # in typical magnitudes of the data
+_STAGE_STEPS, _POLISH_STEPS = 7, 20
+_SHORT_SLICE = 64  # observed entries
+
+
+@dataclass
+class Fitter:
+    """Runs steps on one sample, for some members of the batch."""
+
+    source: Source
+    run: Run
+    samples: Samples
+    seed: int
+    members: Tensor | None = None
+
+    def low_rank(self, state: State) -> TuckerTensor:
+        return from_flat(*state.factors(), self.source.batch_shape)
+
+    def sweep(self, state: State, k: int, done: int = 0, **settings: Any) -> State:
+        scale, resolution = self.run.factor("log_width", done + k), self.run.resolution
+        return step(
+            state, self.samples, Settings(resolution=resolution, width_scale=scale, **settings)
+        )
+
+    def repeat(
+        self,
+        advance: Callable[[State, int], State],
+        state: State,
+        steps: int,
+        reshapes: bool = False,
+    ) -> State:
+        def unsettled(state: State, k: int) -> State:
+            return (state := advance(state, k))._replace(slack=state.slack - math.inf)
+
+        options: dict[str, Any] = {"members": self.members, "limit": steps, "reshapes": reshapes}
+        return self.run.iterate(unsettled, state, self.low_rank, **options)
+
+    def anneal(self, state: State, loss: Loss, steps: int = _STAGE_STEPS) -> State:
+        return self.repeat(partial(self.sweep, loss=loss), state, steps)
+
+    def polish(
+        self, state: State, *, last: bool = False, done: int = 0, inexact: bool = False
+    ) -> State:
+        """Take biweight steps until L settles, after `done` earlier ones."""
+        last = last and max(state.rank) <= LOW_RANK
+
+        def advance(state: State, k: int) -> State:
+            # Loosen the last stage's tolerance as k grows, since noise keeps the weights flickering.
+            tolerance = {"noise_tolerance": 0.03 * (1 + k / 2)} if last else {}
+            return self.sweep(state, k, done, inexact=inexact, **tolerance)
+
+        limit = _POLISH_STEPS * (1 + last) if self.run.may_stop_early else None
+        state = state._replace(change=torch.zeros_like(state.change))
+        return self.run.iterate(advance, state, self.low_rank, members=self.members, limit=limit)
+
+    def add(self, state: State, rank: Sequence[int], loss: Loss, width: Tensor) -> State:
+        rng = generator(self.seed, f"components {loss.__name__}", sum(rank))
+        return extended(state, self.samples, rank, loss, width, rng)
+
+    def begin(self, rank: Sequence[int]) -> State:
+        """L = 0, in each mode's leading subspace, with gross outliers weighted away."""
+        unit, largest = typical_magnitude([sample.values for sample in self.samples])
+        communicator = self.source.communicator
+        unit = communicator.geometric_mean(unit, self.source.shape[0] * (largest > 0))
+        width = 2 * communicator.max(largest).clamp(unit, _FIRST_WIDTH / 2 * unit) / unit
+        return self.add(empty_state(self.samples, unit), rank, biweight, width)
+
+    def direct(self, rank: Sequence[int]) -> State:
+        """Reject outliers from the first step: the quickest way, and the one for the most of them.
+
+        A high rank is reached by degrees, before it can absorb them.
+        """
+        state, done = self.begin(rank if max(rank) <= LOW_RANK else [1] * len(rank)), 0
+        while state.rank != tuple(rank):
+            state = self.repeat(partial(self.sweep, done=done), state.with_scales(), 1)
+            width = (NEW_WIDTH * state.noise).maximum(state.floors[0].amin(1))
+            state = self.add(
+                state, grown(state.rank, rank), biweight, self.source.communicator.max(width)
+            )
+            done += 1
+        return self.polish(state, done=done)
+
+    def begin_convex(self, equilibrate: bool = False) -> State:
+        """L = 0, if asked with the scales that make all slices about equally large."""
+        sizes = torch.cat([subsample(sample.values, 1024) for sample in self.samples], 1).abs()
+        unit = self.source.communicator.geometric_mean(_nonzero_median(sizes), 1.0)
+        state = empty_state(self.samples, unit)
+        if not equilibrate:
+            return state
+        scales = list(state.with_scales().scales)
+        for sample in sorted(self.samples, key=lambda sample: sample.size):
+            across = take_columns(along_fibers(scales, sample.fibers), sample.probe)
+            own = _nonzero_median(sample.probe_values.abs() / (across * unit.view(-1, 1, 1)))
+            scales[sample.mode] = sample.across_fibers.geometric_mean(own.clamp(1e-6, 1e6), 1.0)
+        return state._replace(scales=tuple(scales))
+
+    def add_convex(self, state: State, rank: Sequence[int], clip: float = CONVEX_CLIP) -> State:
+        """Fit more components by least absolute deviations, which rejects no peak unseen."""
+        sample = max(self.samples, key=lambda sample: sample.size)
+        sizes = subsample(state.probe(sample, state.design(sample)).magnitudes, 1 << 13)
+        width = quantile(sizes, clip, subsample(sample.probe_values, 1 << 13) != 0)
+        width = width.where(width.isfinite(), 1).clamp_min(torch.finfo(width.dtype).eps)
+        width = self.source.communicator.geometric_mean(width, 1.0)
+        return self.anneal(self.add(state, rank, huber, width).with_floor(width), huber)
+
+    def finish(self, state: State) -> State:
+        """Lead a convex fit over to the biweight."""
+        state = self.anneal(self.anneal(state, huber), square_root)
+        return self.polish(state.with_scales().with_floor(1.5 * NEW_WIDTH * state.noise))
+
+    def convex(
+        self, rank: Sequence[int], sizes: Sequence[int], clip: float, equilibrate: bool
+    ) -> State:
+        """Fit by least absolute deviations at each of these sizes of the rank, then finish."""
+        state = self.begin_convex(equilibrate)
+        for size in sizes:
+            state = self.add_convex(state, attainable([min(size, r) for r in rank]), clip)
+        return self.finish(state)
+
+    def reseed(self, state: State) -> State:
+        """Let each short slice start afresh from a few of its entries, where that fits it better."""
+        short = [s for s in self.samples if s.total_fibers * s.share <= _SHORT_SLICE]
+        if not short or max(state.rank) > LOW_RANK or self.source.communicator.size > 1:
+            return state
+        for k in range(2):
+            for sample in short:
+                state = reseeded(state, sample, generator(self.seed, "subsets", k))
+            state = self.polish(state.with_floor(0 * state.noise))
+        return state
+
+
+def further_starts(rank: Sequence[int]) -> list[Callable[[Fitter], State]]:
+    """One component at a time; all at once, for tall peaks; and on slices of equal size."""
+    most = max(rank)
+    by_degrees = [size for size in range(1, most) if size <= LOW_RANK or size.bit_count() == 1]
+    recipes = [
+        ([*by_degrees, most], CONVEX_CLIP, False),
+        ([most], 0.9, False),
+        (sorted({1, most}), CONVEX_CLIP, True),
+    ]
+    return [
+        partial(Fitter.convex, rank=rank, sizes=sizes, clip=clip, equilibrate=equilibrate)
+        for sizes, clip, equilibrate in recipes[: 3 if most <= LOW_RANK else 1]
+    ]
+
+
+def _nonzero_median(sizes: Tensor) -> Tensor:
+    median = quantile(sizes, 0.5, sizes > 0)
+    return median.where(median.isfinite(), 1)

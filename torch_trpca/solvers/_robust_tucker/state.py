@@ -1,0 +1,116 @@
+"""A Tucker fit in progress, and its residuals.
+
+Each slice may have a scale. The fit is to X divided by them all, in which the noise is about even.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels import mode_product
+from ...kernels._batches import per_member
+from ...kernels._fibers import along_fibers, fiber_coefficients, take_columns
+from ...kernels._linalg import orthonormal_rows
+from ...kernels._regression import Loss, Rows, residual_scale
+from .sample import ModeSample, Samples
+
+_FAINT = 0.1  # of the mean size of a slice or a fiber
+_FARTHEST = 1e20
+
+
+class Probed(NamedTuple):
+    """|X − L| on a sample's probe, `(b, d, n)`, and its scale in each slice, `(b, d)`."""
+
+    magnitudes: Tensor
+    valid: Tensor | None
+    fitted: Tensor  # L, with the scales
+    scale: Tensor
+    substantial: Tensor | None  # whether the slice is more than faint
+
+
+class State(NamedTuple):
+    """L is `unit * core ×_i (scales[i] * bases[i])ᵀ`, and the rest is in the terms of the core."""
+
+    core: Tensor
+    bases: tuple[Tensor, ...]  # `(b, r_i, d_i)`, with orthonormal rows
+    scales: tuple[Tensor, ...]  # `(b, d_i)`; a first fit has none, which halves its time
+    unit: Tensor
+    floors: tuple[Tensor, ...]  # each slice's least width; it falls as the slice settles
+    noise: Tensor  # the residuals' scale
+    core_noise: Tensor  # the deviation that they cause in an entry of the core
+    parameters: Tensor
+    size: Tensor  # of L's variation
+    change: Tensor
+    residual: Tensor
+    slack: Tensor
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(self.core.shape[1:])
+
+    def factors(self) -> tuple[Tensor, list[Tensor]]:
+        """Return L's core and factors in X's unit."""
+        scaled = [basis * scale.unsqueeze(1) for basis, scale in zip(self.bases, self.scales)]
+        core = self.core * per_member(self.unit, self.core)
+        return core, [basis.mT.contiguous() for basis in scaled or self.bases]
+
+    def with_scales(self) -> "State":
+        ones = (torch.ones_like(basis[:, 0]) for basis in self.bases)
+        return self._replace(scales=self.scales or tuple(ones))
+
+    def with_floor(self, width: Tensor) -> "State":
+        return self._replace(floors=tuple(width[:, None].expand_as(b[:, 0]) for b in self.bases))
+
+    def with_factor(self, sample: ModeSample, factor: Tensor) -> "State":
+        """Replace a mode's factor, `(b, r, d)`, and make it orthonormal again."""
+        basis = orthonormal_rows(factor, sample.across_slices)
+        turn = sample.across_slices.sum(torch.bmm(basis, factor.mT))
+        core = mode_product(self.core, turn, sample.mode, batch_dims=1)
+        return self._replace(core=core, bases=replaced(self.bases, sample.mode, basis))
+
+    def design(self, sample: ModeSample) -> Tensor:
+        """The rest of the model, on which the sample's slices are regressed: `(b, r, fibers)`."""
+        return fiber_coefficients(self.core, self.bases, sample.fibers)
+
+    def rows(self, sample: ModeSample, loss: Loss, widths: Tensor) -> Rows:
+        own, across = self.unit.unsqueeze(1).expand_as(sample.counts), None
+        if self.scales:
+            own, across = own * self.scales[sample.mode], along_fibers(self.scales, sample.fibers)
+        return Rows(sample.values, sample.observed, loss, widths.expand_as(own), (own, across))
+
+    def probe(self, sample: ModeSample, design: Tensor) -> Probed:
+        basis, design = self.bases[sample.mode], take_columns(design, sample.probe)
+        values = (sample.probe_values / self.unit.view(-1, 1, 1)).clamp_(-_FARTHEST, _FARTHEST)
+        fitted, valid, substantial = torch.bmm(basis.mT, design), sample.probe_observed, None
+        if self.scales:
+            across = take_columns(along_fibers(self.scales, sample.fibers), sample.probe)
+            scales = self.scales[sample.mode].unsqueeze(2) * across
+            sizes, fitted = (values / scales - fitted).abs().clamp_max(_FARTHEST), fitted * scales
+            # Dead slices and a flat baseline fit at once, and would hide the error of the rest.
+            telling, substantial = _substantial(design).unsqueeze(1), _substantial(basis)
+            valid = telling if valid is None else valid & telling
+        else:
+            sizes = (values - fitted).abs()
+        count = sample.total_fibers if sample.observed is None else sample.counts.clamp_min(1)
+        scale = residual_scale(sizes, valid, basis.shape[1] / count)
+        scale = sample.across_fibers.geometric_mean(scale, sample.fibers.size)
+        return Probed(sizes, valid, fitted, scale, substantial)
+
+
+def empty_state(samples: Samples, unit: Tensor) -> State:
+    """L = 0."""
+    zero = torch.zeros_like(unit)
+    bases = tuple(torch.zeros_like(sample.counts).unsqueeze(1) for sample in samples)
+    core = zero.view(-1, *[1] * len(samples))
+    return State(core, bases, (), unit, (), zero, zero, zero, zero, zero, zero + 1, zero)
+
+
+def replaced(items: Sequence[Tensor], mode: int, item: Tensor) -> tuple[Tensor, ...]:
+    return (*items[:mode], item, *items[mode + 1 :])
+
+
+def _substantial(columns: Tensor) -> Tensor:
+    sizes = columns.detach().square().sum(1).sqrt()
+    return sizes >= _FAINT * sizes.mean(1, keepdim=True)
