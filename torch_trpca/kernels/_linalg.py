@@ -107,7 +107,7 @@ def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:
 def conjugate_gradients(
     times_matrix: Callable[[Tensor], Tensor],
     target: Tensor,
-    diagonal: Tensor | None,
+    precondition: Callable[[Tensor], Tensor] | None,
     steps: int,
     axes: tuple[int, ...],
 ) -> Tensor:
@@ -118,7 +118,7 @@ def conjugate_gradients(
 
     norm = target.detach().abs().amax(axes, keepdim=True).clamp_min(1e-30)  # keeps squares in range
     remainder = target / norm
-    direction = remainder if diagonal is None else remainder / diagonal
+    direction = precondition(remainder) if precondition else remainder
     size, solution = inner(remainder, direction), torch.zeros_like(target)
     for step in range(steps):
         image = times_matrix(direction)
@@ -126,7 +126,7 @@ def conjugate_gradients(
         solution = torch.addcmul(solution, length, direction)
         if step < steps - 1:
             remainder = torch.addcmul(remainder, length, image, value=-1)
-            steepest = remainder if diagonal is None else remainder / diagonal
+            steepest = precondition(remainder) if precondition else remainder
             previous, size = size, inner(remainder, steepest)
             direction = torch.addcmul(steepest, size / previous, direction)
     return solution * norm

@@ -61,6 +61,19 @@ def residual_scale(
     return found.nan_to_num(posinf=0) / GAUSSIAN_QUANTILE
 
 
+def smooth_residual_scale(magnitudes: Tensor, valid: Tensor | None = None) -> Tensor:
+    """`residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
+
+    A quantile's whole gradient falls on one entry, and rounding decides on which.
+    """
+    count = torch.full_like(magnitudes[..., :1], magnitudes.shape[-1])
+    if valid is not None:
+        magnitudes, count = magnitudes.where(valid, math.inf), valid.sum(-1, keepdim=True)
+    count = (2 * SCALE_QUANTILE * count).long().clamp_min(1)
+    total = sorted_values(magnitudes).nan_to_num(posinf=0).cumsum(-1).gather(-1, count - 1)
+    return (total / count).squeeze(-1) / GAUSSIAN_QUANTILE
+
+
 def weigh_rows(rows: Rows, design: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """Return each entry's weight, and its influence: that times its residual, in widths."""
     inverse = rows.widths.reciprocal().unsqueeze(2)
@@ -135,9 +148,13 @@ def _descend(
         image = communicator.sum(design @ (change.mT @ design).mul_(weights).mT)
         return torch.baddbmm(image, penalty, change)
 
-    mean_weight = communicator.sum(weights.mean(2)).unsqueeze(1) / communicator.size
-    diagonal = mean_weight + penalty.diagonal(dim1=1, dim2=2).unsqueeze(2)
-    return conjugate_gradients(times_gram, target, diagonal, steps, (1,))
+    # This is the exact inverse where a row's weights are all equal to the mean.
+    mean_weight = communicator.sum(weights.mean((1, 2), keepdim=True)) / communicator.size
+    identity = torch.eye(design.shape[1], dtype=torch.float64, device=design.device)
+    inverse = torch.linalg.inv_ex(penalty.double() + mean_weight * identity).inverse.to(
+        design.dtype
+    )
+    return conjugate_gradients(times_gram, target, inverse.bmm, steps, (1,))
 
 
 def _distinct_pairs(design: Tensor) -> Tensor:

@@ -22,6 +22,9 @@ def _over_gaps(values: Tensor, tie: float) -> Tensor:
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """Return the eigenvectors as columns, by rising eigenvalue."""
     values, vectors = torch.linalg.eigh(hermitian.detach())
+    # Rounding decides their phases, and a solve that is repeated for its gradient needs the same.
+    largest = vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True))
+    vectors = vectors * largest.sgn().conj()
     if not is_tracked(hermitian):
         return vectors
     # This is zero in value, and the first-order change of the vectors in derivative.

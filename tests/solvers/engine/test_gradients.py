@@ -14,7 +14,8 @@ from tests.layers import (
     train_upstream,
 )
 from tests.problems import random_stream, sensed
-from torch_trpca import ISTHT, ORLTM, RTCUR, DenseOperator, RobustTucker, hosvd
+from torch_trpca import AWRTRD, ISTHT, ORLTM, RTCUR, DenseOperator, RobustTucker, hosvd
+from torch_trpca.datasets import planted_tucker
 from torch_trpca.solvers._engine import checkpointing
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -178,3 +179,27 @@ def test_a_saturated_rank_warns_once_and_not_in_the_backward_pass(name, create_g
     assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
         torch.autograd.grad(loss, x, create_graph=create_graph)
+
+
+def gradient_for(solver, x):
+    x = x.clone().requires_grad_()
+    return torch.autograd.grad((solver(x).low_rank.to_dense() * like(x, 1)).sum(), x)[0]
+
+
+@pytest.mark.parametrize("solver", [AWRTRD, ISTHT, RobustTucker])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_gradient_does_not_depend_on_the_unit(solver, seed):
+    x = planted_tucker((20, 20, 8), 2, noise=0.01, seed=seed).x
+    first, second = (gradient_for(solver(2, tol=None, max_iter=8), c * x) for c in (1, 3))
+    assert (first - second).norm() < 0.01 * first.norm()
+
+
+@pytest.mark.parametrize(
+    "stop", [{}, {"tol": None, "max_iter": 8}, {"tol": None, "max_iter": 25}], ids=str
+)
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize("rank", [3, 6])
+def test_a_static_video_at_too_high_a_rank_keeps_the_manuals_bound(rank, noise, stop):
+    x = like(torch.empty(16, 16), 3).abs().expand(20, 16, 16)
+    x = x + noise * like(x, 4)
+    assert gradient_for(RobustTucker(rank, **stop), x).norm() < 1e3 * like(x, 1).norm()

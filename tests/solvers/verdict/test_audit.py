@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.problems import ill_conditioned, random_mask, relative_error
-from torch_trpca import RTCUR, ConvergenceWarning, RobustTucker, TuckerTensor
+from torch_trpca import AWRTRD, ISTHT, RTCUR, ConvergenceWarning, RobustTucker, TuckerTensor
 from torch_trpca.datasets import planted_tucker
 from torch_trpca.solvers._verdict.audit import Fault, audit
 from torch_trpca.tensors._source import Source
@@ -79,3 +79,47 @@ def test_converged_is_honest_across_the_phase_boundary():
     assert min(len(right), len(wrong)) >= 15
     assert not any(wrong)
     assert sum(right) >= 0.95 * len(right)
+
+
+def test_a_fit_that_is_not_finite_is_found():
+    x, truth = planted_tucker((20,) * 3, 2)
+    assert fault(x, TuckerTensor(truth.core * torch.nan, truth.factors)) == Fault.DIVERGED
+
+
+def test_outliers_that_are_themselves_of_low_rank_are_found():
+    x, truth = planted_tucker((40,) * 3, 2, outlier_rate=0)
+    x[:12, :12, :12] += x.std()
+    assert fault(x, truth) == Fault.PATTERNED_OUTLIERS
+
+
+def test_a_fit_that_leaves_the_signal_to_the_outliers_is_found():
+    x, truth = planted_tucker((40,) * 3, 1, outlier_rate=0)
+    x[15:], x[:, 15:] = 0, 0
+    assert fault(x, TuckerTensor(0 * truth.core, truth.factors)) != Fault.NONE
+
+
+@pytest.mark.parametrize("solver", [AWRTRD, ISTHT, RobustTucker])
+def test_gaps_between_groups_that_share_nothing_are_reported(solver):
+    x = planted_tucker((20, 20, 10), 1, outlier_rate=0).x
+    groups = torch.arange(20) < 10
+    with pytest.warns(ConvergenceWarning, match="groups"):
+        assert not solver(1)(x, mask=(groups[:, None] == groups)[:, :, None]).converged
+
+
+@pytest.mark.parametrize("solver", [RTCUR, RobustTucker])
+@pytest.mark.parametrize("noise", [0.003, 0.03])
+def test_uncertainty_is_near_the_error(solver, noise):
+    x, truth = planted_tucker((50,) * 3, 2, outlier_rate=0.1, noise=noise)
+    result = solver(2)(x)
+    assert 1 / 3 < result.uncertainty / relative_error(result.low_rank, truth) < 3
+    assert f"uncertainty={result.uncertainty:.2g}" in repr(result)
+
+
+def test_the_threshold_follows_a_quiet_slice_down():
+    x, truth = planted_tucker((60,) * 3, 2, outlier_rate=0, noise=0.02)
+    noise = x - truth.to_dense()
+    x[5] -= 0.9 * noise[5]
+    x[5, ::7, ::7] += 2 * noise.std()
+    found = RobustTucker(2)(x).split(x)[1][5] != 0
+    assert found[::7, ::7].float().mean() > 0.9
+    assert found[1::7].float().mean() < 0.05

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels._correntropy import choose_sigma, gaussian_weights
-from ...kernels._regression import residual_scale
+from ...kernels._regression import smooth_residual_scale
 from ...kernels._ring import ring_fibers
 from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...kernels._weights import CONVEX_CLIP
@@ -89,14 +89,16 @@ class Probe:
         fitted = self._pooled(blocks)
         magnitudes = self._few(self._data - fitted).abs()
         floor = (self._rounding * fitted.abs().mean(1).clamp_min(1)).clamp_min(self._least_median)
-        median = torch.maximum(_GAUSSIAN_MEDIAN * residual_scale(magnitudes, self._valid), floor)
+        median = torch.maximum(
+            _GAUSSIAN_MEDIAN * smooth_residual_scale(magnitudes, self._valid), floor
+        )
         sigma = choose_sigma(magnitudes, median, self._widest)
         if least_sigma is not None:
             sigma = torch.maximum(sigma, least_sigma)
         kernel_width = []
         # With one σ for all, a slice that lags behind would be locked out.
         for block, values, observed in zip(blocks, self._values, self._observed):
-            own = _SLICE_WIDTH * residual_scale((block - values).abs(), observed)
+            own = _SLICE_WIDTH * smooth_residual_scale((block - values).abs(), observed)
             if observed is not None:
                 own = own.where(observed.sum(2) >= _LEAST_PER_SLICE, 0)
             kernel_width.append(torch.maximum(own, sigma.unsqueeze(1)) * math.sqrt(2))

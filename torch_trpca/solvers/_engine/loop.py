@@ -92,6 +92,10 @@ class Run:
         """Whether no member may take another step."""
         return self.interrupted or bool((self.iterations >= self.max_iter).all())
 
+    def has_left(self, steps: int) -> bool:
+        """Whether every member may take so many more."""
+        return not self.interrupted and bool((self.iterations + steps <= self.max_iter).all())
+
     def iterate(
         self,
         step: Callable[[State, int], State],

@@ -22,6 +22,7 @@ from .state import State
 from .updates import LOW_RANK
 
 RANK_ENTRIES, _RANK_TOL, _RANK_STEPS = 1 << 18, 1e-5, 500
+_CONTEST_STEPS = 200  # what a first fit and its rivals may take
 _FAINT = 0.05  # of L's variation
 _UNDERFITTED = (Fault.PATTERN, Fault.UNEXPLAINED_SLICES, Fault.PATTERNED_OUTLIERS)
 
@@ -53,7 +54,7 @@ class Search:
             return self._completed(found.state)
         everyone = torch.ones_like(found.verdict.noisy)
         found = stages.contested(found, everyone)[0]
-        while stages.able(everyone) is not None and (rank := _next_rank(found, self._whole)):
+        while stages.run.has_left(_CONTEST_STEPS) and (rank := _next_rank(found, self._whole)):
             other = Judged(stages.fitter(rank, FIRST).direct(rank), found.verdict)
             if not self._replaces(other := stages.contested(other, everyone)[0], found):
                 break

@@ -44,6 +44,7 @@ class Fitter:
         return from_flat(*state.factors(), self.source.batch_shape)
 
     def sweep(self, state: State, k: int, done: int = 0, **settings: Any) -> State:
+        state = state.in_range() if state.scales or k > _STAGE_STEPS else state
         scale, resolution = self.run.factor("log_width", done + k), self.run.resolution
         return step(
             state, self.samples, Settings(resolution=resolution, width_scale=scale, **settings)

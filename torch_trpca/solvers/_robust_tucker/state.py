@@ -14,10 +14,11 @@ from ...kernels._batches import per_member
 from ...kernels._fibers import along_fibers, fiber_coefficients, take_columns
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._regression import Loss, Rows, residual_scale
+from ...kernels._statistics import max_abs
 from .sample import ModeSample, Samples
 
 _FAINT = 0.1  # of the mean size of a slice or a fiber
-_FARTHEST = 1e20
+_FARTHEST, _LARGEST_CORE = 1e20, 1e9
 
 
 class Probed(NamedTuple):
@@ -59,6 +60,15 @@ class State(NamedTuple):
     def with_scales(self) -> "State":
         ones = (torch.ones_like(basis[:, 0]) for basis in self.bases)
         return self._replace(scales=self.scales or tuple(ones))
+
+    def in_range(self) -> "State":
+        """Raise the unit if the core has outgrown it: a peak can be 1e20 typical entries tall."""
+        factor = (max_abs(self.core.detach()) / _LARGEST_CORE).clamp_min(1)
+        return self._replace(
+            core=self.core / per_member(factor, self.core),
+            unit=self.unit * factor,
+            floors=tuple(floor / factor.unsqueeze(1) for floor in self.floors),
+        )
 
     def with_floor(self, width: Tensor) -> "State":
         return self._replace(floors=tuple(width[:, None].expand_as(b[:, 0]) for b in self.bases))

@@ -47,7 +47,7 @@ class Contest:
         fitted = torch.cat(
             [low_rank._fibers(b.fibers).flatten(1) for b in self._blocks], 1
         ).double()
-        error = (self._values - fitted).abs().nan_to_num()
+        error = (self._values - fitted).abs().nan_to_num(1e300, 1e300)
         seen = min(0.9, low_rank._parameter_count() / self._source.observed_entries / 2)
         noise = residual_scale(*(subsample(t, _NOISE_SAMPLE) for t in (error, self._valid)), seen)
         # Only what the data bears out counts: a fit that blew up must not blur the other.
