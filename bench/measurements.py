@@ -31,8 +31,8 @@ def main(first="0", count="200", *names):
         ratios = [s.uncertainty / s.error for noise, s in runs if noise and not s.wrong]
         close = sum(1 / 3 < ratio < 3 for ratio in ratios)
         print(
-            f"{name:13} wrong {wrong}, silent {len(silent)} {silent}, doubted {doubted} of {count};",
-            f"uncertainty within a factor of 3 in {close} of {len(ratios)}",
+            f"{name:13} wrong {wrong}, silent {len(silent)} {silent}, doubted {doubted}",
+            f"of {count}; uncertainty within a factor of 3 in {close} of {len(ratios)}",
             flush=True,
         )
 

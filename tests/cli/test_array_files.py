@@ -100,6 +100,7 @@ def test_each_format_gives_the_right_result(tmp_path, name):
     WRITERS[name](tmp_path / name, X)
     report, out = separated(tmp_path / name, "--rank", "2,2,2")
     assert (report["shape"], report["converged"], report["missing"]) == ([24, 22, 20], True, 0)
+    assert 0 <= report["uncertainty"] < 0.01
     assert relative_error(np.load(out / "sparse.npy"), PLANTED.x - TRUTH) < 1e-3
     assert relative_error(load(out / "result.safetensors").low_rank, TRUTH) < 1e-4
     panels = np.split(np.asarray(Image.open(out / "preview.png"))[::11, ::11], 3, axis=1)

@@ -8,7 +8,8 @@ import torch
 from torch.testing import assert_close
 
 from tests.fixtures.make import answers, objects
-from torch_trpca import ORLTM, load, save
+from torch_trpca import ORLTM, decompose, load, save
+from torch_trpca.datasets import planted_tucker
 from torch_trpca.io import _container
 
 FOLDERS = sorted(Path(__file__).parents[1].glob("fixtures/format_*"))
@@ -40,6 +41,14 @@ def test_a_streams_released_state_resumes(folder):
     model.load_state_dict(safetensors.torch.load_file(folder / "orltm_state.safetensors"))
     with np.load(folder / "expected.npz") as expected:
         assert_close(model(expected["orltm.x"])[0].numpy(), expected["orltm.0"], rtol=0, atol=1e-2)
+
+
+def test_uncertainty_is_saved_and_is_unknown_in_files_without_it(tmp_path):
+    result = decompose(planted_tucker((20, 20, 20), 1, noise=0.01).x, 1)
+    save(result, tmp_path / "new")
+    assert load(tmp_path / "new").uncertainty == result.uncertainty > 0
+    save(load(FOLDERS[0] / "result_tucker.safetensors"), tmp_path / "old")
+    assert "uncertainty=nan" in repr(load(tmp_path / "old"))
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):

@@ -11,10 +11,10 @@ from torch_trpca.kernels._regression import (
 from torch_trpca.kernels._weights import biweight, huber
 
 
-@pytest.mark.parametrize("steps", [None, 40])
+@pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("loss", [biweight, huber])
 @pytest.mark.parametrize("unknowns", [1, 4, 7])
-def test_a_step_solves_each_rows_weighted_normal_equations(unknowns, loss, steps):
+def test_a_step_solves_each_rows_weighted_normal_equations(unknowns, loss, exact):
     rng = torch.Generator().manual_seed(unknowns)
     shapes = (
         (2, 5, 40),
@@ -40,6 +40,7 @@ def test_a_step_solves_each_rows_weighted_normal_equations(unknowns, loss, steps
     grams = torch.einsum("bpn,bdn,bqn->bdpq", design, weights, design) + penalty[:, None]
     expected = torch.linalg.solve(grams, (design @ (weights * residuals).mT + pull).mT).mT
 
+    steps = None if exact else unknowns  # conjugate gradients end after so many
     rows = Rows(values, observed, loss, widths, (own, across))
     assert_close(regress_rows(rows, design, start, penalty, pull, steps=steps), expected)
 

@@ -70,7 +70,7 @@ def fusable(
 
 def fused_spans(length: int, entries_each: int, device: torch.device) -> list[slice]:
     """`spans` for a `fusable` function: compiled, it makes one pass, and costs more to call."""
-    if _backend.get() is not None and not torch.is_grad_enabled():
+    if not torch.compiler.is_compiling() and _backend.get() and not torch.is_grad_enabled():
         entries_each = max(-(-entries_each // _FUSED_BLOCKS), min(entries_each, _LEAST_ROWS))
     return spans(length, entries_each, device)
 

@@ -99,9 +99,9 @@ def regress_rows(
     """Take one step of reweighted least squares in every row, and return the coefficients' change.
 
     With B the design, W a row's weights and r its residuals, the change c solves
-    `(B W Bᵀ + penalty) c = B W r + pull`, where the penalty is `(b, p, p)` or, for each row,
-    `(b, p, p, d)`. That costs p² for each entry. Given `steps`, so many of conjugate gradients are taken instead, at p each, which suits
-    an orthonormal design. A communicator's processes each hold some of the columns.
+    `(B W Bᵀ + penalty) c = B W r + pull`. The penalty is `(b, p, p)`, or `(b, p, p, d)` for one per
+    row. That costs p² an entry. Given `steps`, so many of conjugate gradients are taken instead, at
+    p each, which suits an orthonormal design. A communicator's processes share out the columns.
     """
     if steps is not None:
         weights, influence = _weigh(rows, design, coefficients)

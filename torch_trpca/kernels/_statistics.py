@@ -9,6 +9,7 @@ from torch import Tensor
 from .._runtime.tracing import is_tracked
 
 _CHANCE = 4.5  # over √entries; about two standard errors of a low quantile
+_SPACING_SAMPLE, _COARSEST_ROUNDING = 1 << 11, 0.13
 _WINDOW = 5.0
 _EM_STEPS = 12
 _NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
@@ -120,3 +121,10 @@ def beyond_chance(estimate: Tensor, count: Tensor) -> Tensor:
     """Shrink the logarithm of a scale from so many entries: to 0 if chance could explain it."""
     chance = _CHANCE**2 / count.clamp_min(1).to(estimate.dtype)
     return estimate * (1 - chance / estimate.square().maximum(chance))
+
+
+def value_spacing(data: Tensor, unit: Tensor) -> Tensor:
+    """The least gap between X's distinct values, or 0 if it is too coarse to be rounding."""
+    gaps = subsample(data, _SPACING_SAMPLE).sort().values.diff() / unit.unsqueeze(1)
+    spacing = torch.where(gaps > 0, gaps, math.inf).amin(1)
+    return torch.where(spacing < _COARSEST_ROUNDING, spacing, 0)

@@ -97,7 +97,8 @@ class Result:
         """Compute both parts as dense arrays.
 
         `sparse` is x − L where that stands out from the noise, and 0 elsewhere, so the noise
-        belongs to neither part; the bar follows each slice's own noise. It is 0 at the entries that the solver was told are missing.
+        belongs to neither part. The bar follows each slice's own noise. `sparse` is 0 at the
+        entries that the solver was told are missing.
 
         Args:
             x: the array that was solved, of `low_rank`'s shape.

@@ -20,7 +20,6 @@ class Tape:
     """
 
     def __init__(self) -> None:
-        self.limit: Tensor | None = None  # on the gradient of a solver's state
         self._reads: list[tuple[Tensor, Tensor, Select, bool]] = []
 
     def __len__(self) -> int:

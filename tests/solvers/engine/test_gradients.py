@@ -198,7 +198,7 @@ def test_a_gradient_does_not_depend_on_the_unit(solver, seed):
     "stop", [{}, {"tol": None, "max_iter": 8}, {"tol": None, "max_iter": 25}], ids=str
 )
 @pytest.mark.parametrize("noise", [0, 0.01])
-@pytest.mark.parametrize("rank", [3, 6])
+@pytest.mark.parametrize("rank", [(3, 16, 16), (4, 8, 8)], ids=str)
 def test_a_static_video_at_too_high_a_rank_keeps_the_manuals_bound(rank, noise, stop):
     x = like(torch.empty(16, 16), 3).abs().expand(20, 16, 16)
     x = x + noise * like(x, 4)

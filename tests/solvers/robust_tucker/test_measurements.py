@@ -75,6 +75,7 @@ UNITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("name", UNITS)
 def test_a_unit_per_column(rng, name):
     truth = table(rng, 1000, 30)

@@ -64,9 +64,7 @@ class CheckpointedLoop:
         *early, last = self._kept[: self._steps]
         late = _backwards(self._advance, last, len(early), self._steps, _SNAPSHOTS)
         watched = [i for i, adjoint in enumerate(adjoints) if adjoint is not None]
-        if self._tape.limit is None:  # the last loop sets it, or growth would multiply by stages
-            self._tape.limit = _MOST_GROWTH * _largest(adjoints, watched)
-        limit = self._tape.limit
+        limit = _MOST_GROWTH * _largest(adjoints, watched)
         for k in reversed(range(self._steps)):
             adjoints = self._reverse(early[k] if k < len(early) else next(late), k, adjoints)
             share = (limit / _largest(adjoints, watched)).nan_to_num(1.0).clamp_max(1)

@@ -12,9 +12,12 @@ from ..._runtime.tracing import is_transformed
 from ...kernels._statistics import max_abs
 from ...tensors._arrays import as_real, compute_dtype
 from ...tensors._tape import Tape, finite
+from ...tensors._tucker import TuckerTensor
 from .._operators import DenseOperator
 from .._result import Result, has_gradient, pack_result, unpack_result
 from .call import Call
+
+_MOST_GAIN = 1e3
 
 Solve = Callable[[Call], Result]
 
@@ -68,8 +71,28 @@ def gradients(
         x = call.x.detach() if result._mask is None else call.x.detach().where(result._mask, 0)
         blank = max_abs(x.reshape(-1, *total.shape[call.batch_dims :])) == 0
         total.view(len(blank), -1).mul_(~blank.unsqueeze(1))
+        _clip(total.view(len(blank), -1), result, adjoints)
         found[0] = total.to(call.x.dtype)
     return [torch.zeros_like(t) if w and g is None else g for t, w, g in zip(given, wanted, found)]
+
+
+@torch.no_grad()
+def _clip(gradient: Tensor, result: Result, adjoints: Sequence[Tensor | None]) -> None:
+    """Bound each member's gradient through a Tucker fit by a multiple of a projection's.
+
+    Spare components are settled by rounding errors, so the steps' true derivative has no bound.
+    """
+    low_rank, batch = result.low_rank, len(gradient)
+    pairs = list(zip(*_paired(result, adjoints)))
+    if type(low_rank) is not TuckerTensor or not pairs:
+        return
+
+    def norm(tensor: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(tensor.reshape(batch, -1), dim=1, dtype=torch.float64)
+
+    size = (low_rank._mean_square(gradient.new_ones(batch)) * gradient.shape[1]).sqrt()
+    usual = torch.stack([norm(part) * norm(adjoint) for part, adjoint in pairs]).amax(0) / size
+    gradient.mul_((_MOST_GAIN * usual / norm(gradient)).nan_to_num(1.0).clamp_max(1).unsqueeze(1))
 
 
 def _paired(result: Result, adjoints: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:

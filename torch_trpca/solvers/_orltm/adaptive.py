@@ -1,6 +1,5 @@
 """ORLTM's default update, in which every entry has its own threshold and its own memory."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..._runtime.tracing import can_write_in_place
 from ...kernels import hard_threshold
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import large_product
-from ...kernels._statistics import max_abs, quantile, subsample
+from ...kernels._statistics import max_abs, quantile, subsample, value_spacing
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_normal
 from .regression import SPREAD_QUANTILE, WIDTH_PER_SPREAD, biweight_regression, spread_of
@@ -29,7 +28,6 @@ _DOUBTED = 3.0  # times the usual spread
 _LOST_GROWTH = 4.0
 _LOST_SHARE = 0.05
 _SPREAD_PER_LEVEL = 0.35  # of data that was rounded to levels
-_SPACING_SAMPLE, _COARSEST_ROUNDING = 1 << 11, 0.13
 _SLOPE = 0.8  # the biweight's mean slope over its mean weight
 _RIDGE = 1e-12
 _LARGEST = 1e15  # keeps the squares of outliers finite
@@ -52,7 +50,7 @@ class AdaptiveRule:
         rank, unit = len(earlier[0].basis), _unit(values)
         values = (values / unit).clamp_(-_LARGEST, _LARGEST)
         # Compressed video repeats most of its pixels exactly, until they flicker by a level.
-        rounding = float(_value_spacing(values[None], torch.ones_like(unit)[None]))
+        rounding = float(value_spacing(values[None], torch.ones_like(unit)[None]))
         least = max(_SPREAD_PER_LEVEL * rounding, 1e-5 if unit.dtype == torch.float32 else 1e-9)
         floor = WIDTH_PER_SPREAD * least
         curves, images = robust_images(values, observed, shape, rank, floor, rng)
@@ -255,10 +253,3 @@ def _normalised(subspace: Subspace) -> Subspace:
         moments=lower.mT @ subspace.moments.double() @ lower,
         guide=whitener @ subspace.guide if len(subspace.guide) else subspace.guide,
     )
-
-
-def _value_spacing(data: Tensor, unit: Tensor) -> Tensor:
-    """The least gap between X's distinct values, or 0 if it is too coarse to be rounding."""
-    gaps = subsample(data, _SPACING_SAMPLE).sort().values.diff() / unit.unsqueeze(1)
-    spacing = torch.where(gaps > 0, gaps, math.inf).amin(1)
-    return torch.where(spacing < _COARSEST_ROUNDING, spacing, 0)

@@ -56,8 +56,6 @@ def extended(
                 for _ in range(_POWER_ITERATIONS):
                     new = sample.across_fibers.sum(slices.sum(new @ influence) @ influence.mT)
                     new = orthonormal_rows(new - slices.sum(new @ known.mT) @ known, slices)
-            # Directions that are found in rounding errors have no derivative worth the name.
-            new = new.detach() if state.floors else new
             known = orthonormal_rows(torch.cat([known, new], 1), slices)
         bases.append(known)
     added = [basis.shape[1] - r for basis, r in zip(bases, state.rank)]

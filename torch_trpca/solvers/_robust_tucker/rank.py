@@ -100,7 +100,7 @@ def grow_directly(fitter: Fitter) -> State:
 
 
 def grow_convexly(held: HeldOut, most: int = LOW_RANK) -> State:
-    """Add components one by one, by least absolute deviations, while they predict hidden entries."""
+    """Add components one by one, by least absolute deviations, while hidden entries gain."""
     fitter, shape = held.fitter, held.fitter.source.shape
     state = best = fitter.add_convex(fitter.begin_convex(), [1] * len(shape))
     for size in range(2, most + 1):
@@ -145,6 +145,10 @@ def grow_inexact(whole: Fitter, held: HeldOut, state: State, rival: State | None
         else:
             misses += 1
         strictness -= 0.5 * (not _grew(state, old))
-    if rival is not None and held.advantage(rival, kept, log=True) > _CLEARLY:
+    if (
+        rival
+        and held.advantage(rival, kept) > 1
+        and held.advantage(rival, kept, log=True) > _CLEARLY
+    ):
         return None
     return two_steps(whole, kept, chosen, False)

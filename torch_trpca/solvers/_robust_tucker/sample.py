@@ -95,7 +95,7 @@ Samples = Sequence[ModeSample]
 
 
 def can_sample(rank: Sequence[int]) -> bool:
-    """Whether single fibers are affordable. Each costs a pass over the core, which a grid shares."""
+    """Whether single fibers are affordable. Each costs a pass over the core."""
     return max(rank) <= _MOST_SAMPLED_RANK and math.prod(rank) // max(rank) <= _MOST_SAMPLED_DESIGN
 
 

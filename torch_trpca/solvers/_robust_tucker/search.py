@@ -1,10 +1,11 @@
-"""RobustTucker without a rank: which way of growing it to believe, and on how much of the tensor."""
+"""RobustTucker without a rank: which way of growing one to believe, and on how much data."""
 
 import math
 from collections.abc import Sequence
 from functools import cache
 
 import torch
+from torch import Tensor
 
 from ...tensors._checks import attainable
 from ...tensors._sampling import draw_rows, generator, subtensor_shape
@@ -48,7 +49,9 @@ class Search:
         convex = grow(self._held.fitter, grow_convexly(self._sampled()))
         if self._replaces(other := self._settled(convex), found):
             rival, found = convex, other
-        if found.verdict.inexact_model and (inexact := self._inexact(rival)):
+        if found.verdict.inexact_model and (
+            inexact := self._inexact(None if is_real(found) else rival)
+        ):
             return inexact
         if max(found.state.rank) > LOW_RANK:
             return self._completed(found.state)
@@ -102,7 +105,7 @@ class Search:
         if not shorter or new.state.parameters <= old.state.parameters:
             return shorter
         # To take in a few of many blocks of outliers leaves the rest as doubtful as before.
-        after, before = (f.verdict.uncertainty * f.state.size * f.state.unit for f in (new, old))
+        after, before = (_error(found) for found in (new, old))
         settles = new.verdict.fault == Fault.NONE or after < before / 2
         return bool(settles and outcome.absolute_gain > 0)
 
@@ -124,9 +127,15 @@ def _next_rank(found: Judged, whole: Fitter) -> tuple[int, ...] | None:
     return None if rank == state.rank else rank
 
 
+def _error(found: Judged) -> Tensor:
+    """The estimated error, in X's unit."""
+    assert found.verdict.uncertainty is not None
+    return found.verdict.uncertainty * found.state.size * found.state.unit
+
+
 def is_real(found: Judged) -> bool:
     """Whether the data is like real data: of no low rank, and with patterned or uneven noise."""
-    return max(found.state.rank) > LOW_RANK and bool(found.verdict.inexact_model)
+    return max(found.state.rank) >= LOW_RANK and bool(found.verdict.inexact_model)
 
 
 def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:

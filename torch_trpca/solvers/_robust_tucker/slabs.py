@@ -10,7 +10,7 @@ from .search import RANK_ENTRIES, rank_of_part
 
 
 def estimate_rank(source: Source, seed: int) -> tuple[int, ...]:
-    """The first process collects a small subtensor, and a larger one if that is too small for it."""
+    """The first process collects a small subtensor, and a larger one if that is too small."""
     communicator = source.communicator
     assert isinstance(communicator, GroupCommunicator)
     for entries in (RANK_ENTRIES, 8 * RANK_ENTRIES):

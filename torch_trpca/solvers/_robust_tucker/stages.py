@@ -1,4 +1,4 @@
-"""RobustTucker's strategy: a quick fit, more of the data if it is noisy, more starts if in doubt."""
+"""RobustTucker's strategy: a quick fit, more data if it is noisy, more starts if in doubt."""
 
 import math
 from collections.abc import Sequence

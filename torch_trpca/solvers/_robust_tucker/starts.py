@@ -73,7 +73,7 @@ class Fitter:
         last = last and max(state.rank) <= LOW_RANK
 
         def advance(state: State, k: int) -> State:
-            # Loosen the last stage's tolerance as k grows, since noise keeps the weights flickering.
+            # Loosen the last tolerance as k grows, since noise keeps the weights flickering.
             tolerance = {"noise_tolerance": 0.03 * (1 + k / 2)} if last else {}
             return self.sweep(state, k, done, inexact=inexact, **tolerance)
 
@@ -146,7 +146,7 @@ class Fitter:
         return self.finish(state)
 
     def reseed(self, state: State) -> State:
-        """Let each short slice start afresh from a few of its entries, where that fits it better."""
+        """Let each short slice start afresh from a few of its entries, if that fits better."""
         short = [s for s in self.samples if s.total_fibers * s.share <= _SHORT_SLICE]
         if not short or max(state.rank) > LOW_RANK or self.source.communicator.size > 1:
             return state

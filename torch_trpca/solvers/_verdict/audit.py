@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._statistics import quantile
+from ...kernels._statistics import quantile, value_spacing
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .noise import measure_noise, slice_errors
@@ -104,6 +104,13 @@ def audit(
     exact = (max(EXACT, 10 * (tol or 0)) * size.usual).maximum(size.rounding)
     noise = measure_noise(residuals, low_rank, source, exact)
     pattern = patterns_of(residuals, noise, size.usual)
+    # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
+    values, magnitude = pooled([r.block.values for r in residuals]), size.root_mean_square
+    rounded = noise.scale < value_spacing(values, magnitude * unit) * magnitude / 2
+    pattern = pattern._replace(in_inliers=pattern.in_inliers * ~rounded)
+    pattern = pattern._replace(
+        in_all=pattern.in_all * ~(rounded & (pattern.in_all < 2 * noise.scale))
+    )
     # From here on, errors are in the terms of a slice of scale 1, and `spread` times that in all.
     unexplained, spread = slice_errors(residuals, noise)
     deviation = size.deviation / spread
@@ -115,10 +122,10 @@ def audit(
     peaked = (middle < _PEAKED * size.deviation) & (size.deviation > exact)
     scarce = redundancy * noise.inliers < _SCARCE
     blind = peaked | pattern.in_gaps | scarce
-    inexact = noise.noisy & ((pattern.in_inliers > 0) | noise.uneven)
+    inexact = noise.noisy & ~rounded & ((pattern.in_inliers > 0) | noise.uneven)
 
     # Among many outliers a wrong fit hides the better, and with no tail the noise is all outliers.
-    excuse = noise.scale * noise.inliers**3 * noise.has_tail
+    excuse = noise.scale * noise.inliers**3 * (noise.has_tail | rounded)
     excuse = excuse * ~(peaked | (scarce & inexact)) if rivals is None else excuse
     flat = averaged.minimum(_MOST_OF_ITSELF * size.root_mean_square / spread)
     most, usual = (_MOST_OF_DEVIATION * deviation).maximum(flat), deviation.minimum(size.usual)
@@ -131,13 +138,14 @@ def audit(
     doubtful |= averaged > (_LARGE_ERROR * deviation).maximum(exact)
     patterned, ambiguity = pattern.in_all, torch.zeros_like(exact)
     if rivals is None and not restarts:  # many blocks of outliers, around a fit that hides nothing
-        patterned = patterned.where(
-            peaked | inexact | (patterned > deviation / 2), pattern.dominant
-        )
+        suspect = peaked | inexact | (patterned > deviation / 2) | (noise.inliers < 2 / 3)
+        patterned = patterned.where(suspect, pattern.dominant)
     if rivals is not None:
         nearest, tied = (distance / unit / spread / 2**0.5 for distance in rivals)
         # Outliers may come in blocks. Independent fits that leave out the same ones confirm that.
         patterned = patterned.where(nearest > allowed, pattern.dominant)
+        # Once hidden entries have chosen the rank, what pattern is left predicts nothing.
+        allowed_pattern = allowed_pattern.where(nearest > 0, allowed)
         ambiguity = nearest.where(blind, tied).nan_to_num(posinf=0)
         doubtful = tied > noise.scale.maximum(_ALLOWED[0] * size.usual).maximum(exact) / 3
 

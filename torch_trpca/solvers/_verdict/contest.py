@@ -49,7 +49,8 @@ class Contest:
         ).double()
         error = (self._values - fitted).abs().nan_to_num(1e300, 1e300)
         seen = min(0.9, low_rank._parameter_count() / self._source.observed_entries / 2)
-        noise = residual_scale(*(subsample(t, _NOISE_SAMPLE) for t in (error, self._valid)), seen)
+        sizes, valid = (subsample(part, _NOISE_SAMPLE) for part in (error, self._valid))
+        noise = residual_scale(sizes, valid, seen)
         # Only what the data bears out counts: a fit that blew up must not blur the other.
         centred = (fitted - fitted.mean(1, keepdim=True)).abs()
         size = centred.where(error < centred, 0).square().mean(1).sqrt()

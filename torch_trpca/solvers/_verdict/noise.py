@@ -86,7 +86,7 @@ def _live(block: Block) -> Tensor:
 
 
 def _slice_scales(sizes: Tensor, valid: Tensor, unknowns: float, least: Tensor) -> Tensor:
-    """Each slice's noise over the usual. A fit matches `unknowns` of its entries, whatever they are."""
+    """Each slice's noise over the usual. Any fit matches `unknowns` of its entries."""
     count = valid.sum(2)
     interpolated, live = unknowns / count.clamp_min(1), count > 0
     rough = residual_scale(sizes, valid, interpolated)
