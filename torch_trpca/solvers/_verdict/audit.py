@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.tracing import may_be_any
 from ...kernels._statistics import quantile, value_spacing
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
@@ -105,12 +106,12 @@ def audit(
     noise = measure_noise(residuals, low_rank, source, exact)
     pattern = patterns_of(residuals, noise, size.usual)
     # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
-    values, magnitude = pooled([r.block.values for r in residuals]), size.root_mean_square
-    rounded = noise.scale < value_spacing(values, magnitude * unit) * magnitude / 2
-    pattern = pattern._replace(in_inliers=pattern.in_inliers * ~rounded)
-    pattern = pattern._replace(
-        in_all=pattern.in_all * ~(rounded & (pattern.in_all < 2 * noise.scale))
-    )
+    rounded = noise.noisy
+    if may_be_any(rounded):
+        values, magnitude = pooled([r.block.values for r in residuals]), size.root_mean_square
+        rounded = rounded & (noise.scale < value_spacing(values, magnitude * unit) * magnitude / 2)
+        in_all = pattern.in_all * ~(rounded & (pattern.in_all < 2 * noise.scale))
+        pattern = pattern._replace(in_inliers=pattern.in_inliers * ~rounded, in_all=in_all)
     # From here on, errors are in the terms of a slice of scale 1, and `spread` times that in all.
     unexplained, spread = slice_errors(residuals, noise)
     deviation = size.deviation / spread
