@@ -23,7 +23,7 @@ from .residuals import EXACT, fresh_blocks, is_unconfirmed, pooled, residuals_on
 
 # The manual defines `converged` by these shares of L's deviation and of the noise.
 _ALLOWED, _ALLOWED_PATTERN = (0.01, 0.7), (0.001, 0.35)
-_MOST_OF_DEVIATION, _MOST_OF_ITSELF = 0.25, 0.1
+_MOST = 0.1  # of L's deviation; for the noise that is left in a flat L, of L itself
 _LEAST_REDUNDANCY = 1.1  # inliers per parameter
 # What calls for another start: few inliers per parameter, a large error, or a median distance from
 # L's median that is this small a share of its deviation.
@@ -128,8 +128,8 @@ def audit(
     # Among many outliers a wrong fit hides the better, and with no tail the noise is all outliers.
     excuse = noise.scale * noise.inliers**3 * (noise.has_tail | rounded)
     excuse = excuse * ~(peaked | (scarce & inexact)) if rivals is None else excuse
-    flat = averaged.minimum(_MOST_OF_ITSELF * size.root_mean_square / spread)
-    most, usual = (_MOST_OF_DEVIATION * deviation).maximum(flat), deviation.minimum(size.usual)
+    flat = averaged.minimum(_MOST * size.root_mean_square / spread)
+    most, usual = (_MOST * deviation).maximum(flat), deviation.minimum(size.usual)
     allowed, allowed_pattern = (
         (of_deviation * usual).maximum(of_noise * excuse).minimum(most).maximum(exact)
         for of_deviation, of_noise in (_ALLOWED, _ALLOWED_PATTERN)
