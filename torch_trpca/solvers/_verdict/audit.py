@@ -24,6 +24,7 @@ from .residuals import EXACT, fresh_blocks, is_unconfirmed, pooled, residuals_on
 # The manual defines `converged` by these shares of L's deviation and of the noise.
 _ALLOWED, _ALLOWED_PATTERN = (0.01, 0.7), (0.001, 0.35)
 _MOST = 0.1  # of L's deviation; for the noise that is left in a flat L, of L itself
+_LEAST_REAL_NOISE = 0.003  # of L's size; anything fainter is more likely an unfinished exact fit
 _LEAST_REDUNDANCY = 1.1  # inliers per parameter
 # What calls for another start: few inliers per parameter, a large error, or a median distance from
 # L's median that is this small a share of its deviation.
@@ -123,11 +124,12 @@ def audit(
     peaked = (middle < _PEAKED * size.deviation) & (size.deviation > exact)
     scarce = redundancy * noise.inliers < _SCARCE
     blind = peaked | pattern.in_gaps | scarce
-    inexact = noise.noisy & ~rounded & ((pattern.in_inliers > 0) | noise.uneven)
+    irregular = noise.noisy & ~rounded & ((pattern.in_inliers > 0) | noise.uneven)
+    inexact = irregular & (noise.scale > _LEAST_REAL_NOISE * size.usual)
 
     # Among many outliers a wrong fit hides the better, and with no tail the noise is all outliers.
     excuse = noise.scale * noise.inliers**3 * (noise.has_tail | rounded)
-    excuse = excuse * ~(peaked | (scarce & inexact)) if rivals is None else excuse
+    excuse = excuse * ~(peaked | (scarce & irregular)) if rivals is None else excuse
     flat = averaged.minimum(_MOST * size.root_mean_square / spread)
     most, usual = (_MOST * deviation).maximum(flat), deviation.minimum(size.usual)
     allowed, allowed_pattern = (
@@ -135,16 +137,19 @@ def audit(
         for of_deviation, of_noise in (_ALLOWED, _ALLOWED_PATTERN)
     )
 
-    doubtful = blind | inexact | (pattern.in_all > exact)
+    doubtful = blind | irregular | (pattern.in_all > exact)
     doubtful |= averaged > (_LARGE_ERROR * deviation).maximum(exact)
     patterned, ambiguity = pattern.in_all, torch.zeros_like(exact)
     if rivals is None and not restarts:  # many blocks of outliers, around a fit that hides nothing
-        suspect = peaked | inexact | (patterned > deviation / 2) | (noise.inliers < 2 / 3)
+        suspect = peaked | irregular | (patterned > deviation / 2) | (noise.inliers < 2 / 3)
         patterned = patterned.where(suspect, pattern.dominant)
     if rivals is not None:
         nearest, tied = (distance / unit / spread / 2**0.5 for distance in rivals)
         # Outliers may come in blocks. Independent fits that leave out the same ones confirm that.
-        patterned = patterned.where(nearest > allowed, pattern.dominant)
+        # But beside peaks, a block may be one more peak, which fits of this rank all have to miss.
+        patterned = patterned.where(
+            (nearest > allowed) | (peaked & (nearest > 0)), pattern.dominant
+        )
         # Once hidden entries have chosen the rank, what pattern is left predicts nothing.
         allowed_pattern = allowed_pattern.where(nearest > 0, allowed)
         ambiguity = nearest.where(blind, tied).nan_to_num(posinf=0)
