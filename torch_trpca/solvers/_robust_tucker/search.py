@@ -82,8 +82,9 @@ class Search:
         ]
         other = whole.finish(whole.add_convex(state, attainable(higher), clip=0.99))
         other = self._settled(other).state
-        state = other if self._is_shorter(other, state)[0] else state
-        return self._stages.judged(whole, state, Rivals.beaten(state.unit))
+        best, loser = (other, state) if self._is_shorter(other, state)[0] else (state, other)
+        rivals = self._stages.contest().rivals(whole.low_rank(best), [whole.low_rank(loser)])
+        return self._stages.judged(whole, best, rivals)
 
     def _is_shorter(self, new: State, old: State) -> tuple[bool, Outcome]:
         """Whether it describes the data more briefly, its parameters included."""
