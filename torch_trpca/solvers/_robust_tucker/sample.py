@@ -21,7 +21,7 @@ from ...tensors._source import Source
 # data, where this many per parameter bring L's error down to a thirtieth of the noise.
 FIRST, SECOND, AMPLE, WHOLE = range(4)
 _SECOND_FIBERS = 2048
-_FIRST_FIBERS, _FIBERS_PER_RANK, _AMPLE_REDUNDANCY = 256, 64, 900
+_FIRST_FIBERS, _FIBERS_PER_RANK, _AMPLE_REDUNDANCY = 512, 64, 900
 _LEAST_ENTRIES, MOST_ENTRIES = 1 << 15, 1 << 26  # in one mode's sample
 _MOST_SAMPLED_RANK, _MOST_SAMPLED_DESIGN = 32, 1024
 _PROBE = 96  # observed entries that set a slice's scale; an eighth of them, if that is more
@@ -108,7 +108,8 @@ def affordable_rank(rank: Sequence[int]) -> tuple[int, ...]:
 
 def fiber_counts(source: Source, rank: Sequence[int], stage: int) -> tuple[int, ...]:
     """How many fibers each mode samples at a stage."""
-    first = max(_FIRST_FIBERS, _FIBERS_PER_RANK * max(rank), 4 * math.prod(rank) // max(rank))
+    least = min(_FIRST_FIBERS, _FIRST_FIBERS * max(*rank, 3) // 5)  # low ranks need fewer
+    first = max(least, _FIBERS_PER_RANK * max(rank), 4 * math.prod(rank) // max(rank))
     second = max(_SECOND_FIBERS, 4 * first)
     wanted = (first, second, max(second, _AMPLE_REDUNDANCY * sum(rank)), 0)[stage]
     counts = []
