@@ -14,7 +14,11 @@ from torch_trpca.kernels._weights import biweight, huber
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("loss", [biweight, huber])
 @pytest.mark.parametrize("unknowns", [1, 4, 7])
-def test_a_step_solves_each_rows_weighted_normal_equations(unknowns, loss, exact):
+@pytest.mark.parametrize("block", [30, 1 << 18])
+def test_a_step_solves_each_rows_weighted_normal_equations(
+    monkeypatch, block, unknowns, loss, exact
+):
+    monkeypatch.setattr("torch_trpca._runtime.devices.block_entries", lambda _: block)
     rng = torch.Generator().manual_seed(unknowns)
     shapes = (
         (2, 5, 40),

@@ -34,14 +34,16 @@ class Rows(NamedTuple):
     observed: Tensor | None  # 1 or 0, or any other factor for each entry's weight
     loss: Loss
     widths: Tensor  # `(b, d)`, in the unit of the fit
-    units: tuple[Tensor, Tensor | None] | None = (
-        None  # `(b, d)` and `(b, 1, n)`, which divide the values
-    )
+    # `(b, d)` and `(b, 1, n)`, which divide the values.
+    units: tuple[Tensor, Tensor | None] | None = None
 
-    def part(self, run: slice) -> "Rows":
-        observed = None if self.observed is None else self.observed[:, run]
-        units = self.units and (self.units[0][:, run], self.units[1])
-        return Rows(self.values[:, run], observed, self.loss, self.widths[:, run], units)
+    def part(self, run: slice, columns: slice) -> "Rows":
+        observed = None if self.observed is None else self.observed[:, run, columns]
+        units = None
+        if self.units is not None:
+            own, across = self.units
+            units = own[:, run], None if across is None else across[:, :, columns]
+        return Rows(self.values[:, run, columns], observed, self.loss, self.widths[:, run], units)
 
 
 def residual_scale(
@@ -108,17 +110,28 @@ def regress_rows(
         target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1)
         target = target if pull is None else target + pull
         return _descend(design, weights, target, penalty, steps, communicator)
-    batch, size, count = rows.values.shape
+    batch, unknowns, count = design.shape
+    sums: list[Tensor] = []
+    for columns in fused_spans(count, batch * unknowns**2, design.device):  # the pairs are as large
+        terms = _normal_equations(rows, design, coefficients, columns)
+        sums = [total + term for total, term in zip(sums, terms)] if sums else terms
+    gram = _unpacked(communicator.sum(sums[0]), unknowns)
+    target = communicator.sum(sums[1]) * rows.widths.unsqueeze(1)
+    target = target if pull is None else target + pull
+    return solve_rows(gram, target.unsqueeze(2), penalty).squeeze(2)
+
+
+def _normal_equations(
+    rows: Rows, design: Tensor, coefficients: Tensor, columns: slice
+) -> list[Tensor]:
+    """Return what some columns add to each row's packed Gram matrix, and to its target."""
+    design = design[:, :, columns]
     pairs, grams, targets = _distinct_pairs(design), [], []
-    for run in fused_spans(size, batch * count, design.device):
-        weights, influence = _weigh(rows.part(run), design, coefficients[:, :, run])
+    for run in fused_spans(coefficients.shape[2], design[:, 0].numel(), design.device):
+        weights, influence = _weigh(rows.part(run, columns), design, coefficients[:, :, run])
         grams.append(torch.bmm(pairs, weights.mT))
         targets.append(torch.bmm(design, influence.mT))
-    gram = _unpacked(communicator.sum(torch.cat(grams, 2)), design.shape[1])
-    target = communicator.sum(torch.cat(targets, 2)) * rows.widths.unsqueeze(1)
-    return solve_rows(gram, (target if pull is None else target + pull).unsqueeze(2), penalty)[
-        :, :, 0
-    ]
+    return [torch.cat(grams, 2), torch.cat(targets, 2)]
 
 
 def weighted_grams(design: Tensor, weights: Tensor) -> Tensor:
