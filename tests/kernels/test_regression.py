@@ -2,12 +2,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torch_trpca.kernels._regression import (
-    Rows,
-    regress_rows,
-    residual_scale,
-    smooth_residual_scale,
-)
+from torch_trpca._runtime.communicator import SINGLE_PROCESS
+from torch_trpca.kernels._regression import descend_rows, regress_rows
+from torch_trpca.kernels._scales import residual_scale, smooth_residual_scale
+from torch_trpca.kernels._weighing import Rows
 from torch_trpca.kernels._weights import biweight, huber
 
 
@@ -33,7 +31,7 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
         torch.randn(s, generator=rng).double() for s in shapes
     )
     widths, own, across = (2 + part.abs() for part in positive)
-    observed = (torch.rand(2, 5, 40, generator=rng) < 0.8).double()
+    observed = torch.rand(2, 5, 40, generator=rng) < 0.8
     penalty = 0.3 * torch.eye(unknowns).double().expand(2, -1, -1)
 
     residuals = values / own[..., None] / across - start.mT @ design
@@ -44,9 +42,10 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
     grams = torch.einsum("bpn,bdn,bqn->bdpq", design, weights, design) + penalty[:, None]
     expected = torch.linalg.solve(grams, (design @ (weights * residuals).mT + pull).mT).mT
 
-    steps = None if exact else unknowns  # conjugate gradients end after so many
-    rows = Rows(values, observed, loss, widths, (own, across))
-    assert_close(regress_rows(rows, design, start, penalty, pull, steps=steps), expected)
+    problem = Rows(values, observed, loss, widths, own, across), design, start, penalty, pull
+    # Conjugate gradients end after as many steps as there are unknowns.
+    found = regress_rows(*problem) if exact else descend_rows(*problem, unknowns, SINGLE_PROCESS)
+    assert_close(found, expected)
 
 
 @pytest.mark.parametrize("scale", [residual_scale, smooth_residual_scale])

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torch_trpca.kernels._regression import residual_scale
-from torch_trpca.kernels._statistics import kth_smallest, noise_width, quantile
+from torch_trpca.kernels._scales import residual_scale
+from torch_trpca.kernels._statistics import noise_width, order_statistic, quantile
 from torch_trpca.kernels._weights import best_width, biweight
 
 
@@ -45,4 +45,6 @@ def test_order_statistics_are_the_same_with_and_without_a_gradient(k):
     values[0, 0, 0], values[1, 1, 1] = torch.nan, torch.inf
     expected = values.sort().values[..., k - 1]
     for given in (values, values.clone().requires_grad_()):
-        torch.testing.assert_close(kth_smallest(given, k), expected, rtol=0, atol=0, equal_nan=True)
+        torch.testing.assert_close(
+            order_statistic(given, None, k - 1), expected, rtol=0, atol=0, equal_nan=True
+        )

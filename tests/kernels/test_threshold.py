@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trpca.kernels import hard_threshold, soft_threshold
-from torch_trpca.kernels._threshold import within_unit
 
 values = st.lists(st.floats(-10, 10), min_size=1, max_size=40)
 
@@ -15,7 +14,6 @@ values = st.lists(st.floats(-10, 10), min_size=1, max_size=40)
 def test_thresholds_match_their_definitions(entries, threshold):
     x = torch.tensor(entries, dtype=torch.float64)
     assert hard_threshold(x, threshold).tolist() == [v * (abs(v) > threshold) for v in entries]
-    assert within_unit(x.clone()).tolist() == [v * (abs(v) < 1) for v in entries]
     shrunk = [math.copysign(max(abs(v) - threshold, 0), v) for v in entries]
     assert soft_threshold(x, threshold).tolist() == pytest.approx(shrunk)
 

@@ -16,7 +16,9 @@ _CACHE_LINE_BYTES = 64
 
 def upload(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Copy a small array to a device without waiting for the work that is queued there."""
-    tensor = torch.from_numpy(array).to(dtype=dtype)
+    tensor = torch.from_numpy(array) if dtype is None else torch.from_numpy(array).to(dtype=dtype)
+    if device.type == "cpu":
+        return tensor
     if device.type == "cuda" and is_concrete(tensor):
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)

@@ -12,8 +12,15 @@ def is_concrete(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or x.is_meta or type(x).__name__ == "FakeTensor")
 
 
+def transforms_active() -> bool:
+    """Whether `torch.func` or forward-mode autograd may be following any tensor."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
 def is_transformed(x: Tensor) -> bool:
-    """Whether `torch.func` or forward-mode autograd follows x."""
+    """Whether one of them follows x."""
+    if not transforms_active():
+        return False
     wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
     return wrapped or forward_ad.unpack_dual(x).tangent is not None
 

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 import typer
 
+from .. import __version__
 from ..datasets import demo_clip
 from ..io._arrays import FORMATS, holds_arrays, open_array
 from ..io._readers import DEFAULT_RATE, open_frames
 from ..io._staging import in_place, staged
 from ..io._writers import video_writer
+from ..kernels._backends import backend_in_use
 from ..tensors._checks import check_integer
 from ._jobs.arrays import ARRAY_OUTPUTS, separate_array
 from ._jobs.restore import restore_file
@@ -44,6 +46,30 @@ _FORESEEN = (
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier outputs.")]
 _DEVICE_HELP = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if any."
 Device = Annotated[str, typer.Option(help=_DEVICE_HELP)]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        with _one_line_errors():
+            typer.echo(
+                f"torch-trpca {__version__}, torch {torch.__version__}, kernels: {backend_in_use()}"
+            )
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version and the back end in use.",
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.tracing import is_tracked
+from ._backends import fused
 from ._products import contract_leading
 
 Dense = TypeVar("Dense", Tensor, np.ndarray)
@@ -30,8 +31,18 @@ class Fibers(NamedTuple):
 
     @property
     def size(self) -> int:
-        lengths = [len(p) for p in self.positions]
+        lengths = [p.shape[0] for p in self.positions]
         return math.prod(lengths) if self.grid else lengths[0]
+
+    def chosen(self, numbers: Tensor) -> "Fibers":
+        """Some of these fibers, by their numbers."""
+        if not self.grid:
+            return Fibers(self.mode, tuple(p[numbers] for p in self.positions))
+        found = []
+        for p in reversed(self.positions):
+            found.append(p[numbers % len(p)])
+            numbers = numbers // len(p)
+        return Fibers(self.mode, tuple(reversed(found)))
 
 
 def as_signed(x: Tensor) -> Tensor:
@@ -56,11 +67,12 @@ def _merged(x: Tensor, kept: int) -> Tensor:
     return x.as_strided((*x.shape[:kept], extent), (*x.stride()[:kept], 1))
 
 
-def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
+@fused
+def gather_points(x: Dense, kept: int, positions: Sequence[Tensor], grid: bool, /) -> Dense:
     """Index the axes after the first `kept`, and flatten the points into the last axis."""
     if isinstance(x, Tensor) and (bits := as_signed(x)) is not x:
-        return _gather(bits, kept, positions).view(x.dtype)
-    leading = x.shape[:kept]
+        return gather_points(bits, kept, positions, grid).view(x.dtype)
+    leading, positions = x.shape[:kept], _as_grid(positions) if grid else positions
     if isinstance(x, np.ndarray) or is_tracked(x):
         index: Any = (..., *(p if isinstance(x, Tensor) else p.cpu().numpy() for p in positions))
         return x[index].reshape(*leading, -1)
@@ -84,15 +96,15 @@ def _gather(x: Dense, kept: int, positions: Sequence[Tensor]) -> Dense:
 def gather_subtensor(x: Dense, rows: Sequence[Tensor]) -> Dense:
     """Read `x[…, I_0 × … × I_n]`: `(*batch, d_0, …, d_n)` → `(*batch, |I_0|, …, |I_n|)`."""
     batch_dims = x.ndim - len(rows)
-    return _gather(x, batch_dims, _as_grid(rows)).reshape(*x.shape[:batch_dims], *map(len, rows))
+    return gather_points(x, batch_dims, rows, True).reshape(*x.shape[:batch_dims], *map(len, rows))
 
 
 def gather_fibers(x: Dense, fibers: Fibers) -> Dense:
     """Read fibers as columns, `(*batch, d_mode, fibers.size)`, touching no other entry."""
     batch_dims = x.ndim - len(fibers.positions) - 1
     move: Any = np.moveaxis if isinstance(x, np.ndarray) else torch.movedim
-    positions = _as_grid(fibers.positions) if fibers.grid else fibers.positions
-    return _gather(move(x, batch_dims + fibers.mode, batch_dims), batch_dims + 1, positions)
+    x = move(x, batch_dims + fibers.mode, batch_dims)
+    return gather_points(x, batch_dims + 1, fibers.positions, fibers.grid)
 
 
 def take_columns(x: Tensor, positions: Tensor) -> Tensor:
@@ -113,7 +125,8 @@ def contract_rows(core: Tensor, rows: Sequence[Tensor]) -> Tensor:
     return partial
 
 
-def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) -> Tensor:
+@fused
+def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers, /) -> Tensor:
     """Return Bᵀ, `(b, r_mode, fibers.size)`, such that the fibers are `bases[mode].mT @ Bᵀ`.
 
     `bases[i]` is factor i transposed, `(b, r_i, d_i)`, so that products run along the long axis.
@@ -126,7 +139,8 @@ def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) ->
     return expanded.view(len(core), core.shape[1 + fibers.mode], -1)
 
 
-def fiber_design(bases: Sequence[Tensor], fibers: Fibers) -> Tensor:
+@fused
+def fiber_design(bases: Sequence[Tensor], fibers: Fibers, /) -> Tensor:
     """For each fiber, the Kronecker product of its columns of the other modes' `(b, r_i, d_i)`."""
     others = (*bases[: fibers.mode], *bases[fibers.mode + 1 :])
     design, *rest = (take_columns(basis, p) for basis, p in zip(others, fibers.positions))

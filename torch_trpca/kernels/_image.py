@@ -3,22 +3,21 @@
 They are separable shifts of whole rows, which vectorise in any dtype; torch's pooling does not.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ._backends import fused
 
-def _sweep(
-    x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor], *, zeros: bool = False
-) -> Tensor:
-    """Combine each square of side 2·radius + 1, with the border repeated outward, or zeros."""
+
+def _sweep(x: Tensor, radius: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Combine each square of side 2·radius + 1, with the border repeated outward."""
     for axis in (-2, -1) if radius else ():
         size = x.shape[axis]
         first, last = x.narrow(axis, 0, 1), x.narrow(axis, size - 1, 1)
-        if zeros:
-            first = last = torch.zeros_like(first)
         padded = torch.cat([*[first] * radius, x, *[last] * radius], axis)
         x = padded.narrow(axis, 0, size)
         for shift in range(1, 2 * radius + 1):
@@ -30,9 +29,24 @@ def box_sum(x: Tensor, radius: int) -> Tensor:
     return _sweep(x, radius, torch.add)
 
 
+@fused
+def window_sum(x: Tensor, down: int, across: int, /) -> Tensor:
+    """Sum the other entries within these distances of each, with zeros beyond the border."""
+    rows = pad(x, (0, 0, down, down)).unfold(-2, x.shape[-2], 1).unbind(-3)
+    columns = pad(functools.reduce(torch.add, rows).mT, (across, across))
+    return functools.reduce(torch.add, columns.unfold(-1, x.shape[-1], 1).unbind(-2)) - x
+
+
 def neighbour_sum(x: Tensor, radius: int) -> Tensor:
-    """Like `box_sum`, but an entry never counts toward its own sum, even at the border."""
-    return _sweep(x, radius, torch.add, zeros=True).sub_(x)
+    return window_sum(x, radius, radius)
+
+
+@fused
+def laplacian(x: Tensor, own: float, /) -> Tensor:
+    """Each entry's excess over its four neighbours, summed, plus `own` times itself."""
+    p = pad(x, (1, 1, 1, 1), mode="replicate")
+    around = torch.add(p[..., :-2, 1:-1], p[..., 2:, 1:-1])
+    return (4 + own) * x - around.add_(p[..., 1:-1, :-2]).add_(p[..., 1:-1, 2:])
 
 
 def line_sum(x: Tensor, radius: int) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS, Communicator
+from ._backends import fused
 from ._spectral import invert_spectrum
 
 _SINGLE = (torch.float32, torch.complex64)
@@ -64,14 +65,21 @@ def whitener(
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
 
 
+@fused
+def cholesky_qr(
+    rows: Tensor, communicator: Communicator = SINGLE_PROCESS, /
+) -> tuple[Tensor, Tensor]:
+    """Return an orthonormal basis of the rows of `(b, r, m)`, and their `whitener`."""
+    precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
+    transform = whitener(precise, rows.dtype, communicator=communicator)
+    return torch.bmm(transform, precise).to(rows.dtype), transform
+
+
 def orthonormal_rows(rows: Tensor, communicator: Communicator = SINGLE_PROCESS) -> Tensor:
-    """Return an orthonormal basis of the rows of `(b, …, r, m)`; see `whitener`."""
+    """Return an orthonormal basis of the rows of `(b, …, r, m)`."""
     if rows.ndim > 3:
         return orthonormal_rows(rows.flatten(0, -3), communicator).unflatten(0, rows.shape[:-2])
-    precise = rows.to(torch.complex128 if rows.is_complex() else torch.float64)
-    return torch.bmm(whitener(precise, rows.dtype, communicator=communicator), precise).to(
-        rows.dtype
-    )
+    return cholesky_qr(rows, communicator)[0]
 
 
 def row_pairs(rows: Tensor) -> Tensor:

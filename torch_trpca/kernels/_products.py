@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import empty
-from .._runtime.fusion import materialize
 from .._runtime.tracing import can_write_in_place
+from ._backends import fused
 from ._contraction_order import mode_product_order
 
 _LARGE_OUTPUT = 1 << 20
-_MOST_UNROLLED = 12
 
 
 def checked_mode(mode: int, order: int) -> int:
@@ -190,26 +189,7 @@ def contract_leading(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     return x.view(batch, *untouched, *[matrix.shape[2] for matrix in matrices])
 
 
-def _unrolls(rank: int) -> bool:
-    return torch.compiler.is_compiling() and rank <= _MOST_UNROLLED
-
-
-def minus_product(
-    values: Tensor, left: Tensor, right: Tensor, *, overwrite: bool = False
-) -> Tensor:
-    """`values − left @ right` for a thin product, which a compiler can fuse with what follows."""
-    if _unrolls(left.shape[2]):
-        left, right = materialize(left.mT).mT, materialize(right)
-        for k in range(left.shape[2]):
-            values = values - left[:, :, k, None] * right[:, None, k]
-        return values
-    return (Tensor.baddbmm_ if overwrite else torch.baddbmm)(values, left, right, alpha=-1)
-
-
-def thin_projection(rows: Tensor, values: Tensor) -> Tensor:
-    """`rows @ values.mT` for a few rows, which a compiler can fuse with what makes the values."""
-    if _unrolls(rows.shape[1]):
-        return torch.stack(
-            [(values * row.unsqueeze(1)).sum(2) for row in materialize(rows).unbind(1)], 1
-        )
-    return torch.bmm(rows, values.mT)
+@fused
+def small_mode_product(core: Tensor, matrix: Tensor, mode: int, /) -> Tensor:
+    """`mode_product` for inner loops: a core `(b, r_0, …, r_n)` and a matrix `(b, m, r_mode)`."""
+    return mode_product(core, matrix, mode, batch_dims=1)

@@ -1,137 +1,55 @@
-"""The weighted regression of many rows on one design, and the scale of its residuals.
-
-Values are `(b, d, n)`: d rows of n entries. A design is `(b, p, n)`, and coefficients `(b, p, d)`.
-"""
+"""Reweighted least squares for many rows on one design, in the shapes of `_weighing.py`."""
 
 import functools
-import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS, Communicator
-from .._runtime.devices import upload
-from .._runtime.fusion import fusable, fused_spans
+from .._runtime.devices import spans, upload
+from ._backends import fused
 from ._linalg import conjugate_gradients, row_pairs, solve_positive
-from ._products import minus_product
-from ._statistics import kth_smallest, sorted_values
+from ._weighing import Rows, row_sums, weigh_rows
 
-# From residuals in widths, which it may overwrite, and a mask: the weights and the influence.
-Loss = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
-
-SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
-GAUSSIAN_QUANTILE = 0.189  # that quantile of |N(0, 1)|
 _FEW_UNKNOWNS = 4
 
 
-class Rows(NamedTuple):
-    """What is regressed, and how its residuals are weighted."""
-
-    values: Tensor
-    observed: Tensor | None  # 1 or 0, or any other factor for each entry's weight
-    loss: Loss
-    widths: Tensor  # `(b, d)`, in the unit of the fit
-    # `(b, d)` and `(b, 1, n)`, which divide the values.
-    units: tuple[Tensor, Tensor | None] | None = None
-
-    def part(self, run: slice, columns: slice) -> "Rows":
-        observed = None if self.observed is None else self.observed[:, run, columns]
-        units = None
-        if self.units is not None:
-            own, across = self.units
-            units = own[:, run], None if across is None else across[:, :, columns]
-        return Rows(self.values[:, run, columns], observed, self.loss, self.widths[:, run], units)
-
-
-def residual_scale(
-    magnitudes: Tensor, valid: Tensor | None = None, interpolated: Tensor | float = 0.0
-) -> Tensor:
-    """Estimate the noise's deviation from |residuals|, along the last axis; 0 if none is valid.
-
-    It is their low quantile, after the share that is `interpolated`: matched by any fit.
-    """
-    share, length = SCALE_QUANTILE + (1 - SCALE_QUANTILE) * interpolated, magnitudes.shape[-1]
-    if valid is None:
-        assert isinstance(share, float)
-        return kth_smallest(magnitudes, min(int(share * length) + 1, length)) / GAUSSIAN_QUANTILE
-    count = valid.sum(-1).expand(magnitudes.shape[:-1])
-    position = (share * count).long().minimum(count - 1).clamp_min(0).unsqueeze(-1)
-    found = sorted_values(magnitudes.where(valid, math.inf)).gather(-1, position).squeeze(-1)
-    return found.nan_to_num(posinf=0) / GAUSSIAN_QUANTILE
-
-
-def smooth_residual_scale(magnitudes: Tensor, valid: Tensor | None = None) -> Tensor:
-    """`residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
-
-    A quantile's whole gradient falls on one entry, and rounding decides on which.
-    """
-    count = torch.full_like(magnitudes[..., :1], magnitudes.shape[-1])
-    if valid is not None:
-        magnitudes, count = magnitudes.where(valid, math.inf), valid.sum(-1, keepdim=True)
-    count = (2 * SCALE_QUANTILE * count).long().clamp_min(1)
-    total = sorted_values(magnitudes).nan_to_num(posinf=0).cumsum(-1).gather(-1, count - 1)
-    return (total / count).squeeze(-1) / GAUSSIAN_QUANTILE
-
-
-def weigh_rows(rows: Rows, design: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each entry's weight, and its influence: that times its residual, in widths."""
-    inverse = rows.widths.reciprocal().unsqueeze(2)
-    factor = coefficients.mT * inverse
-    if rows.units is not None:
-        own, across = rows.units
-        inverse = inverse / own.unsqueeze(2)
-        inverse = inverse if across is None else inverse * across.reciprocal()
-    scaled = minus_product(rows.values * inverse, factor, design, overwrite=True)
-    return rows.loss(scaled, rows.observed)
-
-
+@fused
 def regress_rows(
     rows: Rows,
     design: Tensor,
     coefficients: Tensor,
     penalty: Tensor,
     pull: Tensor | None = None,
-    *,
-    steps: int | None = None,
+    prior: Tensor | None = None,
+    stiffness: Tensor | None = None,
     communicator: Communicator = SINGLE_PROCESS,
+    /,
 ) -> Tensor:
     """Take one step of reweighted least squares in every row, and return the coefficients' change.
 
     With B the design, W a row's weights and r its residuals, the change c solves
-    `(B W Bᵀ + penalty) c = B W r + pull`. The penalty is `(b, p, p)`, or `(b, p, p, d)` for one per
-    row. That costs p² an entry. Given `steps`, so many of conjugate gradients are taken instead, at
-    p each, which suits an orthonormal design. A communicator's processes share out the columns.
+    `(B W Bᵀ + penalty) c = B W r + pull`, at p² an entry. A prior draws the coefficients to 0, and
+    each row's stiffness, `(b, d)`, multiplies it. Penalty and prior are `(b, p, p)`. A
+    communicator's processes share out the columns.
     """
-    if steps is not None:
-        weights, influence = _weigh(rows, design, coefficients)
-        target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1)
-        target = target if pull is None else target + pull
-        return _descend(design, weights, target, penalty, steps, communicator)
-    batch, unknowns, count = design.shape
+    _, unknowns, count = design.shape
     sums: list[Tensor] = []
-    for columns in fused_spans(count, batch * unknowns**2, design.device):  # the pairs are as large
-        terms = _normal_equations(rows, design, coefficients, columns)
-        sums = [total + term for total, term in zip(sums, terms)] if sums else terms
-    gram = _unpacked(communicator.sum(sums[0]), unknowns)
-    target = communicator.sum(sums[1]) * rows.widths.unsqueeze(1)
+    for columns in spans(count, unknowns**2, design.device):  # the pairs are as large
+        part, own = (
+            (rows, design)
+            if columns == slice(0, count)
+            else (rows.part(slice(None), columns), design[:, :, columns])
+        )
+        terms = row_sums(part, own, coefficients, _distinct_pairs(own), own)[:2]
+        sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
+    gram, target = _unpacked(communicator.sum(sums[0]), unknowns), communicator.sum(sums[1])
+    if prior is not None and stiffness is not None:
+        gram = gram + prior.unsqueeze(3) * stiffness[:, None, None]
+        target = target - torch.bmm(prior, coefficients) * stiffness.unsqueeze(1)
     target = target if pull is None else target + pull
     return solve_rows(gram, target.unsqueeze(2), penalty).squeeze(2)
-
-
-def _normal_equations(
-    rows: Rows, design: Tensor, coefficients: Tensor, columns: slice
-) -> list[Tensor]:
-    """Return what some columns add to each row's packed Gram matrix, and to its target."""
-    design = design[:, :, columns]
-    pairs, grams, targets = _distinct_pairs(design), [], []
-    for run in fused_spans(coefficients.shape[2], design[:, 0].numel(), design.device):
-        weights, influence = _weigh(rows.part(run, columns), design, coefficients[:, :, run])
-        grams.append(torch.bmm(pairs, weights.mT))
-        targets.append(torch.bmm(design, influence.mT))
-    return [torch.cat(grams, 2), torch.cat(targets, 2)]
 
 
 def weighted_grams(design: Tensor, weights: Tensor) -> Tensor:
@@ -146,17 +64,19 @@ def solve_rows(grams: Tensor, targets: Tensor, penalty: Tensor) -> Tensor:
     return solve_positive(system, targets).nan_to_num(0.0, 0.0, 0.0)
 
 
-_weigh = fusable(dynamic=True)(weigh_rows)
-
-
-def _descend(
+def descend_rows(
+    rows: Rows,
     design: Tensor,
-    weights: Tensor,
-    target: Tensor,
+    coefficients: Tensor,
     penalty: Tensor,
+    pull: Tensor,
     steps: int,
     communicator: Communicator,
 ) -> Tensor:
+    """`regress_rows` by conjugate gradients, at p an entry and step, for an orthonormal design."""
+    weights, influence = weigh_rows(rows, design, coefficients)
+    target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1) + pull
+
     def times_gram(change: Tensor) -> Tensor:
         image = communicator.sum(design @ (change.mT @ design).mul_(weights).mT)
         return torch.baddbmm(image, penalty, change)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import spans
+from ._backends import fused
 from ._contraction_order import chain_order, ring_arcs
 from ._fibers import Fibers
 
@@ -107,14 +108,24 @@ def slice_products(slices: Sequence[Tensor]) -> Tensor:
     return slices[0]
 
 
-def ring_fibers(cores: Sequence[Tensor], fibers: Fibers) -> Tensor:
-    """Compute single fibers, `(b, d_mode, fibers.size)`."""
-    mode = fibers.mode
+@fused
+def ring_design(cores: Sequence[Tensor], fibers: Fibers, /) -> Tensor:
+    """Return B, `(b, r·s, fibers.size)`, such that the fibers are `as_rows(core).mT @ B`."""
+    mode, chain = fibers.mode, around(cores, fibers.mode)
     positions = (*fibers.positions[mode:], *fibers.positions[:mode])
-    largest = max(core[:, :, 0].numel() for core in around(cores, mode))
-    stacks = [core.transpose(1, 2).contiguous() for core in around(cores, mode)]
+    if fibers.grid:
+        design = as_columns(merge([core.index_select(2, p) for core, p in zip(chain, positions)]))
+        before = math.prod(len(p) for p in fibers.positions[:mode])  # which the ring has last
+        return design.unflatten(2, (-1, before)).mT.flatten(2)
+    largest = max(core[:, :, 0].numel() for core in chain)
+    stacks = [core.transpose(1, 2).contiguous() for core in chain]
     parts = []
     for span in spans(fibers.size, largest, cores[0].device):
         slices = [stack.index_select(1, p[span]) for stack, p in zip(stacks, positions)]
         parts.append(slice_products(slices).mT.flatten(2))
-    return torch.bmm(as_rows(cores[mode]).mT, torch.cat(parts, 1).mT)
+    return torch.cat(parts, 1).mT
+
+
+def ring_fibers(cores: Sequence[Tensor], fibers: Fibers) -> Tensor:
+    """Compute single fibers, `(b, d_mode, fibers.size)`."""
+    return torch.bmm(as_rows(cores[fibers.mode]).mT, ring_design(cores, fibers))

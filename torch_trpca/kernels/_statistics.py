@@ -1,27 +1,40 @@
 """Robust scales, from bounded subsamples and without a branch on the data."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import is_tracked
+from .._runtime.tracing import is_concrete, is_tracked, transforms_active
+from ._backends import fused
+from ._formulas import formula
 
 _CHANCE = 4.5  # over √entries; about two standard errors of a low quantile
 _SPACING_SAMPLE, _COARSEST_ROUNDING = 1 << 11, 0.13
 _WINDOW = 5.0
 _EM_STEPS = 12
+_LARGE = 1 << 18
 _NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
 
 
+@fused
+def pooled(parts: Sequence[Tensor], limit: int, /) -> Tensor:
+    """Join at most `limit` evenly spread entries of each part's members: `(b, …)` → `(b, n)`."""
+    taken = []
+    for values in parts:
+        count = math.prod(values.shape[1:])
+        stride = -(-count // limit)
+        while math.gcd(stride, count) > 1:  # a shared factor would revisit the same few columns
+            stride += 1
+        taken.append(values.reshape(len(values), count)[:, ::stride])
+    return torch.cat(taken, 1)
+
+
 def subsample(values: Tensor, limit: int) -> Tensor:
-    """Take at most `limit` evenly spread entries of each member: `(b, …)` → `(b, ≤ limit)`."""
-    count = math.prod(values.shape[1:])
-    stride = -(-count // limit)
-    while math.gcd(stride, count) > 1:  # a shared factor would revisit the same few columns
-        stride += 1
-    return values.reshape(len(values), count)[:, ::stride]
+    return pooled([values], limit)
 
 
 def _numpy_sorts(values: Tensor) -> bool:
@@ -29,42 +42,64 @@ def _numpy_sorts(values: Tensor) -> bool:
     return (
         values.device.type == "cpu"
         and values.dtype in (torch.float32, torch.float64)
-        and not is_tracked(values)
+        and is_concrete(values)
+        and not transforms_active()
         and values.numel() * torch.get_num_threads() <= _NUMPY_SORT_LIMIT
     )
 
 
 def sorted_values(values: Tensor) -> Tensor:
     """Sort along the last axis."""
+    if not _numpy_sorts(values):
+        return values.sort().values
+    array = values.detach().contiguous().numpy()
+    if is_tracked(values):
+        return values.gather(-1, torch.from_numpy(array.argsort()))
+    return torch.from_numpy(np.sort(array))
+
+
+def order_statistic(values: Tensor, valid: Tensor | None, position: Tensor | int) -> Tensor:
+    """Return the valid entry along the last axis that has so many before it, or infinity."""
+    values = values if valid is None else values.where(valid, math.inf)
+    if isinstance(position, int) and _numpy_sorts(values) and is_tracked(values):
+        order = values.detach().numpy().argpartition(position)[..., position : position + 1]
+        return values.gather(-1, torch.from_numpy(order))[..., 0]
+    if isinstance(position, Tensor):
+        return sorted_values(values).gather(-1, position.expand(values.shape[:-1])[..., None])[
+            ..., 0
+        ]
     if _numpy_sorts(values):
-        return torch.from_numpy(np.sort(values.detach().contiguous().numpy()))
-    return values.sort().values
+        return sorted_values(values)[..., position].clone()
+    # Unlike `kthvalue`, this is deterministic on CUDA.
+    return values.topk(position + 1, largest=False, sorted=False).values.amax(-1)
 
 
-def kth_smallest(values: Tensor, k: int) -> Tensor:
-    """Return the k-th smallest along the last axis. Unlike `kthvalue`, deterministic on CUDA."""
-    if _numpy_sorts(values):
-        return sorted_values(values)[..., k - 1].clone()
-    return values.topk(k, largest=False, sorted=False).values.amax(-1)
-
-
-def quantile(values: Tensor, share: float, valid: Tensor | None = None) -> Tensor:
+@fused
+def quantile(values: Tensor, share: float, valid: Tensor | None = None, /) -> Tensor:
     """Return a quantile of the valid entries along the last axis, or infinity if there are none."""
     if valid is None:
-        return kth_smallest(values, 1 + int(share * (values.shape[-1] - 1)))
-    position = (share * (valid.sum(-1, keepdim=True) - 1)).long().clamp_min(0)
-    return sorted_values(torch.where(valid, values, math.inf)).gather(-1, position).squeeze(-1)
+        return order_statistic(values, None, int(share * (values.shape[-1] - 1)))
+    position = (share * (valid.sum(-1).double() - 1)).long().clamp_min(0)
+    return order_statistic(values, valid, position)
 
 
 def max_abs(values: Tensor) -> Tensor:
     """Return each member's largest magnitude, or NaN if it holds one: `(b, …)` → `(b,)`."""
-    axes = tuple(range(1, values.ndim))
-    return torch.maximum(values.amax(axes), -values.amin(axes))
+    if values.numel() > _LARGE:  # torch would make a copy
+        axes = tuple(range(1, values.ndim))
+        return torch.maximum(values.amax(axes), -values.amin(axes))
+    return _max_abs(values)
+
+
+@formula
+def _max_abs(values: Tensor) -> Tensor:
+    return values.abs().flatten(1).amax(1)
 
 
 def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
     """The least and greatest entry. In any order but memory's, `aminmax` would make a copy."""
-    return x.detach().permute(sorted(range(x.ndim), key=x.stride, reverse=True)).aminmax()
+    x = x if x.is_contiguous() else x.permute(sorted(range(x.ndim), key=x.stride, reverse=True))
+    return x.detach().aminmax()
 
 
 def all_finite(x: Tensor) -> bool:
@@ -79,10 +114,20 @@ def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
 
     The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.
     """
-    largest = torch.stack([max_abs(block) for block in blocks]).amax(0)
-    sizes = torch.cat([subsample(block, 1024) for block in blocks], 1).abs()
-    typical = torch.minimum(quantile(sizes, 0.2, sizes > 0), largest)
-    return torch.where(typical > 0, typical, 1), largest
+    largest = functools.reduce(torch.maximum, map(max_abs, blocks))
+    sizes, nonzero = _sizes(pooled(blocks, 1024))
+    return _positive_least(quantile(sizes, 0.2, nonzero), largest), largest
+
+
+@formula
+def _sizes(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values.abs(), values.abs() > 0
+
+
+@formula
+def _positive_least(first: Tensor, second: Tensor) -> Tensor:
+    least = first.minimum(second)
+    return least.where(least > 0, 1)
 
 
 def noise_width(magnitudes: Tensor, valid: Tensor | None, bound: Tensor) -> Tensor:
@@ -95,18 +140,43 @@ def noise_width(magnitudes: Tensor, valid: Tensor | None, bound: Tensor) -> Tens
     squares = (magnitudes / start).clamp_max(1e6).square()
     if valid is not None:
         squares = torch.where(valid, squares, 1e12)
-    variance = torch.full_like(start, 0.25)
-    share = torch.full_like(start, 0.7)
+    variance, share = torch.full_like(bound, 0.25), torch.full_like(bound, 0.7)
     for _ in range(_EM_STEPS):
-        z = squares / variance
-        inside = (z < _WINDOW**2).to(z.dtype)
-        density = z.clamp_max(_WINDOW**2).mul_(-0.5).exp_().mul_(inside)
-        background = (1 - share) / share * (math.sqrt(math.pi / 2) / _WINDOW)
-        weight = density / (density + background)
-        total = weight.sum(1, keepdim=True).clamp_min(1e-6)
-        variance = ((weight * squares).sum(1, keepdim=True) / total).clamp_min(1e-4)
-        share = (total / inside.sum(1, keepdim=True).clamp_min(1)).clamp(0.05, 0.99)
-    return bound * variance.sqrt().squeeze(1)
+        variance, share = _maximization(*_expectation(squares, variance, share))
+    return bound * variance.sqrt()
+
+
+@formula
+def _expectation(squares: Tensor, variance: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    z = squares / variance[:, None]
+    inside = (z < _WINDOW**2).to(z)
+    density = (z.clamp_max(_WINDOW**2) * -0.5).exp() * inside
+    background = (1 - share[:, None]) / share[:, None] * (math.sqrt(math.pi / 2) / _WINDOW)
+    weight = density / (density + background)
+    return weight.sum(1), (weight * squares).sum(1), inside.sum(1)
+
+
+@formula
+def _maximization(weight: Tensor, squares: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    total = weight.clamp_min(1e-6)
+    return (squares / total).clamp_min(1e-4), (total / inside.clamp_min(1)).clamp(0.05, 0.99)
+
+
+@fused
+def rectangle_moments(matrices: Tensor, /) -> tuple[Tensor, Tensor, Tensor]:
+    """Three sums for each of `(b, m, n)` matrices, in double precision.
+
+    That of the products of four corners, over all rectangles with distinct rows and columns; its
+    standard error, if the entries were independent; and that of the squares.
+    """
+    wide = matrices if matrices.shape[1] < matrices.shape[2] else matrices.mT
+    squares = wide.square()
+    rows, columns = squares.sum(2).double(), squares.sum(1).double().square().sum(1)
+    products = (wide @ wide.mT).double().square()
+    products.diagonal(dim1=1, dim2=2).zero_()
+    same_column = columns - squares.square().sum((1, 2)).double()
+    chance = 2 * rows.square().sum(1) * columns / rows.sum(1).square().clamp_min(1e-100)
+    return products.sum((1, 2)) - same_column, chance, rows.sum(1)
 
 
 def square_sum(x: Tensor) -> Tensor:
@@ -119,7 +189,7 @@ def square_sum(x: Tensor) -> Tensor:
 
 def beyond_chance(estimate: Tensor, count: Tensor) -> Tensor:
     """Shrink the logarithm of a scale from so many entries: to 0 if chance could explain it."""
-    chance = _CHANCE**2 / count.clamp_min(1).to(estimate.dtype)
+    chance = _CHANCE**2 / count.clamp_min(1).to(estimate)
     return estimate * (1 - chance / estimate.square().maximum(chance))
 
 
@@ -128,3 +198,11 @@ def value_spacing(data: Tensor, unit: Tensor) -> Tensor:
     gaps = subsample(data, _SPACING_SAMPLE).sort().values.diff() / unit.unsqueeze(1)
     spacing = torch.where(gaps > 0, gaps, math.inf).amin(1)
     return torch.where(spacing < _COARSEST_ROUNDING, spacing, 0)
+
+
+def geometric_series(first: float, ratio: float, count: int, like: Tensor) -> Tensor:
+    """Candidates for a width or a threshold."""
+    start = math.log(first, ratio)
+    return torch.logspace(
+        start, start + count - 1, count, ratio, dtype=like.dtype, device=like.device
+    )

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._runtime.tracing import can_write_in_place
-
 
 def _observed(x: Tensor, mask: Tensor | None) -> Tensor:
     return x if mask is None else torch.where(mask.bool(), x, 0)
@@ -61,12 +59,3 @@ def soft_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None 
     """
     x = _observed(x, mask)
     return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]
-
-
-def within_unit(x: Tensor) -> Tensor:
-    """Keep the entries strictly between -1 and 1 and zero the rest. May overwrite x."""
-    if torch.compiler.is_compiling():
-        return torch.where(x.abs() < 1, x, 0)
-    if can_write_in_place(x):
-        return torch.ops.aten.hardtanh_backward.grad_input(x, x, -1.0, 1.0, grad_input=x)
-    return torch.ops.aten.hardtanh_backward.default(x, x, -1.0, 1.0)

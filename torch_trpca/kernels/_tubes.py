@@ -12,7 +12,7 @@ from ._products import large_product
 TRANSFORMS = ("fft", "cosine")
 
 # For tubes up to this long, a matrix product beats an FFT and the transposition after it.
-_MATRIX_LIMIT = 128
+_MATRIX_LIMIT = 384
 
 
 def _basis(length: int, transform: str, like: Tensor) -> Tensor:

@@ -1,16 +1,20 @@
 """Robust losses, as weights for least squares, and the choice of the biweight's width."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._runtime.tracing import can_write_in_place
-from ._regression import SCALE_QUANTILE
-from ._statistics import quantile
+from ._formulas import formula
+from ._scales import SCALE_QUANTILE
+from ._statistics import geometric_series, quantile
 
 # A convex start's width begins at this quantile of |residual|, and falls to this share in a step.
 CONVEX_CLIP, CONVEX_DECAY = 0.75, 0.75
 
 _NARROWEST, _WIDTH_RATIO, _CANDIDATES = 2.27, 1.35, 8  # in residual scales
+_WIDEST = _NARROWEST * _WIDTH_RATIO ** (_CANDIDATES - 1)
 _SHIFTED_WIDTH = 0.66
 _FARTHEST = 1e12  # in widths
 
@@ -43,6 +47,21 @@ def square_root(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor
     return weights, weights * scaled
 
 
+def cutoff(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Like `biweight`, for a weight of 1 within the width and 0 beyond: a hard threshold."""
+    weights = scaled.detach().abs().lt_(1)
+    weights = weights if observed is None else weights * observed
+    return weights, weights * scaled.clamp(-1, 1)
+
+
+def smooth_cutoff(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`cutoff` with a round edge, 1 / (1 + u⁸), which gives the width a gradient."""
+    scaled = scaled.clamp(-16, 16)
+    weights = (1 + scaled.square().square().square()).reciprocal()
+    weights = weights if observed is None else weights * observed
+    return weights, weights * scaled
+
+
 def best_width(residuals: Tensor, valid: Tensor | None, tolerance: float) -> Tensor:
     """Choose a width for the valid magnitudes, in units of their scale: `(b, n)` → `(b,)`.
 
@@ -50,20 +69,43 @@ def best_width(residuals: Tensor, valid: Tensor | None, tolerance: float) -> Ten
     width, but a wide one is less apt to lock out entries that the model has yet to learn. So this
     takes the widest whose variance is within about `tolerance` times the best, and interpolates.
     """
-    widths = _NARROWEST * _WIDTH_RATIO ** torch.arange(_CANDIDATES, device=residuals.device)
-    widths = widths.to(residuals.dtype)
-    residuals = residuals.clamp_max(_FARTHEST)
-    residuals = residuals if valid is None else residuals.where(valid, _FARTHEST)
-    squares = (residuals.unsqueeze(1) / widths.unsqueeze(1)).square_().clamp_max_(1)
-    root = 1 - squares
-    weights = root.square()
-    slope = torch.addcmul(weights, root, squares, value=-4).mean(2).clamp_min_(1e-4)
-    variance = (weights.square_().mul_(squares).mean(2) + 1e-12) * (widths / slope).square()
-    from_here_on = variance.flip(1).cummin(1).values
-    excess = from_here_on / from_here_on[:, -1:] - 1
-    steps = (1.5 - excess / (tolerance - 1)).clamp(0, 1).sum(1) - 1
-    # One-sided outliers can shift the fit so that all clean residuals are equal. Their median is
-    # then as small as their low quantile, and only a far narrower width draws the fit back.
+    widths = geometric_series(_WIDEST, 1 / _WIDTH_RATIO, _CANDIDATES, residuals)
+    variance = _variance(*_biweight_moments(residuals, valid, widths), widths)
+    from_here_on = variance.cummin(1).values
+    steps = _steps_within(from_here_on, from_here_on[:, -1:], tolerance)
     low, median = (quantile(residuals, share, valid) for share in (SCALE_QUANTILE, 0.5))
-    ratio = (median / low).nan_to_num(10.0).clamp_max(10)
-    return torch.minimum(_NARROWEST * _WIDTH_RATIO**steps, _SHIFTED_WIDTH * ratio**3)
+    return _narrower(steps, low, median)
+
+
+@formula
+def _biweight_moments(
+    residuals: Tensor, valid: Tensor | None, widths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """E[ψ′] and E[ψ²] at each width, with ψ in widths."""
+    squares = (residuals[:, None].clamp_max(_FARTHEST) / widths[:, None]).square().clamp_max(1)
+    squares = squares if valid is None else squares.where(valid[:, None], 1)
+    root = 1 - squares
+    return (root * (root - 4 * squares)).mean(2), (root**4 * squares).mean(2)
+
+
+@formula
+def _variance(slope: Tensor, square: Tensor, widths: Tensor) -> Tensor:
+    return (square + 1e-12) * (widths / slope.clamp_min(1e-4)).square()
+
+
+@formula
+def _steps_within(from_here_on: Tensor, best: Tensor, tolerance: float) -> Tensor:
+    return (1.5 - (from_here_on / best - 1) / (tolerance - 1)).clamp(0, 1).sum(1)
+
+
+@formula
+def _narrower(steps: Tensor, low: Tensor, median: Tensor) -> Tensor:
+    """One-sided outliers can shift the fit so that all clean residuals are equal.
+
+    Their median is then as small as their low quantile, and only a far narrower width draws the
+    fit back.
+    """
+    ratio = median.clamp_max(_FARTHEST) / low.clamp_max(_FARTHEST)
+    ratio = ratio.where((ratio < 10) & (low < math.inf), 10)
+    widest = _NARROWEST * ((steps - 1) * math.log(_WIDTH_RATIO)).exp()
+    return widest.minimum(_SHIFTED_WIDTH * ratio**3)

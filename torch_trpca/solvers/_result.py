@@ -14,7 +14,7 @@ from .._runtime.devices import empty, tiles
 from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
 from .._runtime.trees import map_tensors
-from ..kernels import hard_threshold
+from ..kernels._formulas import formula
 from ..tensors._factorized import FactorizedTensor, unflatten
 from ..tensors._overlap import overlap, repeats_entries
 from ..tensors._packing import Form, Parts, pack, unpack
@@ -140,13 +140,10 @@ class Result:
             sparse = empty(shape, low_rank.dtype, source.device)
             for index in tiles(shape, source.device):
                 values, observed = source.tile(index)
-                error = torch.sub(values, low_rank[index], out=sparse[index])
-                _keep_outliers(error, threshold(index), observed)
+                sparse[index] = _outliers(values, low_rank[index], threshold(index), observed)
         else:
             values, observed = source.tile((slice(None),))
-            sparse = hard_threshold(
-                values.to(low_rank.dtype) - low_rank, threshold(()), mask=observed
-            )
+            sparse = _outliers(values.to(low_rank.dtype), low_rank, threshold(()), observed)
         source.require_finite()
         return low_rank, sparse
 
@@ -161,7 +158,7 @@ class Result:
             values, observed = source.tile(box)
             source.require_finite()
             fitted = low_rank[box]
-            parts = fitted, _keep_outliers(values - fitted, threshold(box), observed)
+            parts = fitted, _outliers(values, fitted, threshold(box), observed)
             for target, part in zip(out, parts):
                 target[box] = part if isinstance(target, Tensor) else part.cpu().numpy()
         return out[0], out[1]
@@ -204,10 +201,11 @@ class Result:
         )
 
 
-def _keep_outliers(error: Tensor, threshold: Tensor, observed: Tensor | None) -> Tensor:
-    """`hard_threshold`, in place."""
-    error.mul_(error.abs().gt_(threshold))
-    return error if observed is None else error.mul_(observed)
+@formula
+def _outliers(values: Tensor, fitted: Tensor, threshold: Tensor, observed: Tensor | None) -> Tensor:
+    error = values - fitted
+    kept = error.abs() > threshold
+    return error * (kept if observed is None else kept & observed)
 
 
 def _checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:

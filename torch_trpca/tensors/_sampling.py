@@ -1,5 +1,6 @@
 """Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -21,7 +22,10 @@ _PER_CELL, _PER_WIDE_CELL, _WIDE_SIDE, _LEAST_CELLS = 16, 64, 8, 4
 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
     """Return a random stream that is independent of those for other purposes and draws."""
-    return np.random.default_rng([seed, draw, *purpose.encode()])
+    words = [seed, draw, *purpose.encode()]
+    return np.random.default_rng(
+        np.array(words, np.uint32) if seed < 1 << 32 else words
+    )  # the same, quicker
 
 
 def draw_normal(rng: np.random.Generator, shape: Sequence[int], like: Tensor) -> Tensor:
@@ -92,8 +96,16 @@ def draw_spread_rows(
 
     Neighbouring slices of real data are alike, so this is the more representative sample.
     """
+    starts, lengths = _equal_runs(tuple(shape), tuple(counts))
+    chosen = starts + (rng.random(len(starts)) * lengths).astype(np.int64)
+    return upload(chosen, device).split_with_sizes(list(counts))
+
+
+@functools.lru_cache(maxsize=64)
+def _equal_runs(shape: tuple[int, ...], counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and the lengths of every mode's runs."""
     edges = [np.arange(n + 1) * d // n for d, n in zip(shape, counts)]
-    return tuple(upload(rng.integers(e[:-1], e[1:]), device) for e in edges)
+    return np.concatenate([e[:-1] for e in edges]), np.concatenate([np.diff(e) for e in edges])
 
 
 def draw_fibers(

@@ -66,6 +66,11 @@ class Source:
         self._tape, self._gradient = tape, gradient
 
     @property
+    def repeated(self) -> bool:
+        """Whether the solve is run again only for its gradient."""
+        return self._tape is not None
+
+    @property
     def tracked(self) -> bool:
         """Whether something records operations on x."""
         if self._gradient is not None and torch.is_grad_enabled():

@@ -10,7 +10,7 @@ Select = Callable[[Any], Any]
 
 
 def finite(gradient: Tensor) -> Tensor:
-    return gradient.where(gradient.isfinite(), 0)
+    return gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
 class Tape:

@@ -98,15 +98,13 @@ def test_the_updates_follow_their_equations(mode):
     step = h * ((gradient * h).sum(1) / (weights * (h @ b.T).square()).sum(1))[:, None]
     exact = torch.linalg.solve(torch.einsum("ij,jp,jq->ipq", weights, b, b), gradient)
 
-    def sketch(unfolded):
-        return Sketcher(Source(x, mask), rank, [shape] * 4, torch.ones(1), 0, unfolded).draw(
-            mode, 0
-        )
+    def sketcher(as_fibers):
+        return Sketcher(Source(x, mask), rank, [shape] * 4, torch.ones(1).double(), 0, as_fibers)
 
     cores, gram = ring._flat_cores(), ring.gram(mode)[None]
     changes = (
-        descend(cores, mode, sketch(unfolded=False), kernel_width[None], gram),
-        solve_rows(cores, mode, sketch(unfolded=True), kernel_width[None]),
+        descend(cores, mode, sketcher(False).draw(mode, 0), kernel_width[None], gram),
+        solve_rows(cores, sketcher(True).fibers(mode, 0), kernel_width[None]),
     )
     for change, expected in zip(changes, (step, exact)):
         assert_close(change[0].transpose(0, 1).reshape(size, -1), expected, rtol=2e-3, atol=1e-6)

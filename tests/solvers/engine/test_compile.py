@@ -53,14 +53,14 @@ def test_one_graph_forward_and_backward_equals_eager(name, backend, device):
     assert relative_error(low_rank, expected[0]) < 1e-4
     assert relative_error(gradient, expected[1]) < 1e-2
     first = graphs()
-    assert first >= 2  # the caller's graph, and the step's
+    assert first == 1
     assert not counters["graph_break"]
     for seed in range(1, 11):
         run(compiled, seed)
     assert graphs() == first
 
 
-def test_with_a_tolerance_the_step_is_compiled_once_and_failures_still_warn():
+def test_with_a_tolerance_nothing_is_compiled_again_and_failures_still_warn():
     counter = CompileCounter()
     compiled = torch.compile(RTCUR(2), backend=counter)
     counts = set()
@@ -69,7 +69,7 @@ def test_with_a_tolerance_the_step_is_compiled_once_and_failures_still_warn():
         assert relative_error(compiled(x).low_rank, truth) < 1e-4
         counts.add(counter.frame_count)
     assert len(counts) == 1
-    assert counter.op_count > 50
+    assert counter.op_count == 0  # no step is traced
     with pytest.warns(ConvergenceWarning):
         compiled(torch.randn(30, 30, 30, generator=torch.Generator().manual_seed(0)))
 

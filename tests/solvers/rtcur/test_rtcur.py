@@ -4,7 +4,6 @@ import torch
 from tests.problems import ill_conditioned, in_blocks, one_sided, relative_error
 from torch_trpca import RTCUR, ConvergenceWarning
 from torch_trpca.datasets import planted_tucker
-from torch_trpca.solvers._rtcur import sample
 
 VARIANTS = [{"sampling": s, "resample": r} for s in ("fiber", "chidori") for r in (False, True)]
 variants = pytest.mark.parametrize("variant", VARIANTS, ids=["ff", "rf", "fc", "rc"])
@@ -60,14 +59,6 @@ def test_the_given_threshold_is_the_first_applied():
     x = torch.full((20, 20, 20), 200.0)
     assert RTCUR(1, threshold=201, tol=None, max_iter=1)(x).low_rank[0, 0, 0] == pytest.approx(200)
     assert RTCUR(1, threshold=199, tol=None, max_iter=1)(x).low_rank[0, 0, 0] == 0
-
-
-def test_stacked_modes_take_the_same_steps_as_separate_ones(monkeypatch):
-    x, _ = planted_tucker((50, 70, 8), (4, 2, 3), dtype=torch.float64)
-    solver = RTCUR((4, 2, 3), decay=0.8, tol=None, max_iter=14)
-    stacked = solver(x).low_rank
-    monkeypatch.setattr(sample, "_STACKED_CORE_LIMIT", 0)
-    assert 0 < relative_error(solver(x).low_rank, stacked) < 1e-4  # only the random starts differ
 
 
 def test_noise_is_measured_and_left_out_of_the_sparse_part():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..._runtime.devices import upload
 from ...kernels._batches import per_member
+from ...kernels._correntropy import correntropy
+from ...kernels._formulas import formula
 from ...kernels._ring import around, core_gram, subchain_gram
 from ...kernels._weights import CONVEX_DECAY, huber
 from ...tensors._ring import (
@@ -30,6 +32,9 @@ from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
 _STARTS, _CONVEX_SWEEPS = 8, 20
+# Shrinking the cores in the first sweeps keeps them out of most local minima.
+_SHRINKAGES = 2.0, 0.8, 0.3, 0.12
+_PLAIN_SHRINKAGE = 0.004  # least squares alone would run wild across a hole
 _NO_KERNEL = 1e6  # a width at which every entry has weight 1
 _SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
 _MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
@@ -58,7 +63,7 @@ class RingState(NamedTuple):
 class RingFit:
     """One run of AWRTRD or SAWRTRD. `sketches[k]` is the shape that core k's update reads.
 
-    Without `robust` it is plain least squares, for data whose outliers are already masked.
+    Without `robust` it is ridge regression, for data whose outliers are already masked.
     """
 
     def __init__(
@@ -83,12 +88,16 @@ class RingFit:
         self._redundancy = source.observed_entries / ring_parameter_count(rank, source.shape)
         anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
         self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
+        shrinkages = (
+            _SHRINKAGES[: run.max_iter // 3] if robust else (_PLAIN_SHRINKAGE,) * run.max_iter
+        )
+        self._shrinkages = shrinkages if self._exact else ()
 
     def solve(self) -> Fit:
         run = self._run
         best = run.iterate(self._sweep, self._start(0), self._low_rank)
         verdict = self._audit(best)
-        # At small ranks about a third of random starts end in a local minimum.
+        # At small ranks a few random starts still end in a local minimum.
         retry, repeats = verdict.doubts, torch.zeros_like(run.iterations)
         contest, losers = cache(lambda: Contest(self._source, self._seed)), []
         for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
@@ -96,11 +105,13 @@ class RingFit:
             if run.interrupted or not retry.any():
                 break
             state = self._start(attempt)
-            if attempt % 2 and self._exact:
+            if convex := bool(attempt % 2 and self._exact):
                 state = run.iterate(
                     self._convex_sweep, state, self._low_rank, members=retry, limit=_CONVEX_SWEEPS
                 )
-            state = run.iterate(self._sweep, state, self._low_rank, members=retry)
+            state = run.iterate(
+                partial(self._sweep, fresh=not convex), state, self._low_rank, members=retry
+            )
             won = retry & (contest().judge(self._low_rank(best), self._low_rank(state)).gain > 0)
             apart, noise, _ = self._probe.compare(best.statistics, state.statistics)
             losers.append(self._low_rank(choose(won, best, state)))
@@ -135,50 +146,64 @@ class RingFit:
             torch.zeros_like(one),
         )
 
-    def _sweep(self, state: RingState, k: int) -> RingState:
+    def _sweep(self, state: RingState, k: int, fresh: bool = True) -> RingState:
         annealing, sketched = k < self._annealed, self._sketcher.samples
+        shrinkage = self._shrinkages[k] if fresh and k < len(self._shrinkages) else 0.0
         fraction = state.step_fraction
         slowed = sketched and self._annealed and k > 1
-        cores = self._updated(state, fraction * _ANNEALED_FRACTION if slowed else fraction, k)
+        cores = self._updated(
+            state, fraction * _ANNEALED_FRACTION if slowed else fraction, k, shrinkage
+        )
         least_sigma = self._least_sigma
         if annealing:
             least_sigma = self._probe.first_sigma * _LAST_WIDTH ** (k / self._annealed)
         statistics = self._probe.measure(cores, least_sigma)
         change, noise, gain = self._probe.compare(state.statistics, statistics)
-        if sketched and k > 2 and not annealing:
-            fraction = torch.where(gain > _GREAT_GAIN, (fraction / _SLOWING).clamp_max(1), fraction)
+        if sketched and k > 2 and not (annealing or shrinkage):
             little = min(
                 _LITTLE_GAIN * max(1, (k - self._annealed) / _EARLY_SWEEPS), _GREAT_GAIN / 4
             )
-            fraction = torch.where(gain < little, fraction * _SLOWING, fraction)
-        slack = noise * (0 if annealing else _SLACK[self._small])
-        return RingState(cores, statistics, fraction, _STEPS_TO_GO * change, _STEPS_TO_GO * slack)
+            fraction = _next_fraction(fraction, gain, little)
+        slack = noise * (0 if annealing or shrinkage else _STEPS_TO_GO * _SLACK[self._small])
+        return RingState(
+            cores,
+            statistics,
+            fraction,
+            _STEPS_TO_GO * change,
+            slack - math.inf if shrinkage else slack,
+        )
 
     def _convex_sweep(self, state: RingState, k: int) -> RingState:
         """A step of least absolute deviations, which rejects no peak unseen."""
         cores, width = list(state.cores), self._probe.convex_width[:, None] * CONVEX_DECAY**k
         for mode in self._order:
-            sketch, widths = self._sketcher.draw(mode, k), width.expand(-1, self._shapes[mode][1])
-            cores[mode] = cores[mode] + solve_rows(cores, mode, sketch, widths, huber)
+            cores[mode] = cores[mode] + solve_rows(
+                cores, self._sketcher.fibers(mode, k), width, huber
+            )
         statistics = self._probe.measure(cores, self._least_sigma)
         change = self._probe.compare(state.statistics, statistics).change
         return RingState(
             tuple(cores), statistics, state.step_fraction, change, state.slack - math.inf
         )
 
-    def _updated(self, state: RingState, step_fraction: Tensor, k: int) -> tuple[Tensor, ...]:
+    def _updated(
+        self, state: RingState, step_fraction: Tensor, k: int, shrinkage: float
+    ) -> tuple[Tensor, ...]:
         cores, width_scale = list(state.cores), self._run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
         for mode in self._order:
-            sketch = self._sketcher.draw(mode, k)
             width = state.statistics.kernel_width[mode]
             width = width if width_scale is None else width * width_scale
             if self._exact:
-                change = solve_rows(cores, mode, sketch, width)
+                change = solve_rows(
+                    cores, self._sketcher.fibers(mode, k), width, correntropy, shrinkage
+                )
             else:
-                change = descend(cores, mode, sketch, width, _gram(cores, mode, grams))
+                change = descend(
+                    cores, mode, self._sketcher.draw(mode, k), width, _gram(cores, mode, grams)
+                )
             cores[mode] = torch.addcmul(cores[mode], change, per_member(step_fraction, change))
-            del sketch, change  # before the next are made
+            del change  # before the next is made
         return tuple(cores)
 
     def _low_rank(self, state: RingState) -> RingTensor:
@@ -198,6 +223,12 @@ class RingFit:
             rivals,
             restarts=self._small and self._run.may_stop_early,
         )
+
+
+@formula
+def _next_fraction(fraction: Tensor, gain: Tensor, little: float) -> Tensor:
+    fraction = (fraction / _SLOWING).clamp_max(1).where(gain > _GREAT_GAIN, fraction)
+    return (fraction * _SLOWING).where(gain < little, fraction)
 
 
 def _gram(cores: Sequence[Tensor], mode: int, known: dict[int, Tensor]) -> Tensor:

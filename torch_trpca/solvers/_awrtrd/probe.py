@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._correntropy import choose_sigma, gaussian_weights
-from ...kernels._regression import smooth_residual_scale
+from ...kernels._correntropy import choose_sigma, gaussian
+from ...kernels._formulas import formula
 from ...kernels._ring import ring_fibers
-from ...kernels._statistics import quantile, subsample, typical_magnitude
+from ...kernels._scales import smooth_residual_scale
+from ...kernels._statistics import pooled, quantile, subsample, typical_magnitude
 from ...kernels._weights import CONVEX_CLIP
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -70,6 +71,9 @@ class Probe:
         self.convex_width = quantile(self._few(self._data).abs(), CONVEX_CLIP, valid).nan_to_num(
             posinf=1
         )
+        self._measurable = [
+            None if seen is None else seen.sum(2) >= _LEAST_PER_SLICE for seen in self._observed
+        ]
         self._least_median = resolution / 4
         self._rounding = 8 * torch.finfo(source.dtype).eps
 
@@ -77,42 +81,83 @@ class Probe:
         return math.ceil(observed / self._share)
 
     def _pooled(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat([subsample(part, self._count(_MOST_POOLED_PER_MODE)) for part in parts], 1)
+        return pooled(parts, self._count(_MOST_POOLED_PER_MODE))
 
-    def _few(self, pooled: Tensor) -> Tensor:
-        return subsample(pooled, self._count(_FOR_QUANTILES))
+    def _few(self, values: Tensor) -> Tensor:
+        return subsample(values, self._count(_FOR_QUANTILES))
 
     def measure(
         self, cores: Sequence[Tensor], least_sigma: Tensor | None = None
     ) -> ProbeStatistics:
         blocks = [ring_fibers(cores, fibers) for fibers in self._fibers]
         fitted = self._pooled(blocks)
-        magnitudes = self._few(self._data - fitted).abs()
-        floor = (self._rounding * fitted.abs().mean(1).clamp_min(1)).clamp_min(self._least_median)
-        median = torch.maximum(
-            _GAUSSIAN_MEDIAN * smooth_residual_scale(magnitudes, self._valid), floor
-        )
+        magnitudes, size = _residuals(self._data, fitted)
+        magnitudes = self._few(magnitudes)
+        scale = smooth_residual_scale(magnitudes, self._valid)
+        median = _median(scale, size, self._rounding, self._least_median)
         sigma = choose_sigma(magnitudes, median, self._widest)
         if least_sigma is not None:
             sigma = torch.maximum(sigma, least_sigma)
-        kernel_width = []
-        # With one σ for all, a slice that lags behind would be locked out.
-        for block, values, observed in zip(blocks, self._values, self._observed):
-            own = _SLICE_WIDTH * smooth_residual_scale((block - values).abs(), observed)
-            if observed is not None:
-                own = own.where(observed.sum(2) >= _LEAST_PER_SLICE, 0)
-            kernel_width.append(torch.maximum(own, sigma.unsqueeze(1)) * math.sqrt(2))
-        return ProbeStatistics(fitted, median, sigma, tuple(kernel_width))
+        kernel_width = tuple(
+            _kernel_width(smooth_residual_scale(_distances(values, block), observed), known, sigma)
+            for block, values, observed, known in zip(
+                blocks, self._values, self._observed, self._measurable
+            )
+        )
+        return ProbeStatistics(fitted, median, sigma, kernel_width)
 
     @torch.no_grad()
     def compare(self, old: ProbeStatistics, new: ProbeStatistics) -> Comparison:
-        kernel_width = math.sqrt(2) * new.sigma.unsqueeze(1)
-        before, _ = gaussian_weights((self._data - old.fitted) / kernel_width)
-        after, influence = gaussian_weights((self._data - new.fitted) / kernel_width)
-        squares = (influence.square() / after).sum(1)
-        size = new.fitted.square().mean(1).sqrt().clamp_min(self._rounding)
-        return Comparison(
-            change=(new.fitted - old.fitted).square().mean(1).sqrt() / size,
-            noise=(squares / after.sum(1)).sqrt() * kernel_width.squeeze(1) / size,
-            gain=(after - before).sum(1) / squares.clamp_min(1e-6),
-        )
+        means = _compared(self._data, old.fitted, new.fitted, new.sigma)
+        return _comparison(*means, new.sigma, self._rounding, 1e-6 / new.fitted.shape[1])
+
+
+@formula
+def _residuals(data: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
+    return (data - fitted).abs(), fitted.abs().mean(1)
+
+
+@formula
+def _distances(data: Tensor, fitted: Tensor) -> Tensor:
+    return (data - fitted).abs()
+
+
+@formula
+def _median(scale: Tensor, size: Tensor, rounding: float, least: float) -> Tensor:
+    return (_GAUSSIAN_MEDIAN * scale).maximum((rounding * size.clamp_min(1)).clamp_min(least))
+
+
+@formula
+def _kernel_width(scale: Tensor, measurable: Tensor | None, sigma: Tensor) -> Tensor:
+    """With one σ for all, a slice that lags behind would be locked out."""
+    own = (
+        _SLICE_WIDTH * scale if measurable is None else (_SLICE_WIDTH * scale).where(measurable, 0)
+    )
+    return own.maximum(sigma[:, None]) * math.sqrt(2)
+
+
+@formula
+def _compared(data: Tensor, old: Tensor, new: Tensor, sigma: Tensor) -> tuple[Tensor, ...]:
+    """Means of L², of its change², of the weights, of their rise, and of weighted residuals²."""
+    kernel_width = math.sqrt(2) * sigma[:, None]
+    (_, before), (square, after) = (
+        gaussian((data - fitted) / kernel_width) for fitted in (old, new)
+    )
+    terms = new.square(), (new - old).square(), after, after - before, after * square
+    return tuple(term.mean(1) for term in terms)
+
+
+@formula
+def _comparison(
+    energy: Tensor,
+    change: Tensor,
+    weight: Tensor,
+    rise: Tensor,
+    square: Tensor,
+    sigma: Tensor,
+    rounding: float,
+    least: float,
+) -> Comparison:
+    size = energy.sqrt().clamp_min(rounding)
+    noise = (2 * square / weight).sqrt() * sigma
+    return Comparison(change.sqrt() / size, noise / size, rise / square.clamp_min(least))

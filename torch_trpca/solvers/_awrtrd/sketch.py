@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..._runtime.devices import empty, spans
 from ...kernels._batches import per_member
+from ...kernels._fibers import Fibers
 from ...kernels._ring import Cut, around, cheapest_cut
 from ...tensors._ring import core_shapes
-from ...tensors._sampling import draw_spread_rows, generator, subtensor_shape
+from ...tensors._sampling import draw_spread_rows, generator, others, subtensor_shape
 from ...tensors._source import Source
 
 # Missing entries are given a value so remote that they get no weight, which saves a pass.
@@ -61,10 +62,19 @@ def sketch_shapes(
     return [sketch_shape(source.shape, mode, count, power) for mode, count in enumerate(counts)]
 
 
+class FiberSample(NamedTuple):
+    """A subtensor as the fibers of one mode, `(b, d, n)`, and their unit, `(b, 1)`."""
+
+    fibers: Fibers
+    values: Tensor
+    observed: Tensor | None
+    unit: Tensor
+
+
 class Sketcher:
     """Draws the sketches of one fit. Those that are the whole tensor are read once and kept.
 
-    If `unfolded`, a sketch's rows are its mode's slices.
+    If `as_fibers`, call `fibers`, and otherwise `draw`.
     """
 
     def __init__(
@@ -74,26 +84,38 @@ class Sketcher:
         shapes: Sequence[tuple[int, ...]],
         unit: Tensor,
         seed: int,
-        unfolded: bool,
+        as_fibers: bool,
     ) -> None:
         self._source, self._shapes, self._unit, self._seed = source, shapes, unit, seed
-        self._cuts = [
-            Cut((mode,), around(range(len(shape)), mode)) if unfolded else cheapest_cut(shape, rank)
-            for mode, shape in enumerate(shapes)
-        ]
-        whole = dict.fromkeys(
-            cut for cut, shape in zip(self._cuts, shapes) if shape == source.shape
-        )
-        source.require_room(len(whole))
-        self._whole = {cut: self._read(None, source.shape, cut) for cut in whole}
         self.samples = any(shape != source.shape for shape in shapes)
+        whole = [mode for mode, shape in enumerate(shapes) if shape == source.shape]
+        if as_fibers:
+            source.require_room(len(whole))
+            self._unfoldings = {mode: self._read_fibers(mode, 0) for mode in whole}
+            return
+        self._cuts = [cheapest_cut(shape, rank) for shape in shapes]
+        source.require_room(min(len(whole), 1))
+        self._whole = {
+            cut: self._read(None, source.shape, cut) for cut in {self._cuts[mode] for mode in whole}
+        }
+
+    def _rows(self, mode: int, sweep: int) -> tuple[Tensor, ...]:
+        source, shape = self._source, self._shapes[mode]
+        rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
+        return draw_spread_rows(rng, source.shape, shape, source.device)
+
+    def fibers(self, mode: int, sweep: int) -> FiberSample:
+        return self._unfoldings.get(mode) or self._read_fibers(mode, sweep)
+
+    def _read_fibers(self, mode: int, sweep: int) -> FiberSample:
+        fibers = Fibers(mode, others(self._rows(mode, sweep), mode), True)
+        return FiberSample(fibers, *self._source.fibers(fibers), self._unit.unsqueeze(1))
 
     def draw(self, mode: int, sweep: int) -> Sketch:
         source, shape, cut = self._source, self._shapes[mode], self._cuts[mode]
         if shape == source.shape:
             return Sketch(self._whole[cut], cut, [None] * len(shape))
-        rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
-        rows = draw_spread_rows(rng, source.shape, shape, source.device)
+        rows = self._rows(mode, sweep)
         indices = [None if len(r) == size else r for r, size in zip(rows, source.shape)]
         return Sketch(self._read(rows, shape, cut), cut, indices)
 

@@ -11,14 +11,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import block_entries, empty
-from ..._runtime.fusion import fusable, fused_spans
+from ..._runtime.devices import block_entries, empty, spans
 from ..._runtime.tracing import can_write_in_place
 from ...kernels._correntropy import correntropy, gaussian_weights
-from ...kernels._products import minus_product
-from ...kernels._regression import Loss, Rows, regress_rows
-from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge
-from .sketch import MISSING, Sketch
+from ...kernels._formulas import formula
+from ...kernels._regression import regress_rows
+from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge, ring_design
+from ...kernels._statistics import square_sum
+from ...kernels._weighing import Loss, Rows
+from .sketch import FiberSample, Sketch
 
 _RIDGE = {torch.float32: 1e-6, torch.float64: 1e-10}  # λ, relative; it damps steps without bias
 _LEAST_TILE_ROWS = 128  # fewer make poor matrix products
@@ -29,26 +30,31 @@ def sampled_cores(cores: Sequence[Tensor], sketch: Sketch, arc: Sequence[int]) -
     return [core if rows is None else core.index_select(2, rows) for core, rows in chosen]
 
 
-@fusable(dynamic=True)
-def _weigh_block(
-    values: Tensor, left: Tensor, right: Tensor, scale: Tensor
-) -> tuple[Tensor, Tensor]:
-    return gaussian_weights(minus_product(values, left, right).mul_(scale))
-
-
 def solve_rows(
-    cores: Sequence[Tensor], mode: int, sketch: Sketch, width: Tensor, loss: Loss = correntropy
+    cores: Sequence[Tensor],
+    sample: FiberSample,
+    width: Tensor,
+    loss: Loss = correntropy,
+    shrinkage: float = 0.0,
 ) -> Tensor:
-    """Solve each row's weighted least squares exactly, on an unfolded sketch."""
-    rows = as_rows(cores[mode])
-    design = as_columns(merge(sampled_cores(cores, sketch, sketch.cut.columns)))
-    ridge = design.square().sum((1, 2), keepdim=True) * _RIDGE[rows.dtype]
-    ridge = ridge.clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
-    penalty = ridge * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    # Only correntropy gives the mark of a missing entry no weight.
-    observed = None if loss is correntropy else (sketch.values != MISSING).to(rows.dtype)
-    change = regress_rows(Rows(sketch.values, observed, loss, width), design, rows, penalty)
-    return from_rows(change, cores[mode].shape[1])
+    """Solve each row's weighted least squares exactly.
+
+    `shrinkage` draws the rows toward 0, as a share of the curvature that full weights would give.
+    """
+    core = cores[sample.fibers.mode]
+    rows, design = as_rows(core), ring_design(cores, sample.fibers)
+    energy, unknowns = square_sum(design), rows.shape[1]
+    identity = torch.eye(unknowns, dtype=rows.dtype, device=rows.device)
+    share, least = _RIDGE[rows.dtype] + shrinkage / unknowns, torch.finfo(rows.dtype).tiny ** 0.5
+    penalty = _multiple(identity, energy, share, least)
+    pull = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
+    weighted = Rows(sample.values, sample.observed, loss, width, sample.unit)
+    return from_rows(regress_rows(weighted, design, rows, penalty, pull), core.shape[1])
+
+
+@formula
+def _multiple(matrix: Tensor, energy: Tensor, share: float, least: float) -> Tensor:
+    return matrix * (energy[:, None, None] * share).clamp_min(least)
 
 
 def descend(
@@ -72,9 +78,7 @@ def descend(
     )
     scale = scale.reshape(batch, -1).unsqueeze(2 - side)
     device = sketch.values.device
-    tiles = fused_spans(
-        height, min(batch * width, block_entries(device) // _LEAST_TILE_ROWS), device
-    )
+    tiles = spans(height, min(batch * width, block_entries(device) // _LEAST_TILE_ROWS), device)
 
     weights, gradient = _weigh(sketch.values, factors, scale, tiles, side)
     gradient = gradient.unflatten(1, (arcs[0][0].shape[1], -1))
@@ -105,7 +109,8 @@ def _weigh(
     all_weights, parts = [], []
     for tile in tiles:
         own_scale = scale if side else scale[:, tile]
-        weights, influence = _weigh_block(values[:, tile], rows[:, :, tile].mT, columns, own_scale)
+        errors = torch.baddbmm(values[:, tile], rows[:, :, tile].mT, columns, alpha=-1)
+        weights, influence = gaussian_weights(errors.mul_(own_scale))
         all_weights.append(weights if kept is None else kept[:, tile].copy_(weights))
         if not side:
             parts.append(torch.bmm(columns, influence.mT))

@@ -2,7 +2,7 @@
 
 Tracing the loop would unroll it, and take minutes for ten steps. So a solve with a fixed number of
 steps enters the graph as one operator, with another for its backward pass. Inside them the loop
-runs in Python and its steps are compiled once. Any other solve does the same after a graph break.
+runs in Python, on the fused kernels. Any other solve does the same after a graph break.
 
 Importing this module imports the compiler, so it is imported only from traced code.
 """
@@ -18,14 +18,12 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..._runtime.fusion import Backend, fusing
 from .._operators import DenseOperator
 from .._result import Result, has_gradient, pack_result, unpack_result
 from .call import Call
 from .description import described
 from .gradient import gradients
 
-_BACKENDS: dict[str, Backend] = {"inductor": "inductor"}
 _TAGS = (torch.Tag.cudagraph_unsafe,)  # each step uploads its random indices
 
 
@@ -35,7 +33,6 @@ class Plan(NamedTuple):
     solver: str  # its `_description`
     batch_dims: int
     operator_shape: tuple[int, ...] | None
-    backend: str
     outputs: tuple[tuple[str, tuple[int, ...], str], ...]  # name, shape and dtype
 
 
@@ -54,47 +51,26 @@ class Capturable(Protocol):
 
 
 def traced_call(solver: Capturable, call: Call) -> Result:
-    backend, dense = _backend_name(), type(call.operator) is DenseOperator
+    dense = type(call.operator) is DenseOperator
     tensors = isinstance(call.x, Tensor) and (call.mask is None or isinstance(call.mask, Tensor))
     no_options = call.callback is None and call.device is None and call.group is None
     inputs_known = (dense or call.operator is None) and not solver._has_other_parameters
     if tensors and no_options and inputs_known and solver._has_fixed_form:
         shape = tuple([len(range(size)) for size in call.x.shape])  # a constant, even if symbolic
         operator_shape = tuple(call.operator.shape) if dense else None
-        settings = solver._description, call.batch_dims, operator_shape, backend
+        settings = solver._description, call.batch_dims, operator_shape
         planned = _plan(*settings, shape, call.x.dtype)
         if planned is not None:
             plan, form, names = planned
             parts = _solve(plan, call.inputs(), call.mask)
             mask = None if call.mask is None else call.mask.bool().to(call.x.device)
             return unpack_result(dict(form), dict(zip(names, parts)), mask)
-    return _after_a_break(solver, call, backend)
+    return _after_a_break(solver, call)
 
 
 @torch.compiler.disable
-def _after_a_break(solver: Capturable, call: Call, backend: str) -> Result:
-    with fusing(_BACKENDS.get(backend)):
-        return solver._dispatch(call, capture=False)
-
-
-@torch.compiler.assume_constant_result
-def _backend_name() -> str:
-    """Register the backend that is compiling the caller. torch has no public way to ask for it."""
-    try:
-        from torch._dynamo.symbolic_convert import InstructionTranslator
-
-        backend: Any = InstructionTranslator.current_tx().output.compiler_fn
-        while hasattr(backend, "_torchdynamo_orig_backend"):
-            backend = backend._torchdynamo_orig_backend
-    except (ImportError, AttributeError):
-        return "inductor"
-    name = getattr(backend, "compiler_name", None)
-    if name in ("inductor", "eager"):
-        return name
-    backend = getattr(backend, "compiler_fn", backend)
-    key = f"{name}-{id(backend)}"
-    _BACKENDS[key] = backend
-    return key
+def _after_a_break(solver: Capturable, call: Call) -> Result:
+    return solver._dispatch(call, capture=False)
 
 
 @torch.compiler.assume_constant_result
@@ -102,7 +78,6 @@ def _plan(
     description: str,
     batch_dims: int,
     operator_shape: tuple[int, ...] | None,
-    backend: str,
     shape: tuple[int, ...],
     dtype: torch.dtype,
 ) -> tuple[str, tuple, tuple[str, ...]] | None:
@@ -132,7 +107,7 @@ def _plan(
         if name == "history":
             size = (*batch, size[-1] * steps)
         outputs.append((name, size, str(part.dtype).removeprefix("torch.")))
-    plan = Plan(description, batch_dims, operator_shape, backend, tuple(outputs))
+    plan = Plan(description, batch_dims, operator_shape, tuple(outputs))
     return repr(tuple(plan)), tuple(form.items()), tuple(parts)
 
 
@@ -149,21 +124,21 @@ def _call_of(plan: Plan, inputs: Sequence[Tensor], mask: Tensor | None) -> Call:
 
 
 @contextmanager
-def _as_if_eager(backend: str) -> Iterator[None]:
+def _as_if_eager() -> Iterator[None]:
     """Inside an operator, torch may have switched off autograd, views and lazy conjugates."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         for name in ("ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
             key = getattr(torch._C.DispatchKey, name)
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
-        with torch.no_grad(), fusing(_BACKENDS.get(backend)):
+        with torch.no_grad():
             yield
 
 
 @torch.library.custom_op("torch_trpca::solve", mutates_args=(), tags=_TAGS)
 def _solve(plan: str, inputs: list[Tensor], mask: Tensor | None) -> list[Tensor]:
     parsed = _parsed(plan)
-    with _as_if_eager(parsed.backend):
+    with _as_if_eager():
         result = described(parsed.solver)._solve(_call_of(parsed, inputs, mask))
     parts = pack_result(result)[1].values()
     return [part.clone(memory_format=torch.contiguous_format) for part in parts]
@@ -181,7 +156,7 @@ def _solve_backward(
 ) -> list[Tensor]:
     parsed, remaining = _parsed(plan), iter(given)
     adjoints = [next(remaining) if has_gradient(name) else None for name, _, _ in parsed.outputs]
-    with _as_if_eager(parsed.backend):
+    with _as_if_eager():
         solve = described(parsed.solver)._solve
         found = gradients(solve, _call_of(parsed, inputs, mask), wanted, adjoints)
     return [gradient.contiguous() for gradient in found if gradient is not None]

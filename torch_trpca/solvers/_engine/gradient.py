@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime.fusion import current_backend, fusing
 from ..._runtime.precision import full_precision
 from ..._runtime.tracing import is_transformed
 from ...kernels._statistics import max_abs
@@ -111,7 +110,7 @@ class _Recomputed(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         found.append(solve(call))
         parts = {name: part.detach() for name, part in pack_result(found[0])[1].items()}
-        ctx.solve, ctx.call, ctx.backend = solve, call, current_backend()
+        ctx.solve, ctx.call = solve, call
         # Saving them makes autograd raise if they are changed before the repeat.
         ctx.save_for_backward(*(t if torch.is_tensor(t) else None for t in (call.mask, *inputs)))
         ctx.mark_non_differentiable(*(t for name, t in parts.items() if not has_gradient(name)))
@@ -124,8 +123,7 @@ class _Recomputed(torch.autograd.Function):
         inputs = [given if t is None else t for t, given in zip(saved, ctx.call.inputs())]
         call = ctx.call.with_inputs(inputs)
         if not torch.is_grad_enabled():
-            with fusing(ctx.backend):
-                return None, None, None, *gradients(ctx.solve, call, wanted, adjoints)
+            return None, None, None, *gradients(ctx.solve, call, wanted, adjoints)
         # A higher derivative needs the whole graph.
         outputs, weights = _paired(ctx.solve(call._replace(quiet=True)), adjoints)
         chosen = [t for t, w in zip(inputs, wanted) if w]

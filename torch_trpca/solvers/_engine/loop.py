@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._runtime.trees import map_tensors
 from ...kernels._batches import per_member
+from ...kernels._formulas import formula
 from ...tensors._factorized import FactorizedTensor, unflatten
 from ...tensors._source import Source
 from .._result import Result
@@ -59,6 +60,23 @@ def choose(members: Tensor, chosen: Any, other: Any) -> Any:
         return torch.where(per_member(flags.flatten(), first), first, second)
 
     return map_tensors(merge, chosen, other)
+
+
+@formula
+def _after_step(
+    residual: Tensor,
+    slack: Any,
+    tol: float,
+    active: Tensor,
+    steps: Tensor,
+    settled: Tensor,
+    most: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each member's steps, whether it has settled, and whether it goes on."""
+    steps, enough = (steps + active).long(), tol + slack
+    settled = (active & (residual <= enough)) | (~active & settled)
+    # Written with > so that a NaN residual stops too, without counting as settled.
+    return steps, settled, active & (residual > enough) & (steps < most)
 
 
 def _reads_without_sync(device: torch.device) -> bool:
@@ -170,13 +188,19 @@ class Run:
         residual = state.residual.detach()
         self._residuals.append(residual)
         self._was_active.append(active)
-        self.iterations = self.iterations + active
         if self.tol is None:
+            self.iterations = self.iterations + active
             return active
-        enough = self.tol + getattr(state, "slack", 0)
-        self.settled = torch.where(active, residual <= enough, self.settled)
-        # Written with > so that a NaN residual stops too, without counting as settled.
-        return active & (residual > enough) & (self.iterations < self.max_iter)
+        self.iterations, self.settled, active = _after_step(
+            residual,
+            getattr(state, "slack", 0.0),
+            self.tol,
+            active,
+            self.iterations,
+            self.settled,
+            self.max_iter,
+        )
+        return active
 
     def warn_if_saturated(self, rank: Sequence[int], parameters: int) -> None:
         """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""

@@ -10,7 +10,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..._runtime.fusion import current_backend
 from ..._runtime.precision import full_precision
 from ..._runtime.tracing import is_tracked, untracked
 from ...tensors._arrays import Array
@@ -123,8 +122,6 @@ class Solver(nn.Module, ABC):
         """Switch off as much of autograd as nothing needs."""
         if source.tracked or is_tracked(*call.learned.values()) or self._has_other_parameters:
             return nullcontext()
-        if call.operator is None and current_backend() is not None:
-            return torch.no_grad()  # steps are compiled only then
         only_ours = call.callback is None and self._algorithm and algorithm == self._fit
         return untracked() if only_ours else nullcontext()
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ..._runtime.fusion import fusable
 from ..._runtime.tracing import can_write_in_place
 from ...kernels._batches import per_member
 from ...kernels._statistics import max_abs, square_sum
@@ -62,7 +61,6 @@ def _draw(rng: np.random.Generator, terms: int, count: int, device: torch.device
     return upload(rng.choice(terms, count, replace=False, shuffle=False), device)
 
 
-@fusable(dynamic=True)
 def _masked_error(values: Tensor, weights: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor]:
     out = x if can_write_in_place(x, values) else None
     if weights is None:
@@ -72,7 +70,6 @@ def _masked_error(values: Tensor, weights: Tensor | None, x: Tensor) -> tuple[Te
     return error, square_sum(error.detach())
 
 
-@fusable(dynamic=True)
 def _weighted_squares(direction: Tensor, weights: Tensor) -> Tensor:
     return square_sum(
         direction.mul_(weights) if can_write_in_place(direction) else direction * weights

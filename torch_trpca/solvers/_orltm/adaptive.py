@@ -6,13 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import empty, spans
+from ..._runtime.devices import spans
 from ..._runtime.tracing import can_write_in_place
 from ...kernels import hard_threshold
+from ...kernels._fibers import take_columns
+from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import large_product
 from ...kernels._statistics import max_abs, quantile, subsample, value_spacing
-from ...kernels._weights import biweight
+from ...kernels._weighing import Loss, Rows, Sums, column_sums
+from ...kernels._weights import biweight, cutoff
 from ...tensors._sampling import draw_normal
 from .regression import SPREAD_QUANTILE, WIDTH_PER_SPREAD, biweight_regression, spread_of
 from .start import part, robust_images, seen_from_mode
@@ -85,10 +88,10 @@ class AdaptiveRule:
         self, subspace: Subspace, values: Tensor, observed: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         width = subspace.width[self._probe]
-        design = subspace.basis.index_select(1, self._probe) * (subspace.unit / width)
+        design = take_columns(subspace.basis[None], self._probe)[0] * (subspace.unit / width)
         prior = (_PRIOR * subspace.memory * _inverse(subspace.moments)).to(width.dtype)
         start = width.new_zeros((len(values), len(design)))
-        probed = (values[:, self._probe] / width).clamp(-_LARGEST, _LARGEST)
+        probed = (take_columns(values[None], self._probe)[0] / width).clamp(-_LARGEST, _LARGEST)
         coefficients, misfit = biweight_regression(
             design, probed, part(observed, self._probe), start, _ROUNDS, prior
         )
@@ -102,8 +105,7 @@ class AdaptiveRule:
 
     def update(self, subspace: Subspace, batch: Batch, forgetting: float) -> Subspace:
         values, observed = batch.values, batch.observed
-        count, entries = values.shape
-        kept = forgetting**count
+        kept = forgetting ** len(values)
         fitting = (batch.misfit < MISFIT).to(values.dtype)
         coefficients = batch.coefficients.double() * fitting.unsqueeze(1) / subspace.unit
         added = coefficients.mT @ coefficients
@@ -114,39 +116,23 @@ class AdaptiveRule:
         novelty = ((inverse @ added) * (added @ inverse)).sum().sqrt().clamp(1e-6, 1)
         novelty, memory = novelty.to(values.dtype), kept * subspace.memory
 
-        step = empty(subspace.basis.shape, values.dtype, values.device)
-        confirmed, below = torch.empty_like(subspace.width), torch.empty_like(subspace.width)
-        for run in spans(entries, count, values.device):
-            seen, width = part(observed, run), subspace.width[run]
-            residuals = torch.addmm(
-                values[:, run], batch.coefficients, subspace.basis[:, run], alpha=-1
-            )
-            small = residuals.abs().lt_(subspace.spread[run])
-            below[run] = fitting @ (small if seen is None else small.mul_(seen))
-            weights, influence = biweight(residuals.div_(width), seen)
-            confirmed[run] = fitting @ weights
-            torch.mm(gain, influence, out=step[:, run])
+        # Each entry has its own width, so the unit goes across the rows.
+        ones, seen = values.new_ones((1, 1)), None if observed is None else observed[None]
+        model, votes = batch.coefficients.mT[None], fitting[None, None]
 
-        trials = fitting.sum() if observed is None else fitting @ observed.to(values.dtype)
-        # Stochastic approximation of a quantile, in the logarithm.
-        excess = (SPREAD_QUANTILE * trials - below).div_(trials.clamp_min(_SPREAD_MEMORY))
+        def sums(loss: Loss, width: Tensor, on_pulls: Tensor) -> Sums:
+            rows = Rows(values[None], seen, loss, ones, None, width[None, None])
+            return column_sums(rows, (subspace.basis / width)[None], model, votes, on_pulls)
+
+        below = sums(cutoff, subspace.spread, votes).weighted[0, 0]
+        confirmed, step = (part[0] for part in sums(biweight, subspace.width, gain[None])[:2])
+        voters = fitting.sum()
+        trials = voters if observed is None else fitting @ observed.to(values.dtype)
         least = torch.maximum(subspace.least_spread, _median(subspace.spread) / 2)
-        lost = (subspace.credit < 1) & (below == 0)
-        spread = (
-            excess.where(~lost, _LOST_GROWTH * excess)
-            .exp_()
-            .mul_(subspace.spread)
-            .clamp_min_(least)
+        spread, anchor, credit, length = _followed(
+            subspace, below, confirmed[0], trials, least, kept, memory, voters, novelty, len(step)
         )
-        # If the spread falls, the old samples were the less precise. If it rises, they are stale.
-        anchor = subspace.anchor.clamp(spread / _JITTER, spread * _JITTER)
-        moved = anchor / subspace.anchor
-        credit = torch.minimum(moved, moved.reciprocal()).pow_(4).mul_(kept * subspace.credit)
-
-        total = memory + fitting.sum()
-        past = credit.clamp_min(len(step)).div_(memory.clamp_min(1)).clamp_max_(1)
-        curvature = past.lerp_(confirmed / fitting.sum().clamp_min(1), novelty).clamp_min_(1e-3)
-        basis = step.mul_(subspace.width / subspace.unit / curvature).add_(subspace.basis)
+        total, basis = memory + voters, step.mul_(length).add_(subspace.basis)
         updated = subspace._replace(
             basis=basis,
             moments=moments,
@@ -154,7 +140,7 @@ class AdaptiveRule:
             width=self._widths(spread),
             spread=spread,
             anchor=anchor,
-            credit=credit.add_(confirmed, alpha=_SLOPE),
+            credit=credit,
         )
         if batch.atoms is not None:  # the dictionary counts as λ₃ samples
             threshold = _median(subspace.width) / subspace.unit
@@ -167,6 +153,32 @@ class AdaptiveRule:
         if self._threshold is not None:
             return torch.full_like(spread, self._threshold)
         return (spread * (WIDTH_PER_SPREAD / 1.25)).clamp_min_(WIDTH_PER_SPREAD * _median(spread))
+
+
+@formula
+def _followed(
+    old: Subspace,
+    below: Tensor,
+    confirmed: Tensor,
+    trials: Tensor,
+    least: Tensor,
+    kept: float,
+    memory: Tensor,
+    voters: Tensor,
+    novelty: Tensor,
+    rank: int,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each entry's spread, anchor and credit after a batch, and the length of its step."""
+    # Stochastic approximation of a quantile, in the logarithm.
+    excess = (SPREAD_QUANTILE * trials - below) / trials.clamp_min(_SPREAD_MEMORY)
+    lost = (old.credit < 1) & (below == 0)
+    spread = (excess.where(~lost, _LOST_GROWTH * excess).exp() * old.spread).maximum(least)
+    # If the spread falls, the old samples were the less precise. If it rises, they are stale.
+    anchor = old.anchor.clamp(spread / _JITTER, spread * _JITTER)
+    credit = (anchor / old.anchor).minimum(old.anchor / anchor) ** 4 * kept * old.credit
+    past = (credit.clamp_min(rank) / memory.clamp_min(1)).clamp_max(1)
+    curvature = (past + novelty * (confirmed / voters.clamp_min(1) - past)).clamp_min(1e-3)
+    return spread, anchor, credit + _SLOPE * confirmed, old.width / old.unit / curvature
 
 
 def is_lost(subspace: Subspace) -> Tensor:
@@ -232,7 +244,7 @@ def _spare_images(
 
 
 def _median(values: Tensor) -> Tensor:
-    return quantile(subsample(values[None], 1024)[0], 0.5)
+    return quantile(subsample(values[None], 1024), 0.5)[0]
 
 
 def _inverse(moments: Tensor) -> Tensor:

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...kernels._regression import Rows, regress_rows, residual_scale
+from ...kernels._formulas import formula
+from ...kernels._regression import regress_rows
+from ...kernels._scales import residual_magnitudes, residual_scale
 from ...kernels._statistics import subsample
+from ...kernels._weighing import Rows
 from ...kernels._weights import biweight
 
 # A stream's state follows the noise by this quantile of |residual|, its spread.
@@ -39,21 +42,27 @@ def biweight_regression(
     times their spread, and adds `prior`, `(p, p)`, to the normal equations. Returns the
     coefficients `(t, p)`, and the width that each row's last residuals call for.
     """
-    damping = _DAMPING * torch.eye(len(design), dtype=design.dtype, device=design.device)
-    coefficients, seen = start, None if observed is None else observed[None]
+    damping = _DAMPING * torch.eye(len(design), dtype=design.dtype, device=design.device)[None]
+    count = _SPREAD_SAMPLE * (1 if observed is None else 8)
+    probe = [subsample(part, count).contiguous()[None] for part in (values, design)]
+    valid = None if observed is None else subsample(observed, count).contiguous()[None]
+    design, values, coefficients = design[None], values[None].contiguous(), start.mT[None]
+    observed, prior = (None if part is None else part[None] for part in (observed, prior))
     for k, multiple in enumerate(narrowing):
-        spread = spread_of(torch.addmm(values, coefficients, design, alpha=-1), observed)
-        width = (multiple * spread).clamp_min(1)
-        penalty, pull = damping[None], None
-        if prior is not None:
-            # While the width is large, a weak row of the design could latch on to outliers.
-            stiffness = width.square() if k < len(narrowing) // 2 else torch.ones_like(width)
-            penalty = torch.addcmul(damping[:, :, None], prior[:, :, None], stiffness)[None]
-            pull = (prior @ coefficients.mT * -stiffness)[None]
-        rows = Rows(values[None], seen, biweight, width[None])
-        change = regress_rows(rows, design[None], coefficients.mT[None], penalty, pull)
-        coefficients = coefficients + change[0].mT
-    return coefficients, WIDTH_PER_SPREAD * spread
+        scale = residual_scale(residual_magnitudes(*probe, coefficients), valid)
+        width, stiffness = _width_and_stiffness(scale, multiple, k < len(narrowing) // 2)
+        rows, held = Rows(values, observed, biweight, width), None if prior is None else stiffness
+        coefficients = coefficients + regress_rows(
+            rows, design, coefficients, damping, None, prior, held
+        )
+    return coefficients[0].mT, WIDTH_PER_SPREAD * _GAUSSIAN_SPREAD * scale[0]
+
+
+@formula
+def _width_and_stiffness(scale: Tensor, multiple: float, early: bool) -> tuple[Tensor, Tensor]:
+    """While the width is large, a weak row of the design could latch on to outliers."""
+    width = (multiple * _GAUSSIAN_SPREAD * scale).clamp_min(1)
+    return width, width.square() if early else width.clamp_max(1)
 
 
 def huber_regression(

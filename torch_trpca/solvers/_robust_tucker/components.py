@@ -12,9 +12,10 @@ from ..._runtime.devices import spans, upload
 from ...kernels import mode_product, unfold
 from ...kernels._batches import per_member
 from ...kernels._fibers import along_fibers
-from ...kernels._linalg import orthonormal_rows, whitener
-from ...kernels._regression import Loss, solve_rows, weigh_rows, weighted_grams
+from ...kernels._linalg import cholesky_qr, orthonormal_rows
+from ...kernels._regression import solve_rows, weighted_grams
 from ...kernels._subspace import leading_vectors
+from ...kernels._weighing import Loss, column_sums, row_sums
 from ...tensors._checks import attainable, parameter_count
 from ...tensors._sampling import draw_normal, others
 from .sample import ModeSample, Samples
@@ -44,7 +45,7 @@ def extended(
 
     An empty state, which has no floors yet, gets all its components so, and the width as its floor.
     """
-    bases = []
+    bases, unit = [], width.view(-1, 1, 1)
     for sample, basis, r in zip(samples, state.bases, rank):
         known, slices = basis if state.floors else basis[:, :0], sample.across_slices
         if r > known.shape[1]:
@@ -52,9 +53,10 @@ def extended(
             new = new[:, :, : basis.shape[2]].expand(len(basis), -1, -1)
             if not (state.floors and projects(rank, samples)):  # a projection finds them itself
                 rows = state.rows(sample, loss, width.unsqueeze(1))
-                influence = weigh_rows(rows, state.design(sample), basis)[1]
+                problem = rows, state.design(sample), basis, None
                 for _ in range(_POWER_ITERATIONS):
-                    new = sample.across_fibers.sum(slices.sum(new @ influence) @ influence.mT)
+                    right = slices.sum(column_sums(*problem, new / unit).pulled)
+                    new = sample.across_fibers.sum(row_sums(*problem, right / unit).pulled)
                     new = orthonormal_rows(new - slices.sum(new @ known.mT) @ known, slices)
             known = orthonormal_rows(torch.cat([known, new], 1), slices)
         bases.append(known)
@@ -79,6 +81,7 @@ def pruned(
         if not projects(state.rank, samples) and sample.total_fibers >= 2 * design.shape[1]:
             design = state.design(sample)  # what a single fiber holds is an outlier, however strong
             design = design * (orthonormal_rows(design).square().sum(1, True) < LONE_LEVERAGE)
+            design = design / sample.coverage**0.5
         turn = leading_vectors(design, design.shape[1]).mT
         core = mode_product(state.core, turn, sample.mode, batch_dims=1)
         state = state._replace(core=core, bases=replaced(state.bases, sample.mode, turn @ basis))
@@ -118,9 +121,11 @@ def reseeded(state: State, sample: ModeSample, rng: np.random.Generator) -> Stat
         design, across = state.design(sample), along_fibers(state.scales, sample.fibers)
         own = state.scales[sample.mode] * state.unit.unsqueeze(1)
         errors = sample.values / own.unsqueeze(2) / across - basis.mT @ design
-        transform = whitener(design.double(), basis.dtype).to(basis.dtype)
-        design, ridge = transform @ design, 1e-7 * torch.eye(rank).to(basis).unsqueeze(0)
-        observed = torch.ones_like(errors) if sample.observed is None else sample.observed
+        design, transform = cholesky_qr(design)
+        transform, ridge = transform.to(basis.dtype), 1e-7 * torch.eye(rank).to(basis).unsqueeze(0)
+        observed = (
+            torch.ones_like(errors) if sample.observed is None else sample.observed.to(errors.dtype)
+        )
         keys = upload(rng.random((_SUBSETS, sample.fibers.size)), device, basis.dtype)
         for run in spans(size, batch * keys.numel(), device):
             seen, error = observed[:, run, None], errors[:, run, None].clamp(-1e12, 1e12)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ...kernels._regression import residual_scale
+from ...kernels._scales import residual_scale
 from ...kernels._weights import biweight, huber
 from ...tensors._checks import attainable
 from ...tensors._sampling import generator, others
@@ -39,20 +39,28 @@ class HeldOut:
         self._keys = [upload(key, fitter.source.device) for key in keys]
         self.fitter = replace(fitter, samples=[s.without(self._hidden(s)) for s in samples])
         self._sample = sample = max(samples, key=lambda s: s.size * s.total_fibers)
-        self._scored = self._hidden(sample) & (
-            True if sample.observed is None else sample.observed > 0
-        )
+        scored = self._hidden(sample) & (True if sample.observed is None else sample.observed)
+        self._scored = scored.flatten().nonzero()[:, 0]
+        self._values = sample.values.take(self._scored).double()
+        self._known: list[tuple[State, Tensor]] = []  # a best fit is compared again and again
 
     def _hidden(self, sample: ModeSample) -> Tensor:
         parts = [key[p] for key, p in zip(others(self._keys, sample.mode), sample.fibers.positions)]
         across = torch.stack(torch.meshgrid(*parts, indexing="ij") if sample.fibers.grid else parts)
-        return ((self._keys[sample.mode][:, None] + across.sum(0).flatten()) % _HELD_OUT == 0)[None]
+        own, across = self._keys[sample.mode] % _HELD_OUT, -across.sum(0).flatten() % _HELD_OUT
+        return own.byte()[None, :, None] == across.byte()
+
+    def _predicted(self, state: State) -> Tensor:
+        found = next((known for other, known in self._known if other is state), None)
+        if found is None:
+            found = self.fitter.low_rank(state)._fibers(self._sample.fibers).take(self._scored)
+        self._known = [*self._known[-2:], (state, found)]
+        return found
 
     @torch.no_grad()
     def advantage(self, new: State, old: State, *, least: float = 0.0, log: bool = False) -> float:
         """By how many standard errors the hidden |X − L| falls, beyond a share of L's variation."""
-        fibers, values = self._sample.fibers, self._sample.values[self._scored].double()
-        after, before = (self.fitter.low_rank(s)._fibers(fibers)[self._scored] for s in (new, old))
+        values, after, before = self._values, self._predicted(new), self._predicted(old)
         if not len(values):
             return 0.0
         errors, change = values - before, (after - before).double()

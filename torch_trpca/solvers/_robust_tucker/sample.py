@@ -33,9 +33,9 @@ class ModeSample:
     """One mode's fibers.
 
     Attributes:
-        values, observed: `(b, d, fibers)`, with 0 in both where an entry is missing.
+        values, observed: `(b, d, fibers)`, with 0 and false where an entry is missing.
         counts: the observed entries in each slice, `(b, d)`.
-        probe: the fibers on which each slice's scale is measured.
+        probe, probe_fibers: the fibers on which each slice's scale is measured.
         across_slices, across_fibers: the processes that hold this mode's other slices, and those
             that hold other fibers. `size`, `total_fibers` and `coverage` count them all.
     """
@@ -64,17 +64,18 @@ class ModeSample:
         self.values = values.contiguous()
         own = self.fibers.size
         length = min(own, max(math.ceil(_PROBE / self.share), min(own // 8, 8 * _PROBE)))
-        self.probe = upload(np.sort(rng.choice(own, length, replace=False)), source.device)
-        self.probe_values = take_columns(self.values, self.probe)
-        self._observe(None if observed is None else observed.contiguous().to(values.dtype))
+        probe = upload(np.sort(rng.choice(own, length, replace=False)), source.device)
+        self.probe, self.probe_fibers = probe, self.fibers.chosen(probe)
+        self.probe_values = take_columns(self.values, probe)
+        self._observe(None if observed is None else observed.contiguous())
 
     def _observe(self, observed: Tensor | None) -> None:
         self.observed = observed
-        self.probe_observed = None if observed is None else take_columns(observed, self.probe) > 0
+        self.probe_observed = None if observed is None else take_columns(observed, self.probe)
         counts = (
             torch.full_like(self.values[:, :, 0], self.fibers.size)
             if observed is None
-            else observed.sum(2)
+            else observed.sum(2, dtype=self.values.dtype)
         )
         self.counts = self.across_fibers.sum(counts)
 
@@ -83,12 +84,12 @@ class ModeSample:
         """Whether most of the gaps are whole fibers along this mode."""
         if self.observed is None or not is_concrete(self.observed):
             return False
-        return bool((self.observed.amax(1) == 0).float().mean() > (1 - self.share) / 2)
+        return bool((~self.observed.any(1)).float().mean() > (1 - self.share) / 2)
 
     def without(self, hidden: Tensor) -> "ModeSample":
         """The same fibers, with some more entries missing."""
-        sample, shown = copy.copy(self), (~hidden).to(self.values.dtype)
-        sample._observe(shown if self.observed is None else self.observed * shown)
+        sample, shown = copy.copy(self), ~hidden
+        sample._observe(shown if self.observed is None else self.observed & shown)
         return sample
 
 

@@ -24,6 +24,7 @@ from .updates import LOW_RANK
 
 RANK_ENTRIES, _RANK_TOL, _RANK_STEPS = 1 << 18, 1e-5, 500
 _CONTEST_STEPS = 200  # what a first fit and its rivals may take
+_TRIAL_RANK = 5
 _FAINT = 0.05  # of L's variation
 _UNDERFITTED = (Fault.PATTERN, Fault.UNEXPLAINED_SLICES, Fault.PATTERNED_OUTLIERS)
 
@@ -145,6 +146,12 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
         raise ValueError("rank=None has to look at the data, so it cannot be traced; give a rank")
     stages, entries, real = Stages(source, run, seed), RANK_ENTRIES / source.observed_share, False
     fit_at = cache(stages.fit)
+    if (
+        math.prod(source.shape) > 3 * entries
+        and run.tol is not None
+        and (fit := _exact_fit(stages))
+    ):
+        return fit
     while math.prod(source.shape) > 3 * entries or run.tol is None:
         sides = subtensor_shape(source.shape, entries)
         rows = draw_rows(generator(seed, "rank"), source.shape, sides, source.device, source.cell)
@@ -169,6 +176,18 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     search = Search(stages)
     state, verdict = search.fit_inexact() if real else search.fit()
     return Fit(from_flat(*state.factors(), source.batch_shape), verdict)
+
+
+def _exact_fit(stages: Stages) -> Fit | None:
+    """Try a rank with components to spare. If the rest fit beyond doubt, no search is needed."""
+    rank = attainable([min(_TRIAL_RANK, size) for size in stages.source.shape])
+    fitter = stages.fitter(rank, FIRST)
+    state = pruned(fitter.direct(rank), fitter.samples, LEAST_SHARE)
+    # A faint component may be a block of outliers, which only a search rejects.
+    if not stages.run.settled or pruned(state, fitter.samples, _FAINT).rank != state.rank:
+        return None
+    verdict = stages.judged(fitter, state).verdict
+    return None if verdict.noisy | verdict.doubts else Fit(fitter.low_rank(state), verdict)
 
 
 def rank_of_part(

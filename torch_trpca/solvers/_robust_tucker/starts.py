@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels._fibers import along_fibers, take_columns
-from ...kernels._regression import Loss
+from ...kernels._fibers import along_fibers
 from ...kernels._statistics import quantile, subsample, typical_magnitude
+from ...kernels._weighing import Loss
 from ...kernels._weights import CONVEX_CLIP, biweight, huber, square_root
 from ...tensors._checks import attainable
 from ...tensors._sampling import generator
@@ -117,7 +117,7 @@ class Fitter:
             return state
         scales = list(state.with_scales().scales)
         for sample in sorted(self.samples, key=lambda sample: sample.size):
-            across = take_columns(along_fibers(scales, sample.fibers), sample.probe)
+            across = along_fibers(scales, sample.probe_fibers)
             own = _nonzero_median(sample.probe_values.abs() / (across * unit.view(-1, 1, 1)))
             scales[sample.mode] = sample.across_fibers.geometric_mean(own.clamp(1e-6, 1e6), 1.0)
         return state._replace(scales=tuple(scales))

@@ -9,16 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels import mode_product
 from ...kernels._batches import per_member
-from ...kernels._fibers import along_fibers, fiber_coefficients, take_columns
+from ...kernels._fibers import Fibers, along_fibers, fiber_coefficients, take_columns
+from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows
-from ...kernels._regression import Loss, Rows, residual_scale
+from ...kernels._products import small_mode_product
+from ...kernels._scales import residual_magnitudes, residual_scale
 from ...kernels._statistics import max_abs
+from ...kernels._weighing import Loss, Rows
 from .sample import ModeSample, Samples
 
 _FAINT = 0.1  # of the mean size of a slice or a fiber
-_FARTHEST, _LARGEST_CORE = 1e20, 1e9
+_LARGEST_CORE = 1e9
 
 
 class Probed(NamedTuple):
@@ -26,7 +28,6 @@ class Probed(NamedTuple):
 
     magnitudes: Tensor
     valid: Tensor | None
-    fitted: Tensor  # L, with the scales
     scale: Tensor
     substantial: Tensor | None  # whether the slice is more than faint
 
@@ -77,36 +78,54 @@ class State(NamedTuple):
         """Replace a mode's factor, `(b, r, d)`, and make it orthonormal again."""
         basis = orthonormal_rows(factor, sample.across_slices)
         turn = sample.across_slices.sum(torch.bmm(basis, factor.mT))
-        core = mode_product(self.core, turn, sample.mode, batch_dims=1)
-        return self._replace(core=core, bases=replaced(self.bases, sample.mode, basis))
+        return self.with_basis(sample.mode, basis, turn)
+
+    def with_basis(self, mode: int, basis: Tensor, turn: Tensor) -> "State":
+        """Replace a mode's factor by `turn.mT @ basis`."""
+        core = small_mode_product(self.core, turn, mode)
+        return self._replace(core=core, bases=replaced(self.bases, mode, basis))
 
     def design(self, sample: ModeSample) -> Tensor:
         """The rest of the model, on which the sample's slices are regressed: `(b, r, fibers)`."""
         return fiber_coefficients(self.core, self.bases, sample.fibers)
 
+    def _units(self, mode: int, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
+        """What divides X in each slice, and in each fiber."""
+        if not self.scales:
+            return self.unit.unsqueeze(1), None
+        return self.unit.unsqueeze(1) * self.scales[mode], along_fibers(self.scales, fibers)
+
     def rows(self, sample: ModeSample, loss: Loss, widths: Tensor) -> Rows:
-        own, across = self.unit.unsqueeze(1).expand_as(sample.counts), None
+        units = self._units(sample.mode, sample.fibers)
+        return Rows(sample.values, sample.observed, loss, widths, *units)
+
+    def on_probe(self, sample: ModeSample, design: Tensor) -> Tensor:
+        """L, with the scales."""
+        basis, design = (
+            self.bases[sample.mode],
+            take_columns(design, sample.probe),
+        )
         if self.scales:
-            own, across = own * self.scales[sample.mode], along_fibers(self.scales, sample.fibers)
-        return Rows(sample.values, sample.observed, loss, widths.expand_as(own), (own, across))
+            basis = basis * self.scales[sample.mode].unsqueeze(1)
+            design = design * along_fibers(self.scales, sample.probe_fibers)
+        return torch.bmm(basis.mT, design)
 
     def probe(self, sample: ModeSample, design: Tensor) -> Probed:
-        basis, design = self.bases[sample.mode], take_columns(design, sample.probe)
-        values = (sample.probe_values / self.unit.view(-1, 1, 1)).clamp_(-_FARTHEST, _FARTHEST)
-        fitted, valid, substantial = torch.bmm(basis.mT, design), sample.probe_observed, None
+        basis, design = (
+            self.bases[sample.mode],
+            take_columns(design, sample.probe),
+        )
+        units = self._units(sample.mode, sample.probe_fibers)
+        sizes = residual_magnitudes(sample.probe_values, design, basis, *units)
+        valid, substantial = sample.probe_observed, None
         if self.scales:
-            across = take_columns(along_fibers(self.scales, sample.fibers), sample.probe)
-            scales = self.scales[sample.mode].unsqueeze(2) * across
-            sizes, fitted = (values / scales - fitted).abs().clamp_max(_FARTHEST), fitted * scales
             # Dead slices and a flat baseline fit at once, and would hide the error of the rest.
             telling, substantial = _substantial(design).unsqueeze(1), _substantial(basis)
             valid = telling if valid is None else valid & telling
-        else:
-            sizes = (values - fitted).abs()
         count = sample.total_fibers if sample.observed is None else sample.counts.clamp_min(1)
         scale = residual_scale(sizes, valid, basis.shape[1] / count)
         scale = sample.across_fibers.geometric_mean(scale, sample.fibers.size)
-        return Probed(sizes, valid, fitted, scale, substantial)
+        return Probed(sizes, valid, scale, substantial)
 
 
 def empty_state(samples: Samples, unit: Tensor) -> State:
@@ -122,5 +141,10 @@ def replaced(items: Sequence[Tensor], mode: int, item: Tensor) -> tuple[Tensor, 
 
 
 def _substantial(columns: Tensor) -> Tensor:
-    sizes = columns.detach().square().sum(1).sqrt()
-    return sizes >= _FAINT * sizes.mean(1, keepdim=True)
+    sizes = torch.linalg.vector_norm(columns.detach(), dim=1)
+    return _not_faint(sizes, sizes.mean(1))
+
+
+@formula
+def _not_faint(sizes: Tensor, mean: Tensor) -> Tensor:
+    return sizes >= _FAINT * mean[:, None]

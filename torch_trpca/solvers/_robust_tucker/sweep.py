@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._regression import Loss, weigh_rows
-from ...kernels._statistics import beyond_chance, quantile, square_sum, subsample
+from ...kernels._formulas import formula
+from ...kernels._statistics import beyond_chance, quantile, subsample
+from ...kernels._weighing import Loss
 from ...kernels._weights import CONVEX_DECAY, best_width, biweight
 from .sample import ModeSample, Samples
 from .state import Probed, State, replaced
-from .updates import LOW_RANK, core_change, projected, refit_factor
+from .updates import LOW_RANK, projected, refit_factor, weigh
 
 _CONVEX_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
 # What an inexact model lacks looks like a heavy tail, so it leans toward wide weights.
@@ -54,81 +55,144 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     loss, adapts = settings.loss, settings.loss is biweight
     lead = max(samples, key=lambda sample: (state.rank[sample.mode], sample.size))
     eps, entries = torch.finfo(state.core.dtype).eps, math.prod(s.size for s in samples)
-    magnitude = torch.linalg.vector_norm(state.core.flatten(1), dim=1) / entries**0.5
-    least = (eps * magnitude).clamp_min(max(settings.resolution / 2, eps**2)).unsqueeze(1)
-    design = state.design(lead)
-    probed = state.probe(lead, design)
+    norm = torch.linalg.vector_norm(state.core.flatten(1), dim=1)
+    magnitude, least = _magnitude(norm, entries, eps, max(settings.resolution / 2, eps**2))
+    least, design = least.unsqueeze(1), state.design(lead)
+    probed, fitted = state.probe(lead, design), state.on_probe(lead, design)
     noise = _typical(probed.scale, probed, lead).maximum(least)
-    own = probed.scale.maximum(noise) if adapts else noise
+    own = probed.scale.maximum(noise)
     multiple = _multiple(probed, own, lead, settings)
 
-    def width(own: Tensor) -> Tensor:
-        """A slice that lags behind the rest still has outliers to shed, so it gets less room."""
-        if settings.inexact:
-            return own * multiple
-        return (own * multiple.clamp_max(_LAGGING_WIDTH)).maximum(noise * multiple)
+    def widths(sample: ModeSample, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+        return _widths(noise, scale, multiple, state.floors[sample.mode], settings.inexact)
 
-    rows = state.rows(lead, loss, width(own).maximum(state.floors[lead.mode]))
-    weights, influence = weigh_rows(rows, design, state.bases[lead.mode])
-    influence = influence * rows.widths.unsqueeze(2)
-    sums = lead.communicator.sum(torch.stack([weights.sum((1, 2)), square_sum(influence)]))
-    share = sums[0].clamp_min(1e-6) / (lead.size * lead.total_fibers)
-    used = (state.parameters / (share * entries)).clamp_max(_MOST_USED) * adapts
-    variance = (sums[1] / sums[0].clamp_min(1e-6) / (1 - used) ** 2).maximum(least[:, 0] ** 2)
+    width, waiting = widths(lead, own if adapts else None)
+    projecting = adapts and projects(state.rank, samples, settings.inexact)
+    weighed = weigh(state, lead, design, state.rows(lead, loss, width), projecting)
+    weight, square = (lead.communicator.sum(total) for total in weighed[:2])
+    sampled = lead.size * lead.total_fibers
+    share, variance, core_noise = _inlier_noise(
+        weight, square, state.parameters, least[:, 0], sampled, entries, adapts
+    )
 
     moves, floors = [], []
-    if adapts and projects(state.rank, samples, settings.inexact):
+    if projecting:
+        assert weighed.pulls is not None
         length = share.reciprocal().clamp_max(_LONGEST_STEP).view(-1, 1, 1)
-        state, change = projected(state, lead, design, influence * length)
-        moves.append(_waiting(state.floors[lead.mode], width(own)))
+        state, change = projected(state, lead, design, weighed.pulls * length)
+        moves.append(waiting)
         floors = [floor * _PROJECTED_DECAY for floor in state.floors]
     else:
-        change = core_change(state, lead, weights, influence)
+        change = weighed.core_change()
         state = state._replace(core=state.core + change)
     if lead.coverage == 1:
-        moves.append((square_sum(change.detach()) / entries).sqrt())
-    for sample in [] if floors else samples:
-        design, own = state.design(sample), noise
+        moves.append(torch.linalg.vector_norm(change.detach().flatten(1), dim=1) / entries**0.5)
+    for sample in () if projecting else samples:
+        design, scale = state.design(sample), None
         if adapts:
             fresh = probed if sample is lead else state.probe(sample, design)
-            own = fresh.scale.maximum(noise)
+            scale = fresh.scale
             if state.scales:
-                state, own = _rescaled(state, sample, fresh, least, settings.inexact)
-        floor, natural = state.floors[sample.mode], width(own)
-        rows = state.rows(sample, loss, natural.maximum(floor))
-        state, moved, largest = refit_factor(state, sample, design, rows, variance)
-        moves.append(moved.maximum(_waiting(floor, natural)))
-        # A width under L's error would reject what is still being learned.
-        largest = largest * _UPDATES_TO_GO if state.scales else largest
-        floors.append(
-            largest.clamp(floor * _FASTEST_DECAY, floor) if adapts else floor * CONVEX_DECAY
+                state, scale = _rescaled(state, sample, fresh, least, settings.inexact)
+        floor, (width, waiting) = state.floors[sample.mode], widths(sample, scale)
+        state, moved, largest = refit_factor(
+            state, sample, design, state.rows(sample, loss, width), variance
         )
+        moves += moved, waiting
+        to_go = _UPDATES_TO_GO if state.scales else 1
+        floors.append(_lowered(floor, largest, to_go) if adapts else floor * CONVEX_DECAY)
 
-    # Against L's own magnitude, an offset would hide any error.
-    size = (subsample(probed.fitted, 4096).var(1, correction=0) + eps**2).sqrt().minimum(magnitude)
-    size = size.maximum(eps * magnitude).clamp_min(eps)
+    noise = noise[:, 0]
     with torch.no_grad():
         averaging = max(r / (s.total_fibers * s.share) for r, s in zip(state.rank, samples)) ** 0.5
-        error = noise[:, 0] * max(settings.noise_tolerance * averaging, _LEAST_PROGRESS)
-        measures = torch.stack([torch.stack(moves).amax(0), error, 4 * eps * magnitude])
-        change, error, rounding = lead.communicator.max(measures / size)
-        # What remains is about the next change, if progress keeps its rate.
-        rate = (2 * change / state.change).nan_to_num(1.0).clamp(0.2, 1)
+        tolerance = max(settings.noise_tolerance * averaging, _LEAST_PROGRESS)
+        spread = subsample(fitted, 4096).var(1, correction=0)
+        size, *measures = _relative(
+            torch.stack(moves).amax(0), noise, spread, magnitude, tolerance, eps
+        )
+        change, error, rounding = map(lead.communicator.max, measures)
+        residual, slack = _to_go(change, state.change, error, rounding)
     return state._replace(
         floors=tuple(floors),
-        noise=noise[:, 0],
-        core_noise=(variance / share).sqrt(),
-        size=size.detach(),
+        noise=noise,
+        core_noise=core_noise,
+        size=size,
         change=change,
-        residual=change * rate,
-        # While progress is fast, what looks like noise may be the fit's own error.
-        slack=error * rate**3 + rounding,
+        residual=residual,
+        slack=slack,
     )
 
 
-def _waiting(floor: Tensor, width: Tensor) -> Tensor:
-    """While the floor still holds the width up, outliers under it have yet to move L."""
-    return (floor - width).detach().clamp_min(0).mean(1) * 1e-2
+@formula
+def _magnitude(norm: Tensor, entries: int, eps: float, least: float) -> tuple[Tensor, Tensor]:
+    """L's root mean square, and the least noise that rounding allows."""
+    magnitude = norm / entries**0.5
+    return magnitude, (eps * magnitude).clamp_min(least)
+
+
+@formula
+def _widths(
+    noise: Tensor, scale: Tensor | None, multiple: Tensor, floor: Tensor, inexact: bool
+) -> tuple[Tensor, Tensor]:
+    """Each slice's width, and the move that outliers under its floor have yet to cause.
+
+    A slice that lags behind the rest still has outliers to shed, so it gets less room.
+    """
+    natural = noise * multiple
+    if scale is not None:
+        natural = (
+            scale * multiple
+            if inexact
+            else natural.maximum(scale * multiple.clamp_max(_LAGGING_WIDTH))
+        )
+    return natural.maximum(floor), ((floor - natural).detach().clamp_min(0) * 1e-2).mean(1)
+
+
+@formula
+def _inlier_noise(
+    weight: Tensor,
+    square: Tensor,
+    parameters: Tensor,
+    least: Tensor,
+    sampled: int,
+    entries: int,
+    adapts: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The inliers' share, their variance, and the deviation that it causes in the core."""
+    share, variance = weight.clamp_min(1e-6) / sampled, square / weight.clamp_min(1e-6)
+    if adapts:
+        variance = variance / (1 - (parameters / (share * entries)).clamp_max(_MOST_USED)) ** 2
+    variance = variance.maximum(least**2)
+    return share, variance, (variance / share).sqrt()
+
+
+@formula
+def _lowered(floor: Tensor, update: Tensor, to_go: float) -> Tensor:
+    """A width under L's error would reject what is still being learned."""
+    return (update * to_go).clamp(floor * _FASTEST_DECAY, floor)
+
+
+@formula
+def _relative(
+    move: Tensor, noise: Tensor, variance: Tensor, magnitude: Tensor, tolerance: float, eps: float
+) -> tuple[Tensor, ...]:
+    """L's variation; and as shares of that, its change and what noise and rounding explain."""
+    # Against L's own magnitude, an offset would hide any error.
+    size = (variance + eps**2).sqrt().minimum(magnitude).maximum(eps * magnitude).clamp_min(eps)
+    return size, move / size, noise * tolerance / size, 4 * eps * magnitude / size
+
+
+@formula
+def _to_go(
+    change: Tensor, previous: Tensor, error: Tensor, rounding: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What remains is about the next change, if progress keeps its rate.
+
+    While progress is fast, what looks like noise may be the fit's own error.
+    """
+    rate = 2 * change / previous
+    rate = rate.where(rate < 1, 1).clamp_min(0.2)
+    return change * rate, error * rate**3 + rounding
 
 
 def _typical(values: Tensor, probed: Probed, sample: ModeSample) -> Tensor:
@@ -139,8 +203,9 @@ def _typical(values: Tensor, probed: Probed, sample: ModeSample) -> Tensor:
 
 def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Settings) -> Tensor:
     """The width in residual scales, `(b, 1)`."""
-    multiple = torch.full_like(own[:, 0], _CONVEX_WIDTH)
-    if settings.loss is biweight:
+    if settings.loss is not biweight:
+        multiple = torch.full_like(own[:, 0], _CONVEX_WIDTH)
+    else:
         valid, count = probed.valid, round(1024 / sample.share)
         if valid is not None and probed.substantial is not None:
             valid = valid & probed.substantial.unsqueeze(2)
@@ -161,22 +226,64 @@ def _rescaled(
     """
     mode, old, basis = sample.mode, state.scales[sample.mode], state.bases[sample.mode]
     assert probed.valid is not None
-    squares, rank = basis.square().sum(1), state.rank[mode]
-    own, size = probed.scale.maximum(least) * old, (squares + 1e-30).sqrt() * old
-    # The other modes' parameters take up some of a slice's noise, the more the heavier it is.
-    shared = (state.parameters.unsqueeze(1) - rank * sample.size).clamp_min(0) * sample.coverage
-    unseen = own / (1 - (squares / rank * shared / sample.counts.clamp_min(1)).clamp_max(0.99))
-    larger = (size / _typical(size, probed, sample)).clamp(1e-6, 1e12).log()
-    excess = (unseen / _typical(unseen, probed, sample)).log().maximum(larger.clamp_max(0))
-    excess = excess.clamp_max(30) if inexact else excess.minimum(larger.clamp_min(0))
-    excess = beyond_chance(excess, sample.across_fibers.sum(probed.valid.sum(2)))
-    if inexact:  # misfit counts in X's own unit, and is most of a low rank's residual
-        lenience = excess / (2 if max(state.rank) <= LOW_RANK else 4)
-        excess = excess - lenience.clamp(-_MOST_LENIENCE, _MOST_LENIENCE)
-    new = excess.exp()
-    state = state._replace(
-        bases=replaced(state.bases, mode, basis * (old / new).unsqueeze(1)),
-        scales=replaced(state.scales, mode, new),
-        floors=replaced(state.floors, mode, state.floors[mode] * (old / new)),
+    counts = sample.counts, state.parameters, state.rank[mode], sample.size, sample.coverage
+    own, unseen, size = _own_noise(probed.scale, least, old, basis.square().sum(1), *counts)
+    usual = (_typical(part, probed, sample) for part in (own, unseen, size))
+    measured = sample.across_fibers.sum(probed.valid.sum(2))
+    lenience = 1 / (2 if max(state.rank) <= LOW_RANK else 4) if inexact else None
+    new, ratio, floor, left = _scales(
+        own, unseen, size, *usual, measured, old, state.floors[mode], lenience
     )
-    return state, (own / new).maximum(_typical(own, probed, sample))
+    return state._replace(
+        bases=replaced(state.bases, mode, basis * ratio.unsqueeze(1)),
+        scales=replaced(state.scales, mode, new),
+        floors=replaced(state.floors, mode, floor),
+    ), left
+
+
+@formula
+def _own_noise(
+    scale: Tensor,
+    least: Tensor,
+    old: Tensor,
+    leverage: Tensor,
+    counts: Tensor,
+    parameters: Tensor,
+    rank: int,
+    slices: int,
+    coverage: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Without the old scales: each slice's noise, that on entries yet unseen, and its size."""
+    own = scale.maximum(least) * old
+    # The other modes' parameters take up some of a slice's noise, the more the heavier it is.
+    shared = (parameters[:, None] - rank * slices).clamp_min(0) * coverage
+    unseen = own / (1 - (leverage / rank * shared / counts.clamp_min(1)).clamp_max(0.99))
+    return own, unseen, (leverage + 1e-30).sqrt() * old
+
+
+@formula
+def _scales(
+    own: Tensor,
+    unseen: Tensor,
+    size: Tensor,
+    usual_own: Tensor,
+    usual_unseen: Tensor,
+    usual_size: Tensor,
+    measured: Tensor,
+    old: Tensor,
+    floor: Tensor,
+    lenience: float | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The new scales, the old over them, and in their terms the floor and the noise.
+
+    A `lenience` is for an inexact model, whose misfit counts in X's own unit and is most of a low
+    rank's residual.
+    """
+    larger = (size / usual_size).clamp(1e-6, 1e12).log()
+    excess = (unseen / usual_unseen).log().maximum(larger.clamp_max(0))
+    excess = excess.minimum(larger.clamp_min(0)) if lenience is None else excess.clamp_max(30)
+    excess = beyond_chance(excess, measured)
+    if lenience is not None:
+        excess = excess - (excess * lenience).clamp(-_MOST_LENIENCE, _MOST_LENIENCE)
+    new = excess.exp()
+    return new, old / new, floor * (old / new), (own / new).maximum(usual_own)

@@ -1,18 +1,22 @@
 """Weighted least squares for one factor, for the core, or roughly for everything at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...kernels import fold, mode_product, multi_mode_product, unfold
 from ...kernels._fibers import fiber_design
-from ...kernels._linalg import conjugate_gradients, largest_entries, whitener
+from ...kernels._linalg import conjugate_gradients, row_pairs, whitener
 from ...kernels._products import contract_leading
-from ...kernels._regression import Rows, regress_rows
+from ...kernels._statistics import square_sum
 from ...kernels._subspace import leading_vectors
+from ...kernels._tucker import refit_basis, regress_core
+from ...kernels._weighing import Rows, column_sums, weigh_rows
 from ...kernels._weights import biweight
 from ...tensors._sampling import others
 from .sample import ModeSample
@@ -27,37 +31,61 @@ _OVER_RELAXATION = 1.5  # reweighting for a convex loss takes steps that are too
 def refit_factor(
     state: State, sample: ModeSample, design: Tensor, rows: Rows, variance: Tensor
 ) -> tuple[State, Tensor, Tensor]:
-    """Regress a mode's slices. Also return how far that moved L, and each slice at the most."""
-    basis, dtype, fibers = state.bases[sample.mode], design.dtype, sample.across_fibers
-    precise = design.double()
-    transform = whitener(precise, dtype, communicator=fibers)
-    design = torch.bmm(transform, precise).to(dtype)
-    whitened = torch.linalg.solve_triangular(transform.mT, basis.double(), upper=True).to(dtype)
-    if convex := rows.loss is not biweight:
-        # Such a loss bounds a residual's influence but not a fiber's: one that had a component to
-        # itself would be matched, outliers and all. So fibers count less the higher their leverage.
-        trust = (1 - design.square().sum(1, keepdim=True)).clamp_min(1e-3)
-        trust = (trust / trust.mean(2, keepdim=True)).expand_as(rows.values)
-        rows = rows._replace(observed=trust if rows.observed is None else trust * rows.observed)
-    # Each row's prior is the rows' own distribution, whose covariance is I / d.
-    root = (transform * (variance * sample.size).sqrt().view(-1, 1, 1)).clamp(-1e6, 1e6).to(dtype)
-    prior = torch.bmm(root, root.mT)
-    identity = torch.eye(design.shape[1], dtype=dtype, device=design.device)
-    penalty = torch.add(prior, identity, alpha=_DAMPING * sample.share)
-    steps = None if design.shape[1] <= LOW_RANK else _GRADIENT_STEPS
-    change = regress_rows(
-        rows, design, whitened, penalty, -prior @ whitened, steps=steps, communicator=fibers
+    """Regress a mode's slices. Also return how far that moved L, and each slice at the most.
+
+    Each row's prior is the rows' own distribution, whose covariance is I / d. A convex loss bounds
+    a residual's influence but not a fiber's: one that had a component to itself would be matched,
+    outliers and all. Moves within the basis do not count, since core and factors pull toward their
+    samples for ever.
+    """
+    convex, basis = rows.loss is not biweight, state.bases[sample.mode]
+    basis, turn, moved, largest = refit_basis(
+        rows,
+        design,
+        basis,
+        variance * sample.size,
+        _DAMPING * sample.share,
+        _OVER_RELAXATION if convex else 1.0,
+        convex,
+        None if design.shape[1] <= LOW_RANK else _GRADIENT_STEPS,
+        sample.across_fibers,
+        sample.across_slices,
     )
-    change = change * _OVER_RELAXATION if convex else change
-    state = state.with_factor(sample, basis + torch.bmm(transform.mT, change.double()).to(dtype))
-    with torch.no_grad():  # within the span, core and factors pull toward their samples for ever
-        basis = state.bases[sample.mode]
-        turn = change - sample.across_slices.sum(torch.bmm(change, basis.mT)) @ basis
-        moved = turn.square().sum((1, 2)).div_(turn.shape[2] * sample.total_fibers).sqrt_()
-    return state, moved, fibers.max(largest_entries(change, design))
+    moved = moved / math.sqrt(basis.shape[2] * sample.total_fibers)
+    return state.with_basis(sample.mode, basis, turn), moved, sample.across_fibers.max(largest)
 
 
-def core_change(state: State, sample: ModeSample, weights: Tensor, influence: Tensor) -> Tensor:
+class Weighed(NamedTuple):
+    """The sums of a sample's weights and of its squared pulls, and how the fit would change."""
+
+    weight: Tensor
+    square: Tensor
+    pulls: Tensor | None  # of every entry, at a high rank
+    core_change: Callable[[], Tensor]
+
+
+def weigh(state: State, sample: ModeSample, design: Tensor, rows: Rows, densely: bool) -> Weighed:
+    """A low rank needs only a few sums along each fiber, unless all pulls are asked for."""
+    basis, rest = state.bases[sample.mode], others(state.rank, sample.mode)
+    if densely or basis.shape[1] > LOW_RANK or math.prod(rest) > LOW_RANK**2:
+        weights, influence = weigh_rows(rows, design, basis)
+        pulls = influence * rows.widths.unsqueeze(2)
+        change = partial(_core_change, state, sample, weights, pulls)
+        return Weighed(weights.sum((1, 2)), square_sum(pulls), pulls, change)
+    pairs = pad(row_pairs(basis), (0, 0, 1, 0), value=1 / basis.shape[2])
+    moments, pulled, squares = column_sums(rows, design, basis, pairs, basis)
+    mean, design = moments[:, :1], fiber_design(state.bases, sample.fibers)
+
+    def core_change() -> Tensor:
+        change = regress_core(
+            design, pulled, moments[:, 1:], mean, _DAMPING, 2, sample.communicator
+        )
+        return fold(change, sample.mode, state.rank)
+
+    return Weighed(mean.sum((1, 2)) * basis.shape[2], squares.sum((1, 2)), None, core_change)
+
+
+def _core_change(state: State, sample: ModeSample, weights: Tensor, pulls: Tensor) -> Tensor:
     """Take a few steps of conjugate gradients in the core's unfolding."""
     basis, rest = state.bases[sample.mode], others(state.bases, sample.mode)
     total, transform = sample.communicator.sum, None
@@ -75,7 +103,7 @@ def core_change(state: State, sample: ModeSample, weights: Tensor, influence: Te
         fitted = torch.bmm(basis.mT, spread(unknowns)).mul_(weights)
         return total(collect(torch.bmm(basis, fitted))).add(unknowns, alpha=_DAMPING)
 
-    target, steps = total(collect(torch.bmm(basis, influence))), 2 + (transform is None)
+    target, steps = total(collect(torch.bmm(basis, pulls))), 2 + (transform is None)
     change = conjugate_gradients(times_gram, target, None, steps, (1, 2))
     return fold(change if transform is None else change @ transform, sample.mode, state.rank)
 

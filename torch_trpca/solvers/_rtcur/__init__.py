@@ -133,7 +133,7 @@ class RTCUR(Solver):
         if self._published:
             iteration = paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)
         else:
-            iteration = tuned.Iteration(first, rank, self.decay, run, self.seed, self.learnable)
+            iteration = tuned.Iteration(rank, self.decay, run, self.seed, self.learnable)
 
         def advance(state: Any, k: int) -> Any:
             return iteration.step(state, draw(k) if self.resample and k else first, k)

@@ -20,7 +20,7 @@ from ...kernels._batches import per_member
 from ...kernels._fibers import fiber_coefficients
 from ...kernels._subspace import leading_vectors
 from ...tensors._sampling import CURIndices, CURSample
-from .sample import first_threshold
+from .threshold import first_threshold
 
 SAMPLING_CONSTANT, DECAY = 3.0, 0.7  # υ and γ of Section 4.1.2
 

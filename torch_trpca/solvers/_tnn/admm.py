@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime.fusion import fusable
 from ..._runtime.tracing import is_tracked
 from ...kernels._batches import per_member
+from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._spectral import shrink_spectrum, svd_by_gram
-from ...kernels._statistics import square_sum, subsample, typical_magnitude
+from ...kernels._statistics import subsample, typical_magnitude
 from ...kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
 from ...tensors._sampling import draw_normal, generator
 from ...tensors._source import Source
@@ -39,27 +39,38 @@ class State(NamedTuple):
     slack: Tensor
 
 
-@fusable(dynamic=True)
+@formula
 def _target(x: Tensor, seen: Tensor | None, dense: Tensor, dual: Tensor, bound: Tensor) -> Tensor:
     """X − S + D."""
-    bound = per_member(bound, x)
-    clipped = (x - dense).add_(dual).clamp(-bound, bound)
-    return dense + clipped if seen is None else torch.addcmul(dense, clipped, seen)
+    bound = bound[:, None, None, None]
+    clipped = (x - dense + dual).clamp(-bound, bound)
+    return dense + (clipped if seen is None else clipped * seen)
 
 
-@fusable(dynamic=True)
+@formula
+def _mean_squares(
+    target: Tensor, dense: Tensor, last_dense: Tensor, last_dual: Tensor
+) -> tuple[Tensor, ...]:
+    """Of L, of the change in D, and of the change in L."""
+    parts = dense, target - dense - last_dual, dense - last_dense
+    return tuple(part.square().mean((1, 2, 3)) for part in parts)
+
+
+@formula
+def _dual(target: Tensor, dense: Tensor, factor: Tensor) -> Tensor:
+    return (target - dense) * factor[:, None, None, None]
+
+
 def _dual_step(
     target: Tensor, dense: Tensor, last_dense: Tensor, last_dual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the new D, the factor on w/μ, and the residual."""
-    dual = target - dense
     with torch.no_grad():
-        size = (square_sum(dense) / dense[0].numel()).clamp_min(1e-6) * dense[0].numel()
-        infeasible = (square_sum(dual - last_dual) / size).sqrt()
-        change = (square_sum(dense - last_dense) / size).sqrt()
+        size, *squares = _mean_squares(target, dense, last_dense, last_dual)
+        infeasible, change = ((square / size.clamp_min(1e-6)).sqrt() for square in squares)
         # Raising μ at every step, as is usual, can freeze L short of the minimum.
         factor = torch.where(infeasible > change, 1 / _GROWTH, torch.ones_like(change))
-    return dual * per_member(factor, dual), factor, torch.maximum(infeasible, change)
+    return _dual(target, dense, factor), factor, torch.maximum(infeasible, change)
 
 
 def rank_in_use(values: Tensor) -> int:

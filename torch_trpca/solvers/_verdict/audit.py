@@ -8,18 +8,19 @@ nothing fits, or another fit that is as good.
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._runtime.tracing import may_be_any
+from ...kernels._formulas import formula
 from ...kernels._statistics import quantile, value_spacing
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
-from .noise import measure_noise, slice_errors
-from .patterns import patterns_of
-from .residuals import EXACT, fresh_blocks, is_unconfirmed, pooled, residuals_on, sizes_of
+from .noise import Noise, measure_noise, slice_errors
+from .patterns import Patterns, patterns_of
+from .residuals import EXACT, Sizes, fresh_blocks, is_unconfirmed, pooled, residuals_on, sizes_of
 
 # The manual defines `converged` by these shares of L's deviation and of the noise.
 _ALLOWED, _ALLOWED_PATTERN = (0.01, 0.7), (0.001, 0.35)
@@ -101,9 +102,12 @@ def audit(
     `redundancy` is the factor by which the fit averages down the noise's variance. A solver that
     `restarts` has to confirm a fit whose outliers have any pattern.
     """
+    if source.repeated and tol is None:  # no step depends on the verdict, and it has been given
+        zero = torch.zeros(source.batch, dtype=source.dtype, device=source.device)
+        return Verdict(zero.long(), zero, zero, zero[:, None], zero > 0, zero > 0, zero, zero > 0)
     residuals, unit = residuals_on(fresh_blocks(source, seed, "audit"), low_rank)
     size = sizes_of(residuals)
-    exact = (max(EXACT, 10 * (tol or 0)) * size.usual).maximum(size.rounding)
+    exact = _exact(size, max(EXACT, 10 * (tol or 0)))
     noise = measure_noise(residuals, low_rank, source, exact)
     pattern = patterns_of(residuals, noise, size.usual)
     # Rounding a smooth signal to a grid of values leaves a pattern that no fit can remove.
@@ -113,14 +117,63 @@ def audit(
         rounded = rounded & (noise.scale < value_spacing(values, magnitude * unit) * magnitude / 2)
         in_all = pattern.in_all * ~(rounded & (pattern.in_all < 2 * noise.scale))
         pattern = pattern._replace(in_inliers=pattern.in_inliers * ~rounded, in_all=in_all)
-    # From here on, errors are in the terms of a slice of scale 1, and `spread` times that in all.
-    unexplained, spread = slice_errors(residuals, noise)
+    fitted = pooled([residual.fitted for residual in residuals])
+    middle = quantile((fitted - quantile(fitted, 0.5).unsqueeze(1)).abs(), 0.5)
+    parameters, entries = low_rank._parameter_count(), source.observed_entries
+    counted = parameters < entries or source.mask is not None
+    evidence = Evidence(
+        exact,
+        rounded,
+        middle,
+        *slice_errors(residuals, noise),
+        redundancy,
+        _LEAST_REDUNDANCY * parameters / entries if counted else 0.0,
+        is_unconfirmed(residuals, low_rank, unit),
+        unit,
+    )
+    fault, scale, threshold, *rest = _judged(size, noise, pattern, evidence, rivals, restarts)
+    return Verdict(fault, scale, threshold, torch.cat(noise.slice_scales, 1), noise.noisy, *rest)
+
+
+class Evidence(NamedTuple):
+    """Per member, what the verdict rests on besides L's size, the noise and the patterns."""
+
+    exact: Tensor  # a residual that counts as none
+    rounded: Tensor  # whether the noise is the rounding of X's values
+    middle: Tensor  # the median distance from L's median
+    unexplained: Tensor  # see `slice_errors`
+    spread: Tensor
+    redundancy: Any
+    least_inliers: float  # the share that the parameters need
+    unconfirmed: Tensor
+    unit: Tensor
+
+
+@formula
+def _exact(size: Sizes, share: float) -> Tensor:
+    return (share * size.usual).maximum(size.rounding)
+
+
+@formula
+def _judged(
+    size: Sizes,
+    noise: Noise,
+    pattern: Patterns,
+    evidence: Evidence,
+    rivals: Rivals | None,
+    restarts: bool,
+) -> tuple[Tensor, ...]:
+    """The verdict's fault, noise, threshold, `inexact_model`, uncertainty and `doubtful`.
+
+    Errors are in the terms of a slice of scale 1, and `spread` times that in all.
+    """
+    exact, rounded, middle, unexplained, spread, redundancy, least_inliers, unconfirmed, unit = (
+        evidence
+    )
     deviation = size.deviation / spread
     averaged = noise.scale / (redundancy * noise.inliers**2 - 1).clamp_min(0.1).sqrt()
 
     # Where a few entries hold most of L, or few fix it, the residual may not show an error.
-    fitted = pooled([residual.fitted for residual in residuals])
-    middle = quantile((fitted - quantile(fitted, 0.5).unsqueeze(1)).abs(), 0.5)
     peaked = (middle < _PEAKED * size.deviation) & (size.deviation > exact)
     scarce = redundancy * noise.inliers < _SCARCE
     blind = peaked | pattern.in_gaps | scarce
@@ -138,8 +191,8 @@ def audit(
     )
 
     doubtful = blind | irregular | (pattern.in_all > exact)
-    doubtful |= averaged > (_LARGE_ERROR * deviation).maximum(exact)
-    patterned, ambiguity = pattern.in_all, torch.zeros_like(exact)
+    doubtful = doubtful | (averaged > (_LARGE_ERROR * deviation).maximum(exact))
+    patterned, ambiguity = pattern.in_all, 0 * unit
     if rivals is None and not restarts:  # many blocks of outliers, around a fit that hides nothing
         suspect = peaked | irregular | (patterned > deviation / 2) | (noise.inliers < 2 / 3)
         patterned = patterned.where(suspect, pattern.dominant)
@@ -152,7 +205,8 @@ def audit(
         )
         # Once hidden entries have chosen the rank, what pattern is left predicts nothing.
         allowed_pattern = allowed_pattern.where(nearest > 0, allowed)
-        ambiguity = nearest.where(blind, tied).nan_to_num(posinf=0)
+        ambiguity = nearest.where(blind, tied)
+        ambiguity = ambiguity.where(ambiguity.isfinite(), 0)
         doubtful = tied > noise.scale.maximum(_ALLOWED[0] * size.usual).maximum(exact) / 3
 
     errors = {
@@ -162,22 +216,16 @@ def audit(
         Fault.PATTERNED_OUTLIERS: (patterned, allowed_pattern),
         Fault.AMBIGUOUS: (ambiguity, allowed),
     }
-    found, limits = map(torch.stack, zip(*errors.values()))
-    excess, worst = (found * (found > limits)).max(0)
-    fault = torch.stack([(worst == k) * fault for k, fault in enumerate(errors)]).sum(0)
-    verdict = Verdict(
-        fault * (excess > 0),
-        noise.scale * unit,
-        noise.threshold * unit,
-        torch.cat(noise.slice_scales, 1),
-        noise.noisy,
-        inexact,
-        found.amax(0) / deviation.maximum(size.rounding / _ALLOWED[0] / spread),
-        doubtful,
-    )
-    verdict = verdict.faulted(is_unconfirmed(residuals, low_rank, unit), Fault.UNEXPLAINED_SLICES)
-    parameters = low_rank._parameter_count()
-    if parameters < source.observed_entries or source.mask is not None:
-        few = noise.inliers * source.observed_entries < _LEAST_REDUNDANCY * parameters
-        verdict = verdict.faulted(few, Fault.UNDERDETERMINED)
-    return verdict.faulted(~size.root_mean_square.isfinite(), Fault.DIVERGED)
+    fault = worst = largest = 0 * unit  # the fault is that of the worst error over its limit
+    for kind, (error, limit) in errors.items():
+        worse = (error > limit) & (error > worst)
+        fault, worst = fault.where(~worse, int(kind)), error.where(worse, worst)
+        largest = largest.maximum(error)
+    for kind, found in (
+        (Fault.UNEXPLAINED_SLICES, unconfirmed),
+        (Fault.UNDERDETERMINED, noise.inliers < least_inliers),
+        (Fault.DIVERGED, ~size.root_mean_square.isfinite()),
+    ):
+        fault = fault.where(~found, int(kind))
+    uncertainty = largest / deviation.maximum(size.rounding / _ALLOWED[0] / spread)
+    return fault.long(), noise.scale * unit, noise.threshold * unit, inexact, uncertainty, doubtful

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._regression import residual_scale
+from ...kernels._formulas import formula
+from ...kernels._scales import residual_scale
 from ...kernels._statistics import subsample
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
@@ -28,6 +29,13 @@ class Outcome(NamedTuple):
     precision: Tensor  # the nats that it takes to state a parameter
 
 
+class _Measured(NamedTuple):
+    fitted: Tensor  # L on the blocks
+    noise: Tensor
+    size: Tensor
+    variance: Tensor
+
+
 class Contest:
     """The loss is log(|X − L| + the noise): it needs no threshold, and no outlier sways it much."""
 
@@ -38,44 +46,85 @@ class Contest:
         self._blocks = blocks = whole[:1] or blocks
         self._values = torch.cat([block.values.flatten(1) for block in blocks], 1).double()
         masks = [block.observed.flatten(1) for block in blocks if block.observed is not None]
-        self._valid = (
-            torch.cat(masks, 1) if masks else torch.ones_like(self._values, dtype=torch.bool)
+        self._valid = torch.cat(masks, 1) if masks else None
+        self._count = (
+            self._values.shape[1] if self._valid is None else self._valid.sum(1).clamp_min(1)
         )
 
-    def _measure(self, low_rank: FactorizedTensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return L and |X − L| on the blocks, the noise, and L's size."""
-        fitted = torch.cat(
-            [low_rank._fibers(b.fibers).flatten(1) for b in self._blocks], 1
-        ).double()
-        error = (self._values - fitted).abs().nan_to_num(1e300, 1e300)
+    def _measure(self, low_rank: FactorizedTensor) -> _Measured:
+        fitted = torch.cat([low_rank._fibers(b.fibers).flatten(1) for b in self._blocks], 1)
         seen = min(0.9, low_rank._parameter_count() / self._source.observed_entries / 2)
-        sizes, valid = (subsample(part, _NOISE_SAMPLE) for part in (error, self._valid))
-        noise = residual_scale(sizes, valid, seen)
-        # Only what the data bears out counts: a fit that blew up must not blur the other.
-        centred = (fitted - fitted.mean(1, keepdim=True)).abs()
-        size = centred.where(error < centred, 0).square().mean(1).sqrt()
+        few = [
+            None if part is None else subsample(part, _NOISE_SAMPLE)
+            for part in (self._values, fitted, self._valid)
+        ]
+        noise = residual_scale(_errors(*few[:2]), few[2], seen)
+        borne_out, variance = _variances(self._values, fitted, fitted.mean(1, dtype=torch.float64))
         residuals, unit = residuals_on(self._few, low_rank)
-        return fitted, error, noise, size.minimum(sizes_of(residuals).usual * unit).nan_to_num()
+        size = borne_out.sqrt().minimum(sizes_of(residuals).usual * unit).nan_to_num()
+        return _Measured(fitted, noise, size, variance)
 
     @torch.no_grad()
     def judge(self, holder: FactorizedTensor, challenger: FactorizedTensor) -> Outcome:
-        source, valid = self._source, self._valid
-        fits, errors, noises, sizes = zip(self._measure(holder), self._measure(challenger))
-        size = torch.maximum(*sizes)
-        resolution = (torch.minimum(*noises) / 2).maximum(EXACT * size) + 1e-300
-        floor = resolution.unsqueeze(1) + 8 * torch.finfo(source.dtype).eps * self._values.abs()
-        apart, count = (fits[0] - fits[1]).abs().nan_to_num(math.inf), valid.sum(1).clamp_min(1)
+        return self._judge(self._measure(holder), self._measure(challenger))
+
+    def _judge(self, old: _Measured, new: _Measured) -> Outcome:
+        source, size = self._source, old.size.maximum(new.size)
+        resolution = (old.noise.minimum(new.noise) / 2).maximum(EXACT * size) + 1e-300
+        rounding = 8 * torch.finfo(source.dtype).eps
+        *gains, squares = _gains(
+            self._values, self._valid, old.fitted, new.fitted, resolution, rounding
+        )
         measures = [
-            (((errors[0] + floor).log() - (errors[1] + floor).log()) * valid).sum(1) / count,
-            ((errors[0] - errors[1]).clamp(-apart, apart) * valid).sum(1) / count,
-            apart.square().mean(1),
-            fits[1].var(1, correction=0) - fits[0].var(1, correction=0),
+            *(gain / self._count for gain in gains),
+            squares,
+            new.variance - old.variance,
             (size / resolution / 2).log1p(),
         ]
         share = source.shape[0] / source.whole_shape[0]
         gain, absolute, squares, *rest = source.communicator.sum(share * torch.stack(measures))
         return Outcome(gain, absolute, squares.sqrt().to(source.dtype), *rest)
 
+    @torch.no_grad()
     def rivals(self, best: FactorizedTensor, losers: Sequence[FactorizedTensor]) -> Rivals:
-        gains, _, distances, *_ = map(torch.stack, zip(*(self.judge(best, fit) for fit in losers)))
+        winner = self._measure(best)
+        outcomes = (self._judge(winner, self._measure(fit)) for fit in losers)
+        gains, _, distances, *_ = map(torch.stack, zip(*outcomes))
         return Rivals(distances.amin(0), distances.where(gains.abs() < _TIE, math.inf).amin(0))
+
+
+def _error(values: Tensor, fitted: Tensor) -> Tensor:
+    error = (values - fitted).abs()
+    return error.where(error < 1e300, 1e300)
+
+
+_errors = formula(_error)
+
+
+@formula
+def _variances(values: Tensor, fitted: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The first counts only what the data bears out: a fit that blew up must not blur the other."""
+    centred = (fitted - mean[:, None]).abs()
+    return centred.where(_error(values, fitted) < centred, 0).square().mean(
+        1
+    ), centred.square().mean(1)
+
+
+@formula
+def _gains(
+    values: Tensor,
+    valid: Tensor | None,
+    old: Tensor,
+    new: Tensor,
+    resolution: Tensor,
+    rounding: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sums by which the loss and |X − L| fall, and the fits' mean squared distance."""
+    before, after = _error(values, old), _error(values, new)
+    floor, apart = resolution[:, None] + rounding * values.abs(), (old.to(values) - new).abs()
+    apart = apart.where(apart == apart, math.inf)
+    gain = ((before + floor) / (after + floor)).clamp(1e-300, 1e300).log()
+    absolute = (before - after).clamp(-apart, apart)
+    if valid is not None:
+        gain, absolute = gain * valid, absolute * valid
+    return gain.sum(1), absolute.sum(1), apart.square().mean(1)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..._runtime.tracing import may_be_any
 from ...kernels._fibers import along_fibers
-from ...kernels._regression import residual_scale
-from ...kernels._statistics import beyond_chance, noise_width, quantile
+from ...kernels._formulas import formula
+from ...kernels._scales import residual_scale
+from ...kernels._statistics import beyond_chance, geometric_series, noise_width, quantile
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .residuals import Block, Residual, pooled
@@ -33,65 +34,129 @@ class Noise(NamedTuple):
     noisy: Tensor
     uneven: Tensor
     has_tail: Tensor
+    even: bool  # whether all slice scales are known to be 1
 
 
 def measure_noise(
     residuals: Sequence[Residual], low_rank: FactorizedTensor, source: Source, exact: Tensor
 ) -> Noise:
     """Model the noise as a product of one scale per slice. Under `exact` a residual is none."""
-    scales = [torch.ones_like(residual.error[:, :, 0]) for residual in residuals]
+    scales = [torch.ones_like(residual.means) for residual in residuals]
     live, least = [_live(residual.block) for residual in residuals], exact / _OUTLIER_DEVIATIONS
+    even = True
     for mode in sorted(range(len(scales)), key=source.shape.__getitem__):
         error, fibers = residuals[mode].error, residuals[mode].block.fibers
-        unknowns = low_rank._slice_unknowns(mode) * error[0].numel() / math.prod(source.shape)
-        sizes = error.abs().div_(along_fibers(scales, fibers))
-        scales[mode] = _slice_scales(sizes, live[mode], unknowns, least.unsqueeze(1))
+        unknowns = (
+            low_rank._slice_unknowns(mode) * math.prod(error.shape[1:]) / math.prod(source.shape)
+        )
+        sizes = error.abs() if even else _sizes(error, along_fibers(scales, fibers))
+        if (found := _slice_scales(sizes, live[mode], unknowns, least)) is not None:
+            scales[mode], even = found, False
     errors = [
-        residual.error / (scale.unsqueeze(2) * along_fibers(scales, residual.block.fibers))
-        for residual, scale in zip(residuals, scales)
+        r.error if even else _divided(r.error, scale, along_fibers(scales, r.block.fibers))
+        for r, scale in zip(residuals, scales)
     ]
-    sizes, valid = pooled(errors).abs(), pooled(live)
+    always = exact.new_ones((), dtype=torch.bool)
+    sizes = pooled(errors).abs()
+    valid = pooled(
+        [always.expand_as(e) if flags is None else flags for e, flags in zip(errors, live)]
+    )
     seen = min(0.9, low_rank._parameter_count() / source.observed_entries)
     noise = residual_scale(sizes, valid, seen)
     if may_be_any(noise > least):
         noise = noise.where(noise <= least, noise_width(sizes, valid, noise))
-    noisy, count = noise > least, valid.sum(1).clamp_min(1)
-    threshold = peak = (_OUTLIER_DEVIATIONS * noise).maximum(exact)
+    noisy, peak = _peak(noise, exact)
+    threshold = peak
     if may_be_any(noisy):
-        threshold = peak.where(~noisy, _beyond_tail(sizes * valid, count, peak))
-    inside = (sizes <= threshold.unsqueeze(1)) & valid
-    deviation = ((sizes * inside).square().sum(1) / inside.sum(1).clamp_min(1)).sqrt()
-    tail = ((sizes > 2.5 * deviation.unsqueeze(1)) & valid).sum(1) / count  # 1.2% if Gaussian
-    return Noise(
-        scale=noise.where(threshold == peak, deviation),
-        threshold=threshold,
-        slice_scales=scales,
-        errors=errors,
-        inliers=inside.sum(1).to(noise.dtype) / count,
-        noisy=noisy,
-        uneven=torch.cat(scales, 1).log().abs().mean(1) > _UNEVEN,
-        has_tail=tail > 0.004,
-    )
+        threshold = peak.where(~noisy, _beyond_tail(sizes * valid, valid.sum(1).clamp_min(1), peak))
+    count, inside, squares = _inliers(sizes, valid, threshold)
+    tail = _tail(sizes, valid, inside, squares)
+    scale, inliers, has_tail = _summary(noise, threshold, peak, count, inside, squares, tail)
+    uneven = torch.zeros_like(noisy) if even else torch.cat(scales, 1).log().abs().mean(1) > _UNEVEN
+    return Noise(scale, threshold, scales, errors, inliers, noisy, uneven, has_tail, even)
 
 
-def _live(block: Block) -> Tensor:
-    """Fibers and slices that are all but wholly zero fit without noise, and say nothing of it."""
+@formula
+def _sizes(error: Tensor, across: Tensor) -> Tensor:
+    return error.abs() / across
+
+
+@formula
+def _divided(error: Tensor, own: Tensor, across: Tensor) -> Tensor:
+    return error / (own[:, :, None] * across)
+
+
+@formula
+def _peak(noise: Tensor, exact: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether there is noise, and where its Gaussian peak ends."""
+    return noise > exact / _OUTLIER_DEVIATIONS, (_OUTLIER_DEVIATIONS * noise).maximum(exact)
+
+
+@formula
+def _inliers(sizes: Tensor, valid: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The count of all entries, that of the inliers, and their sum of squares."""
+    inside = (sizes <= threshold[:, None]) & valid
+    return valid.to(sizes).sum(1), inside.to(sizes).sum(1), (sizes * inside).square().sum(1)
+
+
+@formula
+def _tail(sizes: Tensor, valid: Tensor, inside: Tensor, squares: Tensor) -> Tensor:
+    """The entries beyond 2.5 of the inliers' deviations, which are 1.2% if they are Gaussian."""
+    deviation = (squares[:, None] / inside[:, None].clamp_min(1)).sqrt()
+    return ((sizes > 2.5 * deviation) & valid).to(sizes).sum(1)
+
+
+@formula
+def _summary(
+    noise: Tensor,
+    threshold: Tensor,
+    peak: Tensor,
+    count: Tensor,
+    inside: Tensor,
+    squares: Tensor,
+    tail: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    deviation, count = (squares / inside.clamp_min(1)).sqrt(), count.clamp_min(1)
+    return noise.where(threshold == peak, deviation), inside / count, tail / count > 0.004
+
+
+def _live(block: Block) -> Tensor | None:
+    """The entries that tell of the noise, unless all do. Lines that are all but wholly 0 do not."""
+    if not may_be_any(_has_zero(block.values)):
+        return None
     nonzero = block.values != 0
-    if not may_be_any(~nonzero):
-        return nonzero
     observed = torch.ones_like(nonzero) if block.observed is None else block.observed
     usual = nonzero.sum((1, 2), True) / observed.sum((1, 2), True).clamp_min(1) / 2
     fibers, slices = (nonzero.sum(k, True) >= usual * observed.sum(k, True) for k in (1, 2))
     return fibers & slices & observed
 
 
-def _slice_scales(sizes: Tensor, valid: Tensor, unknowns: float, least: Tensor) -> Tensor:
-    """Each slice's noise over the usual. Any fit matches `unknowns` of its entries."""
-    count = valid.sum(2)
-    interpolated, live = unknowns / count.clamp_min(1), count > 0
+@formula
+def _has_zero(values: Tensor) -> Tensor:
+    return (values == 0).to(values).amax((1, 2))
+
+
+@formula
+def _count(sizes: Tensor, valid: Tensor | None, bound: Tensor) -> tuple[Tensor, Tensor]:
+    """How many of a slice's valid sizes are within a bound, and their sum."""
+    inside = sizes <= bound[:, :, None]
+    inside = inside if valid is None else inside & valid
+    return inside.to(sizes).sum(2), (sizes * inside).sum(2)
+
+
+def _slice_scales(
+    sizes: Tensor, valid: Tensor | None, unknowns: float, least: Tensor
+) -> Tensor | None:
+    """Each slice's noise over the usual, or None if all fit. Any fit matches `unknowns` entries."""
+    least = least.unsqueeze(1)
+    count = (
+        sizes.new_full((1, 1), sizes.shape[2]) if valid is None else valid.sum(2).to(sizes.dtype)
+    )
+    interpolated = unknowns / count.clamp_min(1)
     rough = residual_scale(sizes, valid, interpolated)
     if not may_be_any(rough > least / _WINDOW):
-        return torch.ones_like(rough)
+        return None
+    live = None if valid is None else count > 0
 
     def usual(values: Tensor) -> Tensor:
         return quantile(values, 0.5, live).nan_to_num(posinf=0).unsqueeze(1)
@@ -99,15 +164,22 @@ def _slice_scales(sizes: Tensor, valid: Tensor, unknowns: float, least: Tensor) 
     # Where outliers abound, chance puts that quantile among them. A slice that has a fair share of
     # entries at the usual noise is not far noisier.
     common = usual(rough).maximum(least)
-    rate = ((sizes <= 2 * common.unsqueeze(2)) & valid).sum(2) / count.clamp_min(1)
+    rate = _count(sizes, valid, 2 * common)[0] / count.clamp_min(1)
     rough = rough.where(
         _WINDOW * (rate - interpolated) < usual(rate), rough.minimum(_WINDOW * common)
     )
-    inside = (sizes <= _WINDOW * rough.unsqueeze(2)) & valid
-    own = (sizes * inside).sum(2) / (inside.sum(2) - unknowns).clamp_min(1) / _GAUSSIAN_MEAN
+    inside, total = _count(sizes, valid, _WINDOW * rough)
+    own = total / (inside - unknowns).clamp_min(1) / _GAUSSIAN_MEAN
+    return _relative(own, usual(own), least, count, unknowns)
+
+
+@formula
+def _relative(
+    own: Tensor, typical: Tensor, least: Tensor, count: Tensor, unknowns: float
+) -> Tensor:
     # Exact slices differ only in their rounding, but noisy data may have quiet ones.
-    floor = least.where((typical := usual(own)) <= least, typical * 1e-6)
-    excess = (own.maximum(floor) / typical.maximum(floor)).log().where(live, 0)
+    floor = least.where(typical <= least, typical * 1e-6)
+    excess = (own.maximum(floor) / typical.maximum(floor)).log().where(count > 0, 0)
     return beyond_chance(excess, count - unknowns).exp()
 
 
@@ -116,12 +188,24 @@ def _beyond_tail(sizes: Tensor, count: Tensor, threshold: Tensor) -> Tensor:
 
     Outliers lie evenly there. Real noise has a heavy tail instead, which is no part of S.
     """
-    steps = _TAIL_RATIO ** torch.arange(_TAIL_STEPS, device=sizes.device, dtype=sizes.dtype)
-    ratios = sizes.unsqueeze(1) / (threshold.unsqueeze(1) * steps).unsqueeze(2)
-    beyond = [(ratios > edge).sum(2) for edge in (1, _TAIL_RATIO, 2 * _TAIL_RATIO - 1)]
-    near, far = beyond[0] - beyond[1], beyond[1] - beyond[2]
-    thins = (near - far > 3 * (near + far).sqrt()) & (near > _TAIL_SHARE * count.unsqueeze(1))
+    edges = threshold.unsqueeze(1) * geometric_series(1, _TAIL_RATIO, _TAIL_STEPS, sizes)
+    thins = _thins(*_in_bands(sizes, edges), count)
     return threshold * _TAIL_RATIO ** thins.cumprod(1).sum(1).to(sizes.dtype)
+
+
+@formula
+def _in_bands(sizes: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """The entries in two equally wide bands beyond each edge."""
+    first, second, third = (
+        (sizes[:, None] > edges[:, :, None] * ratio).to(sizes)
+        for ratio in (1, _TAIL_RATIO, 2 * _TAIL_RATIO - 1)
+    )
+    return (first - second).sum(2), (second - third).sum(2)
+
+
+@formula
+def _thins(near: Tensor, far: Tensor, count: Tensor) -> Tensor:
+    return (near - far > 3 * (near + far).sqrt()) & (near > _TAIL_SHARE * count[:, None])
 
 
 def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, Tensor]:
@@ -130,12 +214,19 @@ def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, T
     A slice that is larger than most may be noisier in proportion, as if it had its own unit.
     """
     squares, spread = [torch.zeros_like(noise.scale)], torch.ones_like(noise.scale)
-    for (_, error, fitted), scale in zip(residuals, noise.slice_scales):
+    if noise.even:
+        return squares[0], spread
+    for (_, error, fitted, *_), scale in zip(residuals, noise.slice_scales):
         if may_be_any(scale != 1):
-            size = torch.minimum(fitted.abs(), (fitted + error).abs()).mean(2)
+            size = _size_borne_out(fitted, error)
             usual = quantile(size, 0.5).unsqueeze(1).clamp_min(torch.finfo(size.dtype).tiny)
             wrong = scale > _WINDOW * (size / usual).clamp_min(1)
             squares.append((scale * wrong).square().mean(1))
             spread = spread * scale.where(~wrong, 1).square().mean(1).sqrt()
     level = noise.scale.where(noise.noisy, noise.threshold / _OUTLIER_DEVIATIONS)
     return level * torch.stack(squares).amax(0).sqrt(), spread
+
+
+@formula
+def _size_borne_out(fitted: Tensor, error: Tensor) -> Tensor:
+    return fitted.abs().minimum((fitted + error).abs()).mean(2)

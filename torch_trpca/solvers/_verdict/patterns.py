@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._runtime.tracing import may_be_any
+from ...kernels._formulas import formula
+from ...kernels._statistics import geometric_series, rectangle_moments
 from ...tensors._source import Source
 from .noise import Noise
 from .residuals import Residual
 
 _SIDE = 512
 _STANDARD_ERRORS = 5
-_CLIPS = (0.01, 0.1, 1.0, 10.0)  # in L's sizes; a pattern shows best when clipped at its own
+# In L's sizes: the first, their ratio and their number. A pattern shows best clipped at its own.
+_CLIPS = 0.01, 10.0, 4
 _DOMINANT = 0.7  # of the clipped residual: a pattern of rank 4 or less
 
 
@@ -29,61 +32,94 @@ class Patterns(NamedTuple):
 
 def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Patterns:
     """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all."""
-    clips = torch.stack([clip * size for clip in _CLIPS], 1)
-    fine, coarse, dominant = torch.zeros_like(size), None, torch.full_like(clips, torch.inf)
-    gaps = fine > 0
+    clips = size.unsqueeze(1) * geometric_series(*_CLIPS, size)
+    fine, coarse, dominant = torch.zeros_like(size), None, None
+    gaps, noisy = torch.zeros_like(noise.noisy), may_be_any(noise.noisy)
     for residual, errors in zip(residuals, noise.errors):
-        part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
-        errors, observed = errors[part], residual.block.observed
+        searches, observed = coarse is None or may_be_any(coarse), residual.block.observed
+        if max(errors.shape[1:]) > _SIDE:
+            part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
+            errors, observed = errors[part], None if observed is None else observed[part]
         _, m, n = errors.shape
-        if min(m, n) == 1:
+        if min(m, n) == 1 or not (searches or noisy or observed is not None):
             continue
-        count, present = torch.full_like(size, m * n).view(-1, 1, 1), None
-        rectangles = torch.full_like(size, m * (m - 1) * n * (n - 1), dtype=torch.float64)
+        count, rectangles = (
+            size.new_full((1, 1), m * n),
+            size.new_full((1, 1), m * (m - 1) * n * (n - 1)),
+        )
         if observed is not None:
-            present = observed[part].to(errors.dtype)
-            count, rectangles = present.sum((1, 2), True).clamp_min(1), _rectangle_sum(present)
-            gaps = gaps | (pattern_size(present - count / (m * n), rectangles) > 0)
-        if may_be_any(noise.noisy):
-            inliers = errors * (errors.abs() <= noise.threshold.view(-1, 1, 1))
-            fine = fine.maximum(pattern_size(inliers, rectangles) * noise.noisy)
-        if coarse is None or may_be_any(coarse > 0):
-            clipped = (errors.unsqueeze(1) / clips.clamp_min(1e-30)[:, :, None, None]).clamp_(-1, 1)
-            clipped -= clipped.sum((2, 3), True) / count.unsqueeze(1)  # outliers may have one sign
-            clipped = clipped if present is None else clipped.mul_(present.unsqueeze(1))
-            found = pattern_size(clipped, rectangles.unsqueeze(1))
-            whole = torch.linalg.vector_norm(clipped, dim=(2, 3)) / count[:, 0].sqrt()
-            coarse = found * clips if coarse is None else coarse.minimum(found * clips)
-            dominant = dominant.minimum(found * clips * (found > _DOMINANT * whole))
-    coarse = torch.zeros_like(clips) if coarse is None else coarse
-    return Patterns(fine, coarse.amax(1), dominant.minimum(coarse).amax(1), gaps)
+            present = observed.to(errors.dtype)
+            rectangles, _, count = (total.unsqueeze(1) for total in rectangle_moments(present))
+            count = count.clamp_min(1).to(errors.dtype)
+            centred = present - count.unsqueeze(2) / (m * n)
+            gaps = gaps | (_pattern_sizes(centred, rectangles)[0][:, 0] > 0)
+        if noisy:
+            inliers = _inliers(errors, noise.threshold)
+            fine = fine.maximum(_pattern_sizes(inliers, rectangles)[0][:, 0] * noise.noisy)
+        if searches:
+            mean = _clipped_sum(errors, clips) / count  # outliers may have one sign
+            found, squares = _pattern_sizes(
+                _centred(errors, observed, clips, mean).flatten(0, 1), rectangles, len(size)
+            )
+            coarse, dominant = _in_all_so_far(found, squares, count, clips, coarse, dominant)
+    if coarse is None or dominant is None:
+        return Patterns(fine, torch.zeros_like(size), torch.zeros_like(size), gaps)
+    return Patterns(fine, coarse.amax(1), dominant.amax(1), gaps)
 
 
-def pattern_size(errors: Tensor, rectangles: Tensor) -> Tensor:
-    """A lower bound on the root mean square of the low-rank part of `(…, m, n)` errors.
+@formula
+def _inliers(errors: Tensor, threshold: Tensor) -> Tensor:
+    return errors * (errors.abs() <= threshold[:, None, None])
+
+
+def _clipped(errors: Tensor, clips: Tensor) -> Tensor:
+    return (errors[:, None] * (1 / clips[:, :, None, None].clamp_min(1e-30))).clamp(-1, 1)
+
+
+@formula
+def _clipped_sum(errors: Tensor, clips: Tensor) -> Tensor:
+    return _clipped(errors, clips).sum((2, 3))
+
+
+@formula
+def _centred(errors: Tensor, observed: Tensor | None, clips: Tensor, mean: Tensor) -> Tensor:
+    centred = _clipped(errors, clips) - mean[:, :, None, None]
+    return centred if observed is None else centred * observed[:, None]
+
+
+@formula
+def _in_all_so_far(
+    found: Tensor,
+    squares: Tensor,
+    count: Tensor,
+    clips: Tensor,
+    coarse: Tensor | None,
+    dominant: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """At each clip, the least pattern of any unfolding, and the least that is dominant."""
+    size = found * clips
+    ruling = size * (found > _DOMINANT * (squares / count).sqrt())
+    if coarse is None or dominant is None:
+        return size, ruling
+    return coarse.minimum(size), dominant.minimum(ruling)
+
+
+def _pattern_sizes(errors: Tensor, rectangles: Tensor, batch: int = 0) -> tuple[Tensor, Tensor]:
+    """A lower bound on the root mean square of the low-rank part of `(batch · k, m, n)` errors.
 
     The product of a rectangle's four corners averages 0 for independent errors of mean 0, whatever
     their distribution, and ρ⁴ / k for a pattern of size ρ and rank k. A few standard errors are
-    deducted, so that chance shows none. `rectangles` is the `_rectangle_sum` of the mask.
+    deducted, so that chance shows none. `rectangles` counts the observed ones. Returns the bound
+    and the errors' sum of squares, each `(batch, k)`.
     """
-    squares = errors.square()
-    rows, columns = squares.sum(-1).double(), squares.sum(-2).double()
-    chance = 2 * rows.square().sum(-1) * columns.square().sum(-1)
-    chance = chance / rows.sum(-1).square().clamp_min(1e-100)
-    excess = _rectangle_sum(errors) - _STANDARD_ERRORS * chance
-    return (excess.clamp_min(0) / rectangles.clamp_min(1)).pow(0.25).to(errors.dtype)
+    corners, chance, squares = (m.view(batch or len(m), -1) for m in rectangle_moments(errors))
+    return _beyond_chance(corners, chance, rectangles).to(errors.dtype), squares.to(errors.dtype)
 
 
-def _rectangle_sum(matrices: Tensor) -> Tensor:
-    """Sum the products of four corners over all rectangles with distinct rows and columns."""
-    wide = matrices if matrices.shape[-2] < matrices.shape[-1] else matrices.mT
-    squares = wide.square()
-    products = (wide @ wide.mT).double().square()
-    products.diagonal(dim1=-2, dim2=-1).zero_()
-    same_column = (
-        squares.sum(-2).double().square().sum(-1) - squares.square().sum((-2, -1)).double()
-    )
-    return products.sum((-2, -1)) - same_column
+@formula
+def _beyond_chance(corners: Tensor, chance: Tensor, rectangles: Tensor) -> Tensor:
+    excess = (corners - _STANDARD_ERRORS * chance).clamp_min(0)
+    return (excess / rectangles.clamp_min(1)).sqrt().sqrt()
 
 
 def is_disconnected(source: Source) -> Tensor:

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...kernels import _statistics
 from ...kernels._fibers import Fibers
-from ...kernels._statistics import max_abs, quantile, subsample, typical_magnitude
+from ...kernels._formulas import formula
+from ...kernels._statistics import max_abs, quantile, typical_magnitude
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -34,6 +37,10 @@ class Residual(NamedTuple):
     block: Block
     error: Tensor
     fitted: Tensor
+    # For each slice, `(batch, d)`: the means of L and of L², and the sum of L² where X is like L.
+    means: Tensor
+    squares: Tensor
+    confirmed: Tensor
 
 
 def fresh_blocks(source: Source, seed: int, purpose: str, fibers: int = _FIBERS) -> list[Block]:
@@ -51,15 +58,30 @@ def residuals_on(
 ) -> tuple[list[Residual], Tensor]:
     """Return the residuals, and their unit: L's peak, unless L is all but zero."""
     fitted = [low_rank._fibers(block.fibers) for block in blocks]
-    least = 1e-3 * typical_magnitude([block.values for block in blocks])[0]
-    unit = torch.stack([max_abs(part) for part in fitted]).amax(0).nan_to_num(0, 0).maximum(least)
-    unit = unit.clamp_min(torch.finfo(unit.dtype).tiny)
-    residuals, divisor = [], unit.view(-1, 1, 1)
-    for block, part in zip(blocks, fitted):
-        error = (block.values - part).div_(divisor).nan_to_num_().clamp_(-_FARTHEST, _FARTHEST)
-        error = error if block.observed is None else error.mul_(block.observed)
-        residuals.append(Residual(block, error, part / divisor))
-    return residuals, unit
+    peak = reduce(torch.maximum, map(max_abs, fitted))
+    typical = typical_magnitude([block.values for block in blocks])[0]
+    unit = _unit(peak, typical, torch.finfo(peak.dtype).tiny)
+    return [
+        Residual(block, *_compared(block.values, block.observed, part, unit))
+        for block, part in zip(blocks, fitted)
+    ], unit
+
+
+@formula
+def _unit(peak: Tensor, typical: Tensor, tiny: float) -> Tensor:
+    return peak.where(peak.isfinite(), 0).maximum(1e-3 * typical).clamp_min(tiny)
+
+
+@formula
+def _compared(
+    values: Tensor, observed: Tensor | None, fitted: Tensor, unit: Tensor
+) -> tuple[Tensor, ...]:
+    error, fitted = (values - fitted) / unit[:, None, None], fitted / unit[:, None, None]
+    error = error.clamp(-_FARTHEST, _FARTHEST).where(error == error, 0)
+    alike = error.abs() <= fitted.abs() / 2
+    if observed is not None:
+        error, alike = error * observed, alike & observed
+    return error, fitted, fitted.mean(2), fitted.square().mean(2), (fitted.square() * alike).sum(2)
 
 
 class Sizes(NamedTuple):
@@ -72,36 +94,66 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(residuals: Sequence[Residual]) -> Sizes:
-    fitted = torch.cat([r.fitted.flatten(1) for r in residuals], 1)
-    mean = fitted.mean(1)
-    deviation = (fitted - mean.unsqueeze(1)).square_().mean(1).sqrt()
-    slices = [r.fitted.square().mean(2).sqrt() for r in residuals]
-    large = torch.stack([quantile(sizes, _LARGE_SLICE) for sizes in slices]).amin(0)
-    # On data that is mostly one value, L's variation is the solver's own error, not a size.
-    values = pooled([r.block.values for r in residuals])
-    constant = (values == quantile(values, 0.5).unsqueeze(1)).to(mean.dtype).mean(1) > 0.9
-    eps = torch.finfo(mean.dtype).eps
-    rounding = (large * torch.full_like(mean, 32 * eps).masked_fill(constant, EXACT)).clamp_min(
-        eps**2
+    counts = [math.prod(r.fitted.shape[1:]) for r in residuals]
+    shares = [count / sum(counts) for count in counts]
+    mean = reduce(torch.add, (_part_of_mean(r.means, s) for r, s in zip(residuals, shares)))
+    variance = reduce(
+        torch.add, (_part_of_variance(r.fitted, mean, s) for r, s in zip(residuals, shares))
     )
-    return Sizes(deviation, deviation.hypot(mean), deviation.minimum(large), rounding)
+    large = reduce(torch.minimum, (quantile(r.squares, _LARGE_SLICE) for r in residuals))
+    values = pooled([r.block.values for r in residuals])
+    constant = _share_equal(values, quantile(values, 0.5))
+    return _sizes(mean, variance, large, constant, torch.finfo(mean.dtype).eps)
+
+
+@formula
+def _part_of_mean(means: Tensor, share: float) -> Tensor:
+    return (means * share).mean(1)
+
+
+@formula
+def _part_of_variance(fitted: Tensor, mean: Tensor, share: float) -> Tensor:
+    return ((fitted - mean[:, None, None]).square() * share).mean((1, 2))
+
+
+@formula
+def _share_equal(values: Tensor, value: Tensor) -> Tensor:
+    return (values == value[:, None]).to(values).mean(1)
+
+
+@formula
+def _sizes(
+    mean: Tensor, variance: Tensor, large_square: Tensor, constant: Tensor, eps: float
+) -> Sizes:
+    deviation, large = variance.sqrt(), large_square.sqrt()
+    # On data that is mostly one value, L's variation is the solver's own error, not a size.
+    rounding = (large * EXACT).where(constant > 0.9, large * 32 * eps).clamp_min(eps**2)
+    return Sizes(deviation, (variance + mean.square()).sqrt(), deviation.minimum(large), rounding)
 
 
 def is_unconfirmed(
     residuals: Sequence[Residual], low_rank: FactorizedTensor, unit: Tensor
 ) -> Tensor:
     """Whether nearly all of L's energy lies in entries where the data is nothing like it."""
-    energy, confirmed = low_rank._mean_square(unit), []
-    for block, error, fitted in residuals:
-        squares = fitted.square().mul_(error.abs() <= fitted.abs() / 2)
-        seen = fitted[0].numel() if block.observed is None else block.observed.sum((1, 2))
-        confirmed.append(
-            (squares if block.observed is None else squares * block.observed).sum((1, 2)) / seen
-        )
-    negligible = torch.stack([max_abs(r.fitted) for r in residuals]).amax(0) < 1
-    return (torch.stack(confirmed).amax(0) < _CONFIRMED * energy) & ~(negligible & (energy < 1e-3))
+    confirmed = []
+    for block, _, fitted, _, _, alike in residuals:
+        seen = math.prod(fitted.shape[1:]) if block.observed is None else block.observed.sum((1, 2))
+        confirmed.append(alike.sum(1) / seen)
+    peak = reduce(torch.maximum, (max_abs(r.fitted) for r in residuals))
+    entries = math.prod(low_rank.shape) // len(unit)
+    return _unconfirmed(
+        reduce(torch.maximum, confirmed), low_rank._mean_square(unit), peak, entries
+    )
+
+
+@formula
+def _unconfirmed(confirmed: Tensor, energy: Tensor, peak: Tensor, entries: int) -> Tensor:
+    negligible = (peak < 1) & (
+        energy * entries < 1
+    )  # so no entry that was not read reaches 1 either
+    return (confirmed < _CONFIRMED * energy) & ~negligible
 
 
 def pooled(parts: Sequence[Tensor]) -> Tensor:
     """A few entries of each mode's block, `(batch, n)`."""
-    return torch.cat([subsample(part, _POOLED_PER_MODE) for part in parts], 1)
+    return _statistics.pooled(parts, _POOLED_PER_MODE)

@@ -49,12 +49,14 @@ class Restorer:
                 "true where a pixel is good (in a mask file, black)"
             )
         original = as_tensor(source.array)
-        low, span = _range(planar[seen], original.dtype)
+        low, span = _range(planar.flatten() if observed is None else planar[seen], original.dtype)
         with full_precision(source.device):
             filled, trusted = self._repair(((planar - low) / span).float().clamp_(-1, 2), seen)
         self.entries += trusted.numel()
         self.repaired += trusted.numel() - int(trusted.sum())
-        filled = (filled.to(planar.dtype) * span + low).clamp_(*planar[trusted].aminmax())
+        filled = (filled.to(planar.dtype) * span + low).clamp_(
+            planar.where(trusted, math.inf).amin(), planar.where(trusted, -math.inf).amax()
+        )
         if not original.is_floating_point():
             filled.round_()
         repaired = filled.permute(0, 2, 3, 1).to(original.dtype)
@@ -121,8 +123,8 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
         True
 
     References:
-        The method is this library's own, described in the manual's page on restoring. It chooses
-        among the models of `AWRTRD` and `ISTHT`.
+        The method is this library's own, described in the manual's page on restoring. Its
+        models are the tensor rings of `AWRTRD`.
     """
     array = as_array(x)
     shape = tuple(array.shape)

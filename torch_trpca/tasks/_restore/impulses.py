@@ -7,14 +7,14 @@ likelier as an impulse than as the scene.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..._runtime.devices import spans
-from ...kernels._image import line_sum, neighbour_sum
+from ...kernels._formulas import formula
+from ...kernels._image import neighbour_sum, window_sum
 
 _LEVELS = 256
 _NEIGHBOURS, _LEAST_NEIGHBOURS = 7, 5
@@ -44,19 +44,20 @@ def _trusted(x: Tensor, observed: Tensor, model: Tensor | None) -> Tensor:
     rates = _impulse_rates(x, detail, seen, level, radius)
     if not rates.any():
         return observed
-    as_impulse = rates.add(1e-16)[level]
+    as_impulse = rates.add(1e-16).take(level)
     as_plateau = _plateau_share(level, seen, rates, radius + 1)
     trust, per_pixel = seen, seen.sum(1, True).clamp_min_(1)
     for k, odds in enumerate(_ODDS):
-        error = _prediction_error(detail, trust, radius)
-        as_scene = _likelihood(error, trust, radius)
+        wide_trust = neighbour_sum(trust, radius + 1)
+        error = _prediction_error(detail, trust, wide_trust, radius)
+        as_scene = _likelihood(error, trust, wide_trust, radius)
         colour = x.shape[1] > 1 and k > 0
         whole_pixels = colour and k > 1 and _strikes_whole_pixels(seen - trust, seen)
         if colour and not whole_pixels:  # the scene's own surprises show in other channels too
-            others = trust.sum(1, True) - trust
-            shared = ((error * trust).sum(1, True) - error * trust) / (others + 0.1)
-            beside_others = _likelihood(error - shared, trust, radius)
-            as_scene.lerp_(beside_others, others.clamp_max_(_CHANNEL_RELIANCE))
+            channels = trust.sum(1, True)
+            own = _unshared(error, trust, (error * trust).sum(1, True), channels)
+            beside_others = _likelihood(own, trust, wide_trust, radius)
+            as_scene.lerp_(beside_others, (channels - trust).clamp_max_(_CHANNEL_RELIANCE))
         evidence = as_scene.add_(as_plateau).div_(as_impulse).log_()
         if whole_pixels:
             evidence = evidence.mul_(seen).sum(1, True) / per_pixel
@@ -74,17 +75,13 @@ def _strikes_whole_pixels(doubt: Tensor, seen: Tensor) -> bool:
 
 def _impulse_rates(x: Tensor, detail: Tensor, seen: Tensor, level: Tensor, radius: int) -> Tensor:
     """The share of all entries that impulses set to each level."""
-    count = neighbour_sum(seen, radius)
-    mean = neighbour_sum(detail, radius) / count.clamp_min(1)
-    variance = neighbour_sum(detail.square(), radius) / count.clamp_min(1) - mean.square()
-    margin = variance.clamp_min_(0).sqrt_().mul_(_RULED_OUT).add_(_LEAST_JUMP)
-    usable = (count >= _LEAST_NEIGHBOURS) & (seen > 0) & (margin < 1)
-    expected, margin, level = (x - detail + mean)[usable], margin[usable], level[usable]
-    lowest = ((expected - margin) * (_LEVELS - 1)).ceil_().clamp_(0, _LEVELS).long()
-    beyond = ((expected + margin) * (_LEVELS - 1)).floor_().add_(1).clamp_(0, _LEVELS).long()
-    edges = [edge.bincount(minlength=_LEVELS + 1) for edge in (lowest, beyond)]
-    trials = len(level) - (edges[0] - edges[1]).cumsum(0)[:-1]
-    hits = level[(level < lowest) | (level >= beyond)].bincount(minlength=_LEVELS)
+    sums = (neighbour_sum(part, radius) for part in (seen, detail, detail.square()))
+    lowest, beyond, hits = (
+        levels.flatten().bincount(minlength=_LEVELS + 2)
+        for levels in _plausible_levels(x, detail, seen, level, *sums)
+    )
+    trials = x.numel() - lowest[-1] - (lowest - beyond).cumsum(0)[:_LEVELS]
+    hits = hits[:_LEVELS]
     # One level has few hits, so it borrows its neighbours' unless it stands clear of them.
     counts = torch.stack([hits, trials + _PRIOR_TRIALS]).to(x.dtype)
     inner = counts[:, 1:-1]
@@ -95,42 +92,86 @@ def _impulse_rates(x: Tensor, detail: Tensor, seen: Tensor, level: Tensor, radiu
     return rates
 
 
+@formula
+def _plausible_levels(
+    x: Tensor,
+    detail: Tensor,
+    seen: Tensor,
+    level: Tensor,
+    count: Tensor,
+    total: Tensor,
+    squares: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first level that the neighbours allow, the first past them, and the entry's if it is out.
+
+    Where one does not apply, it is `_LEVELS + 1`.
+    """
+    mean = total / count.clamp_min(1)
+    variance = squares / count.clamp_min(1) - mean.square()
+    margin = variance.clamp_min(0).sqrt() * _RULED_OUT + _LEAST_JUMP
+    usable = (count >= _LEAST_NEIGHBOURS) & (seen > 0) & (margin < 1)
+    low, high = ((x - detail + mean + side * margin) * (_LEVELS - 1) for side in (-1, 1))
+    struck = usable & ((level < low) | (level > high))
+    lowest, beyond = (
+        (edge + 1).clamp(0, _LEVELS).where(usable, _LEVELS + 1) for edge in (low, high)
+    )
+    return lowest.long(), beyond.long(), level.where(struck, _LEVELS + 1).long()
+
+
 def _plateau_share(level: Tensor, seen: Tensor, rates: Tensor, radius: int) -> Tensor:
     """For black and white entries, the share of like neighbours that impulses cannot explain.
 
     Neighbours along a row and along a column count apart, which keeps thin lines.
     """
-    neighbourhoods: list[Callable[[Tensor], Tensor]] = [
-        lambda flags: neighbour_sum(flags, radius),
-        lambda flags: line_sum(flags, _LINE_RADIUS).sub_(flags),
-        lambda flags: line_sum(flags.mT, _LINE_RADIUS).mT.sub_(flags),
-    ]
     extremes = [((level == value) * seen, rates[value]) for value in (0, _LEVELS - 1)]
-    excess = torch.zeros_like(seen)
-    for around in neighbourhoods:
-        count = around(seen).clamp_min_(1)
+    excess = seen.new_zeros(())
+    for window in ((radius, radius), (0, _LINE_RADIUS), (_LINE_RADIUS, 0)):
+        count = window_sum(seen, *window)
         for alike, rate in extremes:
-            chance = rate + 3 * (rate * (1 - rate) / count).sqrt() + 1 / count
-            excess = excess.maximum((around(alike) / count).sub_(chance).mul_(alike))
+            excess = _beyond_chance(alike, window_sum(alike, *window), count, rate, excess)
     return excess
 
 
-def _prediction_error(detail: Tensor, trust: Tensor, radius: int) -> Tensor:
-    """Each entry less the mean of its trusted neighbours."""
-
-    def weighted(values: Tensor) -> Tensor:
-        return neighbour_sum(values, radius).add_(
-            neighbour_sum(values, radius + 1), alpha=_FAR_WEIGHT
-        )
-
-    return detail - weighted(detail * trust) / weighted(trust).clamp_min_(1e-6)
+@formula
+def _beyond_chance(
+    alike: Tensor, around: Tensor, count: Tensor, rate: Tensor, least: Tensor
+) -> Tensor:
+    count = count.clamp_min(1)
+    chance = rate + 3 * (rate * (1 - rate) / count).sqrt() + 1 / count
+    return least.maximum((around / count - chance) * alike)
 
 
-def _likelihood(error: Tensor, trust: Tensor, radius: int) -> Tensor:
+def _prediction_error(detail: Tensor, trust: Tensor, wide_trust: Tensor, radius: int) -> Tensor:
+    """Each entry less the mean of its trusted neighbours. `wide_trust` sums one step further."""
+    trusted = detail * trust
+    sums = (
+        neighbour_sum(part, r)
+        for part, r in ((trusted, radius), (trusted, radius + 1), (trust, radius))
+    )
+    return _less_mean(detail, *sums, wide_trust)
+
+
+@formula
+def _less_mean(
+    detail: Tensor, near: Tensor, wide: Tensor, near_trust: Tensor, wide_trust: Tensor
+) -> Tensor:
+    return detail - (near + _FAR_WEIGHT * wide) / (near_trust + _FAR_WEIGHT * wide_trust).clamp_min(
+        1e-6
+    )
+
+
+def _likelihood(error: Tensor, trust: Tensor, wide_trust: Tensor, radius: int) -> Tensor:
     """The chance of an entry's level: Student's t with ν = 3, as wide as the errors around it."""
-    scale = neighbour_sum(error.abs() * trust, radius + 1) / neighbour_sum(
-        trust, radius + 1
-    ).clamp_min_(1e-6)
-    scale.clamp_min_(0).add_(0.5 / _LEVELS)
-    density = (error / scale).square_().div_(3).add_(1).square_().mul_(scale).reciprocal_()
-    return density.mul_(0.368 / (_LEVELS - 1)).add_(1e-12)
+    return _student(error, neighbour_sum(error.abs().mul_(trust), radius + 1), wide_trust)
+
+
+@formula
+def _student(error: Tensor, around: Tensor, trust: Tensor) -> Tensor:
+    scale = (around / trust.clamp_min(1e-6)).clamp_min(0) + 0.5 / _LEVELS
+    return 0.368 / (_LEVELS - 1) / (((error / scale).square() / 3 + 1).square() * scale) + 1e-12
+
+
+@formula
+def _unshared(error: Tensor, trust: Tensor, all_errors: Tensor, all_trust: Tensor) -> Tensor:
+    """An error less that of the pixel's other trusted channels."""
+    return error - (all_errors - error * trust) / (all_trust - trust + 0.1)

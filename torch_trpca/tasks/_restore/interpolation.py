@@ -1,10 +1,15 @@
 """Smooth filling of gaps in `(T, C, H, W)` pictures, from the neighbours and the other channels."""
 
+import functools
+import itertools
+import operator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from ...kernels._image import box_sum
+from ...kernels._formulas import formula
+from ...kernels._image import box_sum, laplacian
 
 _STEPS = 12
 _LEAST_CHANNEL_VARIANCE = 0.005  # of the greatest
@@ -25,38 +30,46 @@ def fill_smoothly(x: Tensor, known: Tensor) -> Tensor:
     unknown = 1 - weight
     stillness = _stillness(x, weight) if len(x) > 1 else None
 
-    def force(u: Tensor) -> Tensor:
-        bent = _laplacian(_laplacian(u).add_(u))
+    def force(u: Tensor) -> tuple[Tensor, Tensor]:
+        bent = laplacian(laplacian(u, 1), 0)
         if stillness is not None:
             temporal = u.diff(dim=0).mul_(stillness)
             bent[1:].add_(temporal)
             bent[:-1].sub_(temporal)
-        return (coupling @ bent.flatten(2)).view_as(u).mul_(unknown)
+        return _mixed(coupling[None, :, :, None, None], bent, unknown, u)
 
     inverse = _inverse_blocks(coupling, unknown)
     if stillness is not None:
         own = pad(stillness, (0, 0, 0, 0, 0, 0, 1, 0)) + pad(stillness, (0, 0, 0, 0, 0, 0, 0, 1))
         inverse = inverse / (24 + own).unsqueeze(1)  # 24 is the spatial operator's diagonal
-    residual = force(x).neg_()
+    residual = force(x)[0].neg_()
     direction, previous = torch.zeros_like(x), x.new_ones(())
     for _ in range(_STEPS):  # conjugate gradients
-        scaled = inverse[:, :, 0] * residual[:, :1]
-        for channel in range(1, x.shape[1]):
-            scaled.addcmul_(inverse[:, :, channel], residual[:, channel : channel + 1])
-        progress = torch.dot(scaled.view(-1), residual.view(-1)).clamp_min(1e-30)
-        direction = scaled.addcmul_(direction, progress / previous)
-        response, previous = force(direction), progress
-        step = progress / torch.dot(direction.view(-1), response.view(-1)).clamp_min(1e-20)
+        scaled, progress = _mixed(inverse, residual, None, residual)
+        direction, previous = (
+            scaled.addcmul_(direction, progress / previous),
+            progress.clamp_min(1e-30),
+        )
+        response, curvature = force(direction)
+        step = progress / curvature.clamp_min(1e-20)
         x.addcmul_(direction, step)
         residual.addcmul_(response, step, value=-1)
     return x
 
 
-def _laplacian(u: Tensor) -> Tensor:
-    """Each entry's excess over its four neighbours, summed."""
-    p = pad(u, (1, 1, 1, 1), mode="replicate")
-    vertical = torch.add(p[..., :-2, 1:-1], p[..., 2:, 1:-1])
-    return torch.sub(4 * u, vertical.add_(p[..., 1:-1, :-2]).add_(p[..., 1:-1, 2:]), out=vertical)
+def _mixed(
+    matrices: Tensor, u: Tensor, factor: Tensor | None, other: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Mix each pixel's channels by `(T, C, C, H, W)`. Also return its product with `other`."""
+    pairs = zip(matrices.unbind(2), u.split(1, 1))
+    return _sum_of_products(other, factor, *itertools.chain(*pairs))
+
+
+@formula
+def _sum_of_products(other: Tensor, factor: Tensor | None, *terms: Tensor) -> tuple[Tensor, Tensor]:
+    total = functools.reduce(operator.add, map(operator.mul, terms[::2], terms[1::2]))
+    total = total if factor is None else total * factor
+    return total, (total * other).sum((0, 1, 2, 3))
 
 
 def _from_pyramid(total: Tensor, weight: Tensor, full_weight: float = 0.5) -> Tensor:
@@ -98,7 +111,7 @@ def _stillness(x: Tensor, weight: Tensor) -> Tensor:
         return _from_pyramid(total, share, full_weight=1 / area)
 
     motion = local_mean(x.diff(dim=0).square_(), weight[1:] * weight[:-1])
-    texture = local_mean(_laplacian(x[1:]).square_(), weight[1:])
+    texture = local_mean(laplacian(x[1:], 0).square_(), weight[1:])
     return (texture / (motion + 1e-7)).clamp_max_(_MOST_STILLNESS)
 
 
@@ -110,5 +123,9 @@ def _inverse_blocks(coupling: Tensor, unknown: Tensor) -> Tensor:
     pairs = patterns.unsqueeze(1) & patterns.unsqueeze(2)
     identity = torch.eye(channels, dtype=coupling.dtype, device=bits.device)
     table = torch.linalg.inv(torch.where(pairs, coupling, identity)) * pairs
-    pattern = (unknown * bits.view(-1, 1, 1)).sum(1).long()
-    return table.permute(1, 2, 0)[:, :, pattern].movedim(2, 0).contiguous()
+    frames, _, height, width = unknown.shape
+    pattern = (unknown * bits.view(-1, 1, 1)).sum(1).long().view(frames, 1, -1)
+    blocks = (
+        table.flatten(1).T.expand(frames, -1, -1).gather(2, pattern.expand(-1, channels**2, -1))
+    )
+    return blocks.view(frames, channels, channels, height, width)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .held_out import hidden_importance
 from .interpolation import fill_smoothly
-from .scene_models import Model, model_families
+from .scene_models import Model, scene_models
 
 _LEAST_HIDDEN = 30
 _WORTHWHILE = 0.98  # the share of the squared error that a model must get under
@@ -45,7 +45,7 @@ def fill_around(prediction: Tensor, x: Tensor, known: Tensor) -> Tensor:
 
 
 def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
-    """Climb each family's ranks while that helps, and average the models that tie for best.
+    """Climb the ranks while that helps, and average the models that tie for best.
 
     `holes` is the share of the gaps that lie in holes.
     """
@@ -55,8 +55,9 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
     if min(int(hidden.sum()), int(known.sum())) < _LEAST_HIDDEN:
         return {}
     luck = _SCATTERED_LUCK + _HOLE_LUCK * holes
-    emphasis, plain = importance[hidden].sqrt(), fill_smoothly(x, known)[hidden]
-    miss = (x[hidden] - plain) * emphasis
+    places = hidden.flatten().nonzero()[:, 0]
+    emphasis, plain = importance.take(places).sqrt(), fill_smoothly(x, known).take(places)
+    miss = (x.take(places) - plain) * emphasis
 
     def best_share(shift: Tensor) -> tuple[float, float]:
         """How much of a model's departure from the plain filling to take, and the error then."""
@@ -64,18 +65,16 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
         return share, float(((miss - share * shift).square().sum() + 1e-20) / (miss @ miss + 1e-20))
 
     shifts, errors = {}, {}
-    for family in model_families(x.shape, int(known.sum())):
-        least, misses = 1.0, 0
-        for model in family:
-            filled = fill_around(predict(x, known, {model: 1}), x, known)
-            shifts[model] = (filled[hidden] - plain) * emphasis
-            errors[model] = best_share(shifts[model])[1]
-            misses = 0 if errors[model] < _WORTHWHILE * least else misses + 1
-            least = min(least, errors[model])
-            in_the_running = errors[model] < (_WORTHWHILE + luck) * min(errors.values())
-            if least > _WORTHWHILE or misses > (_PATIENCE if in_the_running else 0):
-                break
-    least = min(errors.values(), default=1.0)
+    least, misses = 1.0, 0
+    for model in scene_models(x.shape, int(known.sum())):
+        filled = fill_around(predict(x, known, {model: 1}), x, known)
+        shifts[model] = (filled.take(places) - plain) * emphasis
+        errors[model] = best_share(shifts[model])[1]
+        misses = 0 if errors[model] < _WORTHWHILE * least else misses + 1
+        least = min(least, errors[model])
+        in_the_running = errors[model] < (_WORTHWHILE + luck) * least
+        if least > _WORTHWHILE or misses > (_PATIENCE if in_the_running else 0):
+            break
     if not least < _WORTHWHILE:
         return {}
     weights = {model: math.exp((1 - error / least) / luck) for model, error in errors.items()}

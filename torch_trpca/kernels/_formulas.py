@@ -1,0 +1,168 @@
+"""Running a function of entrywise torch operations as one kernel.
+
+The function is its own reference. It is called once on stand-ins, which note its steps.
+"""
+
+import functools
+import math
+import struct
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+from ._backends import try_fused
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+# In the order of the back end's. The last six write a result.
+_OPERATIONS = (
+    *("input", "constant", "add", "sub", "mul", "div", "maximum", "minimum", "lt", "le", "eq"),
+    *("where", "abs", "sqrt", "exp", "log", "real", "flag", "integer", "sum", "mean", "amax"),
+)
+_STEP = struct.Struct("iiiid")
+
+
+def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Fuse a function whose tensors all broadcast to one shape. Pass arguments by position.
+
+    The first is a tensor. The others may also be numbers, or named tuples of both; or None, True
+    or False, on which alone it may branch. It returns a tensor or a tuple of them. Each has that
+    common shape, or is a last `sum`, `mean` or `amax` over all axes from some axis on.
+    """
+    programs: dict[tuple, tuple[bytes, Callable]] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            kinds = tuple([arg if arg is True or arg is False else type(arg) for arg in args])
+            if kinds not in programs:
+                programs[kinds] = _traced(function, args)
+            code, restore = programs[kinds]
+            if (found := try_fused("formula", args, code)) is not NotImplemented:
+                return restore(found)
+        return function(*args)  # type: ignore[call-arg]
+
+    return call  # type: ignore[return-value]
+
+
+def _traced(function: Callable, args: tuple) -> tuple[bytes, Callable]:
+    """Return the steps, and what gives the back end's results the function's own type."""
+    steps: dict[tuple, int] = {}
+
+    def stand_in(arg: Any, place: int) -> Any:
+        if isinstance(arg, tuple):
+            return type(arg)(*[_Term(steps, ("input", place, k, 0)) for k in range(len(arg))])
+        return arg if arg is None or type(arg) is bool else _Term(steps, ("input", place, -1, 0))
+
+    found = function(*[stand_in(arg, place) for place, arg in enumerate(args)])
+    terms = found if isinstance(found, tuple) else [found]
+    outputs = [(term.written_as, term.number, term.axis, 0) for term in terms]
+    code = b"".join(
+        _STEP.pack(
+            _OPERATIONS.index(name), *((0, 0, 0, *rest) if name == "constant" else (*rest, 0))
+        )
+        for name, *rest in [*steps, *outputs]
+    )
+    return code, getattr(found, "_make", lambda results: results)
+
+
+def _operation(name: str, written_as: str = "real", swapped: bool = False) -> Any:
+    def apply(self: "_Term", *others: Any) -> "_Term":
+        numbers = [self.number, *map(self._number_of, others)][:: -1 if swapped else 1]
+        return _Term(self._steps, (name, *(numbers * 3)[:3]), written_as)
+
+    return apply
+
+
+def _reduction(name: str) -> Any:
+    def apply(self: "_Term", axes: int | tuple[int, ...]) -> "_Term":
+        return _Term(self._steps, self._step, name, axes if isinstance(axes, int) else min(axes))
+
+    return apply
+
+
+class _Term:
+    """A value in a formula, with those of Tensor's methods that formulas use. Flags are 0 or 1."""
+
+    def __init__(
+        self, steps: dict[tuple, int], step: tuple, written_as: str = "real", axis: int = 0
+    ) -> None:
+        self._steps, self._step, self.written_as, self.axis = steps, step, written_as, axis
+
+    @property
+    def number(self) -> int:
+        """Its place among the steps, which it joins when it is first used."""
+        return self._steps.setdefault(self._step, len(self._steps))
+
+    def _number_of(self, other: Any) -> int:
+        if not isinstance(other, _Term):
+            return _Term(self._steps, ("constant", float(other))).number
+        if {self.written_as, other.written_as} & {"sum", "mean", "amax"}:
+            raise TypeError("a reduction must be a formula's last step")
+        return other.number
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula can branch only on None, True and False")
+
+    def __getitem__(self, index: tuple) -> "_Term":
+        """New axes for an argument, as in `x[:, None]`."""
+        name, place, field, _ = self._step
+        if name != "input" or any(item not in (None, slice(None)) for item in index):
+            raise TypeError("a formula can only give its arguments new axes")
+        axes = sum(1 << axis for axis, item in enumerate(index) if item is None)
+        return _Term(self._steps, (name, place, field, axes))
+
+    __add__ = __radd__ = _operation("add")
+    __mul__ = __rmul__ = _operation("mul")
+    __sub__, __rsub__ = _operation("sub"), _operation("sub", swapped=True)
+    __truediv__, __rtruediv__ = _operation("div"), _operation("div", swapped=True)
+    __lt__, __gt__ = _operation("lt", "flag"), _operation("lt", "flag", swapped=True)
+    __le__, __ge__ = _operation("le", "flag"), _operation("le", "flag", swapped=True)
+    __and__, __or__ = _operation("mul", "flag"), _operation("maximum", "flag")
+    __eq__ = _operation("eq", "flag")
+    maximum = clamp_min = _operation("maximum")
+    minimum = clamp_max = _operation("minimum")
+    abs, sqrt, exp, log = map(_operation, ("abs", "sqrt", "exp", "log"))
+    sum, mean, amax = map(_reduction, ("sum", "mean", "amax"))
+
+    def __ne__(self, other: object) -> Any:
+        return ~(self == other)
+
+    def __invert__(self) -> "_Term":
+        return self == 0
+
+    def __neg__(self) -> "_Term":
+        return self * -1
+
+    def __pow__(self, power: Any) -> "_Term":
+        return self.sqrt() if power == 0.5 else functools.reduce(_Term.__mul__, [self] * power)
+
+    def square(self) -> "_Term":
+        return self * self
+
+    def clamp(self, low: Any, high: Any) -> "_Term":
+        return self.maximum(low).minimum(high)
+
+    def where(self, condition: "_Term", other: Any) -> "_Term":
+        return _operation("where")(condition, self, other)
+
+    def isfinite(self) -> "_Term":
+        return self.abs() < math.inf
+
+    def detach(self) -> "_Term":
+        return self
+
+    def to(self, like: "_Term") -> "_Term":
+        return _Term(self._steps, self._step)
+
+    def bool(self) -> "_Term":
+        return self != 0
+
+    def long(self) -> "_Term":
+        return _Term(self._steps, self._step, "integer")
+
+    def flatten(self, axis: int) -> "_Term":
+        """Before a reduction from that axis on."""
+        return self

@@ -1,0 +1,78 @@
+"""The scale of residuals among which most may be outliers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._backends import fused
+from ._statistics import order_statistic, sorted_values
+
+SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
+GAUSSIAN_QUANTILE = 0.189  # that quantile of |N(0, 1)|
+_FARTHEST = 1e20
+
+
+@fused
+def residual_magnitudes(
+    values: Tensor,
+    design: Tensor,
+    coefficients: Tensor,
+    unit: Tensor | None = None,
+    across: Tensor | None = None,
+    /,
+) -> Tensor:
+    """Return |values − coefficientsᵀ design|, `(b, d, n)`, with the units that `Rows` has."""
+    values = values if unit is None else values / unit.unsqueeze(2)
+    values = values if across is None else values / across
+    return torch.baddbmm(values, coefficients.mT, design, alpha=-1).abs().clamp_max(_FARTHEST)
+
+
+def residual_scale(
+    magnitudes: Tensor, valid: Tensor | None = None, interpolated: Tensor | float = 0.0
+) -> Tensor:
+    """Estimate the noise's deviation from |residuals|, along the last axis; 0 if none is valid.
+
+    It is their low quantile, after the share that is `interpolated`: matched by any fit.
+    """
+    return low_quantile(magnitudes, valid, SCALE_QUANTILE, GAUSSIAN_QUANTILE, interpolated)
+
+
+def smooth_residual_scale(magnitudes: Tensor, valid: Tensor | None = None) -> Tensor:
+    """`residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
+
+    A quantile's whole gradient falls on one entry, and rounding decides on which.
+    """
+    return low_mean(magnitudes, valid, 2 * SCALE_QUANTILE) / GAUSSIAN_QUANTILE
+
+
+@fused
+def low_quantile(
+    values: Tensor, valid: Tensor | None, share: float, divisor: float, skipped: Tensor | float, /
+) -> Tensor:
+    """A quantile of what is left when the lowest share is `skipped`, over a divisor; or 0."""
+    share_in_all = share + (1 - share) * (
+        skipped.double() if isinstance(skipped, Tensor) else skipped
+    )
+    length = values.shape[-1]
+    position: Tensor | int
+    if valid is None and not isinstance(share_in_all, Tensor):
+        position = min(int(share_in_all * length), length - 1)
+    else:
+        count = _count(values, valid)
+        position = (share_in_all * count).minimum(count - 1).long().clamp_min(0)
+    return order_statistic(values, valid, position).nan_to_num(posinf=0) / divisor
+
+
+@fused
+def low_mean(values: Tensor, valid: Tensor | None, share: float, /) -> Tensor:
+    """The mean of the lowest share of the valid entries, or 0."""
+    count = (share * _count(values, valid)).long().clamp_min(1).expand(values.shape[:-1])
+    ordered = sorted_values(values if valid is None else values.where(valid, math.inf))
+    return ordered.nan_to_num(posinf=0).cumsum(-1).gather(-1, count[..., None] - 1)[..., 0] / count
+
+
+def _count(values: Tensor, valid: Tensor | None) -> Tensor:
+    if valid is None:
+        return values.new_full((), values.shape[-1], dtype=torch.float64)
+    return valid.sum(-1).double()
