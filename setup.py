@@ -1,6 +1,7 @@
 """Builds the C++ kernels, once for each instruction set. The rest is in pyproject.toml.
 
 Each build is optional, so without a compiler the package installs on its torch back end.
+With TRPCA_BUILD=strict, a build that fails is an error.
 """
 
 import copy
@@ -53,7 +54,7 @@ setup(
             define_macros=[("MODULE", f"_{name}"), ("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=shlex.split(f"{FLAGS} {instructions}"),
             py_limited_api=True,
-            optional=True,
+            optional=os.environ.get("TRPCA_BUILD") != "strict",
         )
         for name, instructions in INSTRUCTION_SETS.items()
     ],

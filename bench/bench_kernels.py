@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 
+from torch_trpca import RTCUR, RobustTucker
 from torch_trpca.datasets import planted_tucker
 from torch_trpca.kernels._backends import using
 from torch_trpca.kernels._correntropy import correntropy
@@ -123,3 +124,18 @@ def test_kernel(figure, name):
     rounds = [[_seconds(*entrant) for entrant in entrants] for _ in range(ROUNDS)]
     native, reference, read = (1e9 * statistics.median(t) / entries for t in zip(*rounds))
     figure(f"| {name} | {native:.2f} | {reference:.2f} | {read:.2f} |")
+
+
+@pytest.mark.parametrize("solver", [RobustTucker(3), RTCUR(3)], ids=["RobustTucker", "RTCUR"])
+def test_threads(figure, solver):
+    x, usual = planted_tucker((1000,) * 3, 3, noise=0.01).x, torch.get_num_threads()
+
+    def on(threads):
+        torch.set_num_threads(threads)
+        return _seconds(partial(solver, x), "native")
+
+    try:
+        one, two = map(statistics.median, zip(*((on(1), on(2)) for _ in range(7))))
+    finally:
+        torch.set_num_threads(usual)
+    figure(f"{type(solver).__name__}, noisy 1000³: {two:.2f} s, {one / two:.2f}× one thread")

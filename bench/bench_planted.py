@@ -68,11 +68,12 @@ def tuned_transcription(problem, sampling, resample):
             **settings,
         )
         start = time.perf_counter()
-        found = solve()
+        found = solve().to_dense()
         seconds = time.perf_counter() - start
         accurate = relative_error(found, problem.low_rank) <= ACCURACY
         timed.append((seconds if accurate else math.inf, solve))
-    return min(timed, key=lambda pair: pair[0])[1]
+    fastest = min(timed, key=lambda pair: pair[0])[1]
+    return lambda: fastest().to_dense()
 
 
 @pytest.mark.parametrize("who", ["numpy", "ours"])

@@ -52,7 +52,13 @@ def test_images(real_data, race, corrupt, name, who, device):
         race(title, who, lambda: solver(IMAGE_RANK)(x).low_rank.to_dense(), score, rounds=3)
     else:
         settings = PEERS["ring"][who]
-        race(title, who, lambda: peers.ring_als(x, IMAGE_RANK, **settings), score, peer=True)
+        race(
+            title,
+            who,
+            lambda: peers.ring_als(x, IMAGE_RANK, **settings).to_dense(),
+            score,
+            peer=True,
+        )
 
 
 @pytest.mark.parametrize("solver", [SAWRTRD, AWRTRD])

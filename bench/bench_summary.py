@@ -1,4 +1,4 @@
-"""Every solver in one table: its fastest peer at equal accuracy, its memory and its growth.
+"""Every solver in one table: its fastest peer at equal accuracy, the release, memory and growth.
 
 It runs on the CPU, where the peers do. Where the start matters, times are medians over seeds.
 """
@@ -13,26 +13,21 @@ import pytest
 
 from bench.experiments import timed
 from bench.memory import in_fresh_process, peak_during
+from bench.release import ours_and_released
+from bench.settings import config
 from bench.summary_problems import ENTRANTS
 from tests.problems import relative_error
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-ROUNDS, PATIENCE = 7, 40.0  # at most so many rounds, and none begun after so many seconds
-FINALISTS, SCALES = 3, (1, 10)
-PAUSE = 0.25  # seconds: NumPy's idle threads spin for a while, which can halve torch's speed
+ROUNDS, PATIENCE = 9, 7.0  # at most so many rounds, and none begun after so many seconds
+SCALES = 1, 10
+PAUSE = 0.15  # seconds: NumPy's idle threads spin for a while, which can halve torch's speed
 
 
-def after_a_pause(function):
-    time.sleep(PAUSE)
-    return timed(function)[1]
-
-
-def race(functions, patience):
-    """Each function's median time. They take turns, so that a busy spell slows all alike."""
-    rounds = []
-    while len(rounds) < ROUNDS and sum(map(sum, rounds)) < patience:
-        rounds.append([after_a_pause(function) for function in functions])
-    return [statistics.median(times) for times in zip(*rounds)]
+@pytest.fixture(scope="module")
+def released():
+    with ours_and_released() as (_, pool):
+        yield pool
 
 
 @functools.lru_cache(maxsize=2)
@@ -40,51 +35,88 @@ def problem_of(family, scale):
     return family.make(scale)
 
 
+def times_of(solve):
+    """The solve alone, and with L made dense."""
+    time.sleep(PAUSE)
+    found, alone = timed(solve)
+    return alone, alone + (timed(found.to_dense)[1] if hasattr(found, "to_dense") else 0)
+
+
+def times_of_entrant(name, seed, scale=1):
+    family, solve = ENTRANTS[name]
+    return times_of(functools.partial(solve, problem_of(family, scale), seed))
+
+
+def race(timers, patience):
+    """Each timer's two median times. They take turns, so that a busy spell slows all alike."""
+    rounds, start = [], time.perf_counter()
+    while not rounds or (len(rounds) < ROUNDS and time.perf_counter() - start < patience):
+        rounds.append([timer() for timer in timers])
+    return [tuple(map(statistics.median, zip(*times))) for times in zip(*rounds)]
+
+
 @functools.cache
 def finalists(family, seed):
-    """The names and functions of the peers' fastest settings that are accurate enough."""
-    problem, accurate = problem_of(family, 1), []
-    for name, solve in family.peers(problem, family.accuracy, seed):
-        found, seconds = timed(solve)
-        if relative_error(found, problem.truth) <= family.accuracy:
-            accurate.append((seconds, name, solve))
-    accurate.sort(key=lambda entry: entry[0])
-    return [entry[1:] for entry in accurate[:FINALISTS]]
+    """The names and functions of the peers at their recorded settings, checked to be accurate."""
+    problem, found = problem_of(family, 1), []
+    peers = family.peers(problem, family.accuracy, seed)
+    for settings in config("best_peers")[family.name]:
+        name, its_seed = settings.pop("peer"), settings.pop("seed")
+        if its_seed == seed:
+            found.append((name, functools.partial(peers[name][0], **settings)))
+            error = relative_error(found[-1][1](), problem.truth)
+            assert error <= family.accuracy, "run python -m bench.tune_peers again"
+    return found
 
 
-def measure(name, seed):
-    """Our time and error, the fastest peer's time and name, and our growth with L factorised."""
+def measure(name, seed, released):
+    """Our error, the fastest peer's name, and the times of ours, the release and that peer."""
+    (family, solve), own = ENTRANTS[name], functools.partial(times_of_entrant, name, seed)
+    problem, peers = problem_of(family, 1), finalists(family, seed)
+    timers = [own, lambda: released.submit(own).result()]
+    if not seed:
+        timers[1]()  # loads the libraries' code
+    error = relative_error(solve(problem, seed), problem.truth)
+    timers += [functools.partial(times_of, run) for _, run in peers]
+    ours, release, *theirs = race(timers, PATIENCE / family.seeds)
+    _, peer = min(zip(theirs, (peer for peer, _ in peers)), default=(None, None))
+    return error, peer, *ours, release[0], *map(min, zip(*theirs, [math.inf] * 2))
+
+
+def growth(name, seed):
+    """The solve's time at ten times the entries, over that at the usual size."""
     family, solve = ENTRANTS[name]
-    problems, patience = [problem_of(family, scale) for scale in SCALES], PATIENCE / family.seeds
-    small, large = (functools.partial(solve, problem, seed) for problem in problems)
-    error, peers = relative_error(small(), problems[0].truth), finalists(family, seed)
-    ours, *theirs = race([lambda: small().to_dense(), *(run for _, run in peers)], patience)
-    fastest = min(zip(theirs, (peer for peer, _ in peers)), default=(math.inf, None))
-    return ours, error, *fastest, *race([small, large], patience)
+    solves = [functools.partial(solve, problem_of(family, scale), seed) for scale in SCALES]
+    timers = [lambda run=run: [timed(run)[1]] for run in solves]
+    small, large = race(timers, PATIENCE / family.seeds)
+    return large[0] / small[0]
 
 
-def memory(name, scale):
-    """The solve's extra memory and the input's size, in MB. L stays factorised."""
+def memory(name):
+    """At each scale, the solve's extra memory and the input's size, in MB. L stays factorised."""
     family, solve = ENTRANTS[name]
     solve(family.make(0.02), 0)  # loads the libraries' code
-    problem = family.make(scale)
-    found, extra = peak_during(lambda: solve(problem, 0))
-    assert relative_error(found, problem.truth) <= family.accuracy
-    return extra / 1e6, problem.x.nbytes / 1e6
+    sizes = []
+    for problem in map(family.make, SCALES):
+        extra = peak_during(functools.partial(solve, problem, 0))[1]
+        sizes += extra / 1e6, problem.x.nbytes / 1e6
+    return sizes
 
 
 @pytest.mark.parametrize("name", ENTRANTS)
-def test_summary(figure, name):
-    family, _ = ENTRANTS[name]
-    ours, errors, theirs, peers, small, large = zip(
-        *(measure(name, seed) for seed in range(family.seeds))
-    )
-    ours, theirs, small, large = map(statistics.median, (ours, theirs, small, large))
+def test_summary(figure, released, name):
+    family, solve = ENTRANTS[name]
+    errors, peers, *times = zip(*(measure(name, seed, released) for seed in range(family.seeds)))
+    alone, dense, release, their_alone, their_dense = map(statistics.median, times)
     assert max(errors) <= family.accuracy
-    assert theirs < math.inf
-    (extra, size), (more, _) = (in_fresh_process(memory, name, scale) for scale in SCALES)
+    assert their_alone < math.inf
+    large = problem_of(family, SCALES[1])
+    assert relative_error(solve(large, 0), large.truth) <= family.accuracy
+    slowdown = statistics.median(growth(name, seed) for seed in range(family.seeds))
+    extra, size, more, _ = in_fresh_process(memory, name)
     figure(
-        f"| {name} | {ours:.2g} s | {max(errors):.0e} | {statistics.mode(filter(None, peers))} | "
-        f"{theirs / ours:.2g}× | {extra:.0f} MB of {size:.0f} | {large / small:.1f}× | "
+        f"| {name} | {dense:.2g} s | {max(errors):.0e} | {statistics.mode(filter(None, peers))} | "
+        f"{their_dense / dense:.1f}× | {alone:.2g} s | {their_alone / alone:.1f}× | "
+        f"{release / alone:.1f}× | {extra:.0f} MB, {size:.0f} MB | {slowdown:.1f}× | "
         f"{more:.0f} MB |"
     )

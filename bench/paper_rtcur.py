@@ -1,8 +1,10 @@
 """Algorithm 3.1 of the RTCUR paper, line by line in NumPy, on the sampled entries of its (3.6)."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
+import torch
 
 
 def mode_products(tensor, matrices):
@@ -58,7 +60,7 @@ def on_sample(core, factors, rows, columns):
 
 
 def rtcur(x, rank, *, chidori, resample, zeta, gamma, upsilon, epsilon, max_iter=100):
-    """Return dense L."""
+    """Return L, which is multiplied out when `to_dense` is called."""
     rng = np.random.default_rng(0)
     rows, columns, subtensor, fibers = sample(rng, x, rank, upsilon, chidori)
     blocks = [subtensor, *fibers]
@@ -80,4 +82,4 @@ def rtcur(x, rank, *, chidori, resample, zeta, gamma, upsilon, epsilon, max_iter
         error = sum(np.linalg.norm(c - f) for c, f in zip(cleaned, fitted))  # (3.7)
         if error <= epsilon * sum(np.linalg.norm(b) for b in blocks):
             break
-    return mode_products(core, factors)
+    return SimpleNamespace(to_dense=lambda: torch.from_numpy(mode_products(core, factors)))

@@ -47,7 +47,7 @@ def ring_als(x, rank, seed=0, **settings):
     """With `n_samples`, the sampled form."""
     method = tensor_ring_als_sampled if "n_samples" in settings else tensor_ring_als
     cores = method(x.numpy(), [*rank, rank[0]], random_state=seed, **settings)
-    return RingTensor([torch.from_numpy(np.float32(core)) for core in cores]).to_dense()
+    return RingTensor([torch.from_numpy(np.float32(core)) for core in cores])
 
 
 def median_filter(image):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from bench import paper_rtcur, peers, plain_ring, plain_tubal
-from bench.settings import PEERS, VARIANTS, combinations
+from bench.settings import PEERS, VARIANTS
 from tests.problems import random_mask
 from tests.solvers.orltm.transcription import started_transcription
 from torch_trpca import AWRTRD, ISTHT, ORLTM, RTCUR, SAWRTRD, TNN, RingTensor, RobustTucker
@@ -25,8 +25,9 @@ class Problem(NamedTuple):
 
 
 class Family(NamedTuple):
-    """`peers(problem, accuracy, seed)` yields a name and a function for each setting to try."""
+    """`peers(problem, accuracy, seed)` gives each peer's name its function and its grid."""
 
+    name: str
     make: Callable  # from the factor on the number of entries
     peers: Callable
     accuracy: float
@@ -35,11 +36,6 @@ class Family(NamedTuple):
 
 def _scaled(sides, scale):
     return tuple(round(side * scale ** (1 / len(sides))) for side in sides)
-
-
-def _settings(name, solve, grid):
-    for settings in combinations(grid):
-        yield name, functools.partial(solve, **settings)
 
 
 def _within(problem, accuracy):
@@ -54,11 +50,12 @@ def _tucker(scale):
 
 def _tucker_peers(problem, accuracy, seed):
     x, peak = problem.x.numpy(), float(problem.truth.to_dense().abs().max())
-    yield "`rpca`", functools.partial(peers.rpca, x, 3, **PEERS["planted"]["rpca"])
+    found = {"`rpca`": (functools.partial(peers.rpca, x, 3, **PEERS["planted"]["rpca"]), {})}
     for name, variant in VARIANTS.items():
         form = {"chidori": variant["sampling"] == "chidori", "resample": variant["resample"]}
         solve = functools.partial(paper_rtcur.rtcur, x, (3, 3, 3), zeta=peak, **form)
-        yield from _settings(f"{name} in NumPy", solve, PEERS["planted_tucker"])
+        found[f"{name} in NumPy"] = solve, PEERS["planted_tucker"]
+    return found
 
 
 def _ring(outlier_rate, scale):
@@ -66,18 +63,18 @@ def _ring(outlier_rate, scale):
     return Problem(*planted_ring(shape, RING_RANK, outlier_rate=outlier_rate))
 
 
-def _robust_ring_peers(problem, accuracy, seed):
+def _robust_ring_peers(name, key, problem, accuracy, seed):
     def solve(**settings):
         cores = plain_ring.reweighted_als(problem.x.numpy(), RING_RANK, seed=seed, **settings)
-        return RingTensor([torch.from_numpy(core) for core in cores]).to_dense()
+        return RingTensor([torch.from_numpy(core) for core in cores])
 
-    return _settings("sampled robust ALS in NumPy", solve, PEERS["planted_ring"]["numpy"])
+    return {name: (solve, PEERS["planted_ring"][key])}
 
 
 def _clean_ring_peers(problem, accuracy, seed):
     solve = functools.partial(peers.ring_als, problem.x, RING_RANK, tol=0, seed=seed)
-    for name, key in (("`tensor_ring_als`", "als"), ("`tensor_ring_als_sampled`", "als-sampled")):
-        yield from _settings(name, solve, PEERS["planted_ring"][key])
+    names = {"`tensor_ring_als`": "als", "`tensor_ring_als_sampled`": "als-sampled"}
+    return {name: (solve, PEERS["planted_ring"][key]) for name, key in names.items()}
 
 
 def _completion(scale):
@@ -88,7 +85,7 @@ def _completion(scale):
 def _completion_peers(problem, accuracy, seed):
     arguments = problem.x, problem.mask, 5, _within(problem, accuracy)
     solve = functools.partial(plain_tubal.hard_thresholding, *arguments)
-    yield "the paper's loop", functools.partial(solve, **PEERS["tubal_completion"])
+    return {"the paper's loop": (functools.partial(solve, **PEERS["tubal_completion"]), {})}
 
 
 def _convex(scale):
@@ -97,7 +94,7 @@ def _convex(scale):
 
 def _convex_peers(problem, accuracy, seed):
     solve = functools.partial(plain_tubal.admm, problem.x, _within(problem, accuracy))
-    yield "ADMM with full SVDs", functools.partial(solve, **PEERS["tubal_admm"])
+    return {"ADMM with full SVDs": (functools.partial(solve, **PEERS["tubal_admm"]), {})}
 
 
 def _stream(scale):
@@ -114,7 +111,7 @@ def _stream_peers(problem, accuracy, seed):
         found = [model(frame)[0] for frame in flat[CHUNK:]]
         return np.stack(found[-CHUNK:]).reshape(problem.truth.shape)
 
-    return _settings("the paper in NumPy, one mode", solve, PEERS["stream"])
+    return {"the paper in NumPy, one mode": (solve, PEERS["stream"])}
 
 
 def _streamed(problem, seed):
@@ -131,17 +128,26 @@ def _calling(make, *arguments, **options):
     return solve
 
 
-TUCKER = Family(_tucker, _tucker_peers, 1e-4)
-RING = Family(functools.partial(_ring, 0.2), _robust_ring_peers, 1e-4, RING_SEEDS)
-CLEAN_RING = Family(functools.partial(_ring, 0), _clean_ring_peers, 1e-4, RING_SEEDS)
+def _ring_family(name, outlier_rate, peers):
+    return Family(name, functools.partial(_ring, outlier_rate), peers, 1e-4, RING_SEEDS)
+
+
+TUCKER = Family("tucker", _tucker, _tucker_peers, 1e-4)
+RING = _ring_family(
+    "ring", 0.2, functools.partial(_robust_ring_peers, "sampled robust ALS in NumPy", "numpy")
+)
+WHOLE_RING = _ring_family(
+    "whole_ring", 0.2, functools.partial(_robust_ring_peers, "robust ALS in NumPy", "numpy-whole")
+)
+CLEAN_RING = _ring_family("clean_ring", 0, _clean_ring_peers)
 ENTRANTS = {
     **{name: (TUCKER, _calling(RTCUR, 3, **variant)) for name, variant in VARIANTS.items()},
     "RobustTucker": (TUCKER, _calling(RobustTucker, 3)),
     "RobustTucker, `rank=None`": (TUCKER, _calling(RobustTucker)),
-    "AWRTRD": (RING, _calling(AWRTRD, RING_RANK)),
+    "AWRTRD": (WHOLE_RING, _calling(AWRTRD, RING_RANK)),
     "SAWRTRD": (RING, _calling(SAWRTRD, RING_RANK)),
     "SAWRTRD, no outliers": (CLEAN_RING, _calling(SAWRTRD, RING_RANK)),
-    "ISTHT": (Family(_completion, _completion_peers, 1e-4), _calling(ISTHT, 5)),
-    "TNN": (Family(_convex, _convex_peers, 1e-5), _calling(TNN)),
-    "ORLTM": (Family(_stream, _stream_peers, 0.03), _streamed),
+    "ISTHT": (Family("completion", _completion, _completion_peers, 1e-4), _calling(ISTHT, 5)),
+    "TNN": (Family("convex", _convex, _convex_peers, 1e-5), _calling(TNN)),
+    "ORLTM": (Family("stream", _stream, _stream_peers, 0.03), _streamed),
 }

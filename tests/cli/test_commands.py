@@ -9,12 +9,15 @@ import time
 import av
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
+import torch_trpca
 from tests.cli.running import assert_fails, read, run, snapshot
 from tests.real_data import f_measure
 from torch_trpca.cli._jobs import video_outputs
 from torch_trpca.datasets import demo_clip
+from torch_trpca.kernels._backends import using
 
 CLIP = demo_clip(24, 61, 81)
 
@@ -218,3 +221,13 @@ def test_a_truncated_video_is_refused(tmp_path, name):
     (tmp_path / name).write_bytes(whole[: len(whole) * 7 // 10])
     assert_fails(run("separate", tmp_path / name, "-o", tmp_path / "out"), "truncated")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_version_names_the_back_end():
+    with using("torch"):
+        result = run("--version")
+    assert result.exit_code == 0
+    assert result.stdout.startswith(
+        f"torch-trpca {torch_trpca.__version__}, torch {torch.__version__}"
+    )
+    assert "kernels: torch" in result.stdout

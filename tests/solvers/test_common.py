@@ -14,9 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from tests.kernels.backends import needs_native
 from tests.problems import random_mask, relative_error
 from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, ConvergenceWarning, RobustTucker
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
+from torch_trpca.kernels._backends import using
 
 
 class Case(NamedTuple):
@@ -58,6 +60,14 @@ CASES = {
         partial(SAWRTRD, samples=600, update="descent"), masks=True, planted=planted_ring
     ),
 }
+
+
+@pytest.fixture(
+    params=[pytest.param("native", marks=needs_native), "torch"], scope="module", autouse=True
+)
+def backend(request):
+    with using(request.param):
+        yield
 
 
 @pytest.fixture(params=CASES, scope="module")

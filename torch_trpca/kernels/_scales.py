@@ -11,6 +11,7 @@ from ._statistics import order_statistic, sorted_values
 SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
 GAUSSIAN_QUANTILE = 0.189  # that quantile of |N(0, 1)|
 _FARTHEST = 1e20
+_ROUNDING = 1e-9  # keeps a whole position from being rounded down
 
 
 @fused
@@ -57,10 +58,10 @@ def low_quantile(
     length = values.shape[-1]
     position: Tensor | int
     if valid is None and not isinstance(share_in_all, Tensor):
-        position = min(int(share_in_all * length), length - 1)
+        position = min(int(share_in_all * length + _ROUNDING), length - 1)
     else:
         count = _count(values, valid)
-        position = (share_in_all * count).minimum(count - 1).long().clamp_min(0)
+        position = (share_in_all * count + _ROUNDING).minimum(count - 1).long().clamp_min(0)
     return order_statistic(values, valid, position).nan_to_num(posinf=0) / divisor
 
 

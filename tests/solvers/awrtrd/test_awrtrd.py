@@ -156,3 +156,13 @@ def test_a_photograph(real_data, corrupt):
 def test_options_are_checked(options, message):
     with pytest.raises(ValueError, match=message):
         SAWRTRD(2, **options)
+
+
+def test_a_single_start_seldom_ends_in_a_local_minimum():
+    """Without shrinking its first sweeps, about one in four does."""
+    errors = []
+    for seed in range(20):
+        x, truth = planted_ring((40, 36, 44), (2, 3, 2), seed=100 + seed)
+        result = AWRTRD((2, 3, 2), tol=None, max_iter=20, seed=seed)(x)
+        errors.append(relative_error(result.low_rank, truth))
+    assert sum(error < 1e-3 for error in errors) >= 18

@@ -216,3 +216,22 @@ def test_progress_is_shown_on_request(capsys):
 def test_real_tensors(load, bound):
     x, mask, clean = load()
     assert real.error_on_known(decompose(x, mask=mask).low_rank.to_dense(), clean) < bound
+
+
+@pytest.mark.parametrize("rank", [1, (2, 3, 4), 5])
+def test_an_exact_low_rank_in_a_large_tensor_takes_one_fit(rank):
+    x, truth = planted_tucker((110, 100, 120), rank)
+    result = decompose(x)
+    assert result.low_rank.rank == truth.rank
+    assert relative_error(result.low_rank, truth) < 1e-4
+    assert result.converged
+    assert result.iterations <= decompose(x, 5).iterations
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spare_components_do_not_keep_a_small_block_of_outliers(seed):
+    x, truth = planted_tucker((120,) * 3, 3, outlier_rate=0.05, seed=seed)
+    x[44:54, 39:49, 33:43] += 3 * truth.to_dense().std()
+    result = decompose(x)
+    assert result.low_rank.rank == (3, 3, 3)
+    assert relative_error(result.low_rank, truth) < 1e-4

@@ -167,7 +167,7 @@ void low_quantile(Arguments& args) {
   const double common = shared ? args.number() : 0;
   const auto skipped = shared ? Batch<T>() : args.batch<T>(axes.substr(0, axes.size() - 1));
   auto position = [&](Index b, Index i, double count) {
-    return (share + (1 - share) * (shared ? common : skipped(b, i))) * count;
+    return (share + (1 - share) * (shared ? common : skipped(b, i))) * count + 1e-9;
   };
   reduce_rows<false>(args, values, valid, position,
                      [&](T found) { return std::isfinite(found) ? found / T(divisor) : 0; });

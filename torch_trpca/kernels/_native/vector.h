@@ -169,11 +169,12 @@ struct Place {
   }
   // The lanes that lie in the row and, if there are flags, are flagged.
   Mask<T> where(const Flag* flags) const {
-    Mask<T> mask = {};
-    if (!flags) {
-      for (Index k = 0; k < kLanes<T>; ++k) mask[k] = k;
-      return partial ? mask < Bits<T>(count) : mask >= 0;
-    }
+    if (flags) return flagged(flags);
+    Mask<T> lanes = {};
+    for (Index k = 0; k < kLanes<T>; ++k) lanes[k] = k;
+    return partial ? lanes < Bits<T>(count) : lanes >= 0;
+  }
+  Mask<T> flagged(const Flag* flags) const {
     typename VectorOf<Flag, kLanes<T>>::type bytes = {};
     std::memcpy(&bytes, flags + first, partial ? count : kLanes<T>);
 #ifdef AVX2_INTRINSICS

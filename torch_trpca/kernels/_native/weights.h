@@ -118,7 +118,7 @@ class Weigher {
         influence(kRows, run.count, false),
         member_(member),
         run_(run),
-        factors_(kRows, design.rows),
+        factors_(design.rows, kRows, false),
         columns_(member.column_factors(run)) {}
 
   // Weigh the rows `index(k)` for k in a range, and call `visit` with each tile's part of it.
@@ -126,8 +126,10 @@ class Weigher {
   void each(Range rows, Visit visit, Lookup index) {
     for (Index k = rows.first, end = k + rows.count; k < end; k += kRows) {
       const Index count = weights.rows = influence.rows = std::min(kRows, end - k);
-      for (Index a = 0; a < count; ++a) tile_[a] = index(k + a);
-      weigh();
+      for (Index a = 0; a < kRows; ++a) tile_[a] = index(k + std::min(a, count - 1));
+      with_loss(member_.all.loss, [&](auto loss) {
+        member_.all.observed ? weigh<decltype(loss)::value, true>() : weigh<decltype(loss)::value, false>();
+      });
       visit(Range{k, count});
     }
   }
@@ -137,39 +139,47 @@ class Weigher {
   }
 
  private:
+  template <Loss loss, bool masked>
   __attribute__((noinline)) void weigh() {
     const Regression<T>& all = member_.all;
-    for (Index a = 0; a < weights.rows; ++a) {
-      const T inverse = 1 / member_.width(tile_[a]);
-      for (Index k = 0; k < design.rows; ++k)
-        factors_(a, k) = member_.coefficients(k, tile_[a]) * inverse;
+    const T* values[kRows];
+    const Flag* observed[kRows];
+    T inverses[kRows];
+    for (Index a = 0; a < kRows; ++a) {
+      const T narrowness = 1 / member_.width(tile_[a]);
+      for (Index k = 0; k < design.rows; ++k) factors_(k, a) = member_.coefficients(k, tile_[a]) * narrowness;
+      values[a] = &all.values(member_.b, tile_[a]) + run_.first;
+      observed[a] = masked ? &all.observed(member_.b, tile_[a]) + run_.first : nullptr;
+      inverses[a] = member_.inverse(tile_[a]);
     }
-    multiply<false>(factors_.in_rows({0, weights.rows}), design, influence);
-    with_loss(all.loss, [&](auto loss) {
-      for (Index a = 0; a < weights.rows; ++a) {
-        const T *values = all.values[member_.b].in_columns(run_).row(tile_[a]),
-                *across = columns_.row(0), *trust = columns_.row(1);
-        const Flag* observed = all.observed[member_.b].in_columns(run_).row(tile_[a]);
-        const T inverse = member_.inverse(tile_[a]);
-        const Index ahead = kRows * all.values.strides[1];
-        T *weight = weights.row(a), *fitted = influence.row(a);
-        auto pass = [=](auto masked) __attribute__((always_inline)) {
-          each_vector<T>(run_.count, [=](auto at) __attribute__((always_inline)) {
-            const Index j = at.first;
-            __builtin_prefetch(
-                reinterpret_cast<void*>(reinterpret_cast<Index>(values + j) + ahead * sizeof(T)));
-            Vector<T> u = at.read(values) * load(across + j) * inverse - load(fitted + j),
-                      factor = load(trust + j);
-            if constexpr (masked) {
-              const Mask<T> seen = at.where(observed);
-              u = seen ? u : 0, factor = seen ? factor : 0;
-            }
-            const Weighed<T> found = weighed<decltype(loss)::value, T>(u);
-            store(weight + j, found.weight * factor);
-            store(fitted + j, found.weight * factor * found.residual);
-          });
-        };
-        observed ? pass(std::true_type()) : pass(std::false_type());
+    // At a high rank the product comes first, in wider tiles.
+    const Index rank = design.rows > 8 ? 0 : design.rows, stride = design.row_stride;
+    if (!rank) multiply<false>(factors_.transposed(), design, influence);
+    const Index ahead = kRows * all.values.strides[1] * sizeof(T);
+    const T *factors = factors_.data, *vectors = design.data, *columns = columns_.data;
+    T *weight = weights.data, *pull = influence.data;
+    each_vector<T>(run_.count, [&](auto at) __attribute__((always_inline)) {
+      const Index j = at.first;
+      Vector<T> fitted[kRows] = {};
+#pragma GCC unroll 4
+      for (Index a = 0; a < kRows; ++a)
+        if (!rank) fitted[a] = load(pull + a * stride + j);
+#pragma GCC unroll 1
+      for (Index k = 0; k < rank; ++k)
+#pragma GCC unroll 4
+        for (Index a = 0; a < kRows; ++a) fitted[a] += factors[k * 2 * kLanes<T> + a] * load(vectors + k * stride + j);
+      const Vector<T> across = load(columns + j), trust = load(columns + stride + j);
+#pragma GCC unroll 4
+      for (Index a = 0; a < kRows; ++a) {
+        __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<Index>(values[a] + j) + ahead));
+        Vector<T> u = at.read(values[a]) * across * inverses[a] - fitted[a], factor = trust;
+        if constexpr (masked) {
+          const Mask<T> seen = at.flagged(observed[a]);
+          u = seen ? u : 0, factor = seen ? factor : 0;
+        }
+        const Weighed<T> found = weighed<loss, T>(u);
+        store(weight + a * stride + j, found.weight * factor);
+        store(pull + a * stride + j, found.weight * factor * found.residual);
       }
     });
   }

@@ -81,7 +81,7 @@ def pruned(
         if not projects(state.rank, samples) and sample.total_fibers >= 2 * design.shape[1]:
             design = state.design(sample)  # what a single fiber holds is an outlier, however strong
             design = design * (orthonormal_rows(design).square().sum(1, True) < LONE_LEVERAGE)
-            design = design / sample.coverage**0.5
+            design = design / sample.coverage**0.5  # as strong as on all fibers
         turn = leading_vectors(design, design.shape[1]).mT
         core = mode_product(state.core, turn, sample.mode, batch_dims=1)
         state = state._replace(core=core, bases=replaced(state.bases, sample.mode, turn @ basis))

@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ...kernels._statistics import quantile
 from ...tensors._checks import attainable
 from ...tensors._sampling import draw_rows, generator, subtensor_shape
 from ...tensors._source import Source
@@ -25,6 +26,7 @@ from .updates import LOW_RANK
 RANK_ENTRIES, _RANK_TOL, _RANK_STEPS = 1 << 18, 1e-5, 500
 _CONTEST_STEPS = 200  # what a first fit and its rivals may take
 _TRIAL_RANK = 5
+_SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
 _FAINT = 0.05  # of L's variation
 _UNDERFITTED = (Fault.PATTERN, Fault.UNEXPLAINED_SLICES, Fault.PATTERNED_OUTLIERS)
 
@@ -183,8 +185,9 @@ def _exact_fit(stages: Stages) -> Fit | None:
     rank = attainable([min(_TRIAL_RANK, size) for size in stages.source.shape])
     fitter = stages.fitter(rank, FIRST)
     state = pruned(fitter.direct(rank), fitter.samples, LEAST_SHARE)
-    # A faint component may be a block of outliers, which only a search rejects.
-    if not stages.run.settled or pruned(state, fitter.samples, _FAINT).rank != state.rank:
+    # A component that leaves most slices alone may be a block of outliers, which a search rejects.
+    medians = [quantile(basis.detach().abs(), 0.5) * basis.shape[2] ** 0.5 for basis in state.bases]
+    if not stages.run.settled or torch.cat(medians, 1).amin() < _SPREAD_OUT:
         return None
     verdict = stages.judged(fitter, state).verdict
     return None if verdict.noisy | verdict.doubts else Fit(fitter.low_rank(state), verdict)

@@ -106,7 +106,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     with torch.no_grad():
         averaging = max(r / (s.total_fibers * s.share) for r, s in zip(state.rank, samples)) ** 0.5
         tolerance = max(settings.noise_tolerance * averaging, _LEAST_PROGRESS)
-        spread = subsample(fitted, 4096).var(1, correction=0)
+        spread = _variance(few := subsample(fitted, 4096), few.mean(1))
         size, *measures = _relative(
             torch.stack(moves).amax(0), noise, spread, magnitude, tolerance, eps
         )
@@ -170,6 +170,11 @@ def _inlier_noise(
 def _lowered(floor: Tensor, update: Tensor, to_go: float) -> Tensor:
     """A width under L's error would reject what is still being learned."""
     return (update * to_go).clamp(floor * _FASTEST_DECAY, floor)
+
+
+@formula
+def _variance(values: Tensor, mean: Tensor) -> Tensor:
+    return (values - mean[:, None]).square().mean(1)
 
 
 @formula
