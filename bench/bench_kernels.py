@@ -130,12 +130,20 @@ def test_kernel(figure, name):
 def test_threads(figure, solver):
     x, usual = planted_tucker((1000,) * 3, 3, noise=0.01).x, torch.get_num_threads()
 
-    def on(threads):
+    product = partial(torch.mm, *torch.randn(2, 1000, 1000))  # shows what the cores can give
+
+    def on(threads, function):
         torch.set_num_threads(threads)
-        return _seconds(partial(solver, x), "native")
+        return _seconds(function, "native")
 
     try:
-        one, two = map(statistics.median, zip(*((on(1), on(2)) for _ in range(7))))
+        rounds = [
+            [on(k, f) for f in (partial(solver, x), product) for k in (1, 2)] for _ in range(9)
+        ]
     finally:
         torch.set_num_threads(usual)
-    figure(f"{type(solver).__name__}, noisy 1000³: {two:.2f} s, {one / two:.2f}× one thread")
+    one, two, *products = map(statistics.median, zip(*rounds))
+    figure(
+        f"{type(solver).__name__}, noisy 1000³: {two:.2f} s, {one / two:.2f}× one thread; "
+        f"a matrix product gains {products[0] / products[1]:.2f}×"
+    )

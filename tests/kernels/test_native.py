@@ -225,7 +225,7 @@ def test_order_statistics(seed, dtype, batch, height, length, share, scale):
     assert_matches_reference(quantile, values, share, valid, epsilons=0)
     skipped = draw.positive(*shape[:-1]) / 2 if draw.integer(2) else 0.1
     assert_matches_reference(low_quantile, values.abs(), valid, share, 0.25, skipped, epsilons=0)
-    assert_matches_reference(low_mean, values.abs() / scale**0.5, valid, share)
+    assert_matches_reference(low_mean, values.abs() / scale**0.5, valid, share, 0.25)
 
 
 @pytest.mark.parametrize("rows", [1, 20])

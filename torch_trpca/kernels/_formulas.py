@@ -52,8 +52,8 @@ def _traced(function: Callable, args: tuple) -> tuple[bytes, Callable]:
     steps: dict[tuple, int] = {}
 
     def stand_in(arg: Any, place: int) -> Any:
-        if isinstance(arg, tuple):
-            return type(arg)(*[_Term(steps, ("input", place, k, 0)) for k in range(len(arg))])
+        if hasattr(arg, "_fields"):
+            return arg._make(_Term(steps, ("input", place, k, 0)) for k in range(len(arg)))
         return arg if arg is None or type(arg) is bool else _Term(steps, ("input", place, -1, 0))
 
     found = function(*[stand_in(arg, place) for place, arg in enumerate(args)])

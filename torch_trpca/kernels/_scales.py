@@ -44,7 +44,7 @@ def smooth_residual_scale(magnitudes: Tensor, valid: Tensor | None = None) -> Te
 
     A quantile's whole gradient falls on one entry, and rounding decides on which.
     """
-    return low_mean(magnitudes, valid, 2 * SCALE_QUANTILE) / GAUSSIAN_QUANTILE
+    return low_mean(magnitudes, valid, 2 * SCALE_QUANTILE, GAUSSIAN_QUANTILE)
 
 
 @fused
@@ -66,11 +66,12 @@ def low_quantile(
 
 
 @fused
-def low_mean(values: Tensor, valid: Tensor | None, share: float, /) -> Tensor:
-    """The mean of the lowest share of the valid entries, or 0."""
+def low_mean(values: Tensor, valid: Tensor | None, share: float, divisor: float, /) -> Tensor:
+    """The mean of the lowest share of the valid entries, over a divisor; or 0."""
     count = (share * _count(values, valid)).long().clamp_min(1).expand(values.shape[:-1])
     ordered = sorted_values(values if valid is None else values.where(valid, math.inf))
-    return ordered.nan_to_num(posinf=0).cumsum(-1).gather(-1, count[..., None] - 1)[..., 0] / count
+    totals = ordered.nan_to_num(posinf=0).cumsum(-1).gather(-1, count[..., None] - 1)
+    return totals[..., 0] / count / divisor
 
 
 def _count(values: Tensor, valid: Tensor | None) -> Tensor:

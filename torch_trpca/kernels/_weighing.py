@@ -137,10 +137,10 @@ class _FusedSums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *adjoints: Any) -> Any:
         values, observed, *rest = ctx.saved_tensors
-        inputs = [None, values, observed, ctx.loss, *rest]
-        found = NotImplemented
+        inputs: list[Any] = [None, values, observed, ctx.loss, *rest]
+        found: Any = NotImplemented
         if not torch.is_grad_enabled():
-            found = _gradients(ctx.name, Rows(*inputs[1:8]), *inputs[8:], Sums(*adjoints))
+            found = _gradients(ctx.name, Sums(*adjoints), Rows(*inputs[1:8]), *inputs[8:])
         if found is NotImplemented:  # a higher derivative needs the reference's graph
             found = _reference_gradients(ctx.name, inputs, ctx.needs_input_grad, adjoints)
         return tuple(g if wanted else None for g, wanted in zip(found, ctx.needs_input_grad))
@@ -148,12 +148,12 @@ class _FusedSums(torch.autograd.Function):
 
 def _gradients(
     name: str,
+    adjoints: Sums,
     rows: Rows,
     design: Tensor,
     coefficients: Tensor,
     on_weights: Any,
     on_pulls: Tensor,
-    adjoints: Sums,
 ) -> Any:
     """Both sums give the weights and the pulls adjoints that are products of two thin factors."""
     ones = design.new_ones((1, 1, 1))

@@ -96,16 +96,15 @@ def draw_spread_rows(
 
     Neighbouring slices of real data are alike, so this is the more representative sample.
     """
-    starts, lengths = _equal_runs(tuple(shape), tuple(counts))
-    chosen = starts + (rng.random(len(starts)) * lengths).astype(np.int64)
+    chosen = rng.integers(*_equal_runs(tuple(shape), tuple(counts)))
     return upload(chosen, device).split_with_sizes(list(counts))
 
 
 @functools.lru_cache(maxsize=64)
 def _equal_runs(shape: tuple[int, ...], counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and the lengths of every mode's runs."""
+    """The starts and the ends of every mode's runs."""
     edges = [np.arange(n + 1) * d // n for d, n in zip(shape, counts)]
-    return np.concatenate([e[:-1] for e in edges]), np.concatenate([np.diff(e) for e in edges])
+    return np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
 
 
 def draw_fibers(

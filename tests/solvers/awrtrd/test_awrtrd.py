@@ -160,9 +160,10 @@ def test_options_are_checked(options, message):
 
 def test_a_single_start_seldom_ends_in_a_local_minimum():
     """Without shrinking its first sweeps, about one in four does."""
-    errors = []
+    steps = []
     for seed in range(20):
         x, truth = planted_ring((40, 36, 44), (2, 3, 2), seed=100 + seed)
-        result = AWRTRD((2, 3, 2), tol=None, max_iter=20, seed=seed)(x)
-        errors.append(relative_error(result.low_rank, truth))
-    assert sum(error < 1e-3 for error in errors) >= 18
+        result = AWRTRD((2, 3, 2), seed=seed)(x)
+        assert relative_error(result.low_rank, truth) < 1e-4
+        steps.append(result.iterations)
+    assert sum(count <= 25 for count in steps) >= 18  # a restart alone takes more

@@ -235,3 +235,18 @@ def test_spare_components_do_not_keep_a_small_block_of_outliers(seed):
     result = decompose(x)
     assert result.low_rank.rank == (3, 3, 3)
     assert relative_error(result.low_rank, truth) < 1e-4
+
+
+def test_the_trial_rank_can_be_stopped_and_names_a_nan():
+    x, truth = planted_tucker((270, 260, 250), 3)
+
+    def stop(progress):
+        if progress.iteration == 4:
+            raise StopIteration
+
+    result = RobustTucker()(x, callback=stop)
+    assert not result.converged
+    assert relative_error(result.low_rank, truth) < 0.05
+    x[3] = torch.nan
+    with pytest.raises(ValueError, match="x contains NaN"):
+        decompose(x)

@@ -251,7 +251,8 @@ void ring_design(Arguments& args) {
   std::vector<Tensor> cores;
   std::vector<Index> sizes;
   for (Index count = args.unpack(); count--;) {
-    cores.push_back(args.contiguous<T>());
+    cores.push_back(args.tensor());
+    if (cores.back().dtype != cores[0].dtype) throw Declined();
     require(cores.back().shape.size() == 4, "a ring's core has four axes");
     sizes.push_back(cores.back().shape[2]);
   }
@@ -266,14 +267,15 @@ void ring_design(Arguments& args) {
   const auto out = args.output<T>("bpn");
   each_run_of_fibers(args, 2 * left * right, [&](Index b, Range run) {
     auto slices = [&](Index m) {  // of core m, one column for each fiber
-      const Index r = cores[m].shape[1], d = sizes[m], s = cores[m].shape[3];
+      const Index r = cores[m].shape[1], s = cores[m].shape[3], *strides = cores[m].strides.data(),
+                  step = strides[2];
       const std::vector<Index> at = fibers.points.along(m - (m > mode), run);
-      const T* core = static_cast<T*>(cores[m].data) + b * r * d * s;
+      const T* core = static_cast<T*>(cores[m].data) + b * strides[0];
       Block<T> found(r * s, run.count, false);
       for (Index k = 0; k < r * s; ++k) {
-        const T* entries = core + k / s * d * s + k % s;
+        const T* entries = core + k / s * strides[1] + k % s * strides[3];
         T* target = found.row(k);
-        for (Index j = 0; j < run.count; ++j) target[j] = entries[at[j] * s];
+        for (Index j = 0; j < run.count; ++j) target[j] = entries[at[j] * step];
       }
       return found;
     };

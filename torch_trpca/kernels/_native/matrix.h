@@ -2,7 +2,7 @@
 #pragma once
 
 #include <memory>
-#include <new>
+#include <vector>
 
 #include "vector.h"
 
@@ -56,17 +56,53 @@ struct Matrix {
   }
 };
 
+// Memory that a thread uses again and again. Asking malloc each time takes a tenth of a solve.
+class Scratch {
+ public:
+  explicit Scratch(size_t bytes) {
+    while (kSmallest << kind_ < bytes) ++kind_;
+    if (kind_ >= kKept || spare()[kind_].empty()) {
+      memory_.reset(new char[kind_ < kKept ? kSmallest << kind_ : bytes]);
+    } else {
+      memory_ = std::move(spare()[kind_].back());
+      spare()[kind_].pop_back();
+    }
+  }
+  Scratch(Scratch&&) = default;
+  Scratch& operator=(Scratch&& other) {
+    std::swap(memory_, other.memory_), std::swap(kind_, other.kind_);
+    return *this;
+  }
+  ~Scratch() {
+    if (memory_ && kind_ < kKept) spare()[kind_].push_back(std::move(memory_));
+  }
+  char* data() const { return memory_.get(); }
+
+ private:
+  static constexpr size_t kSmallest = 512;
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr int kKept = 0;  // so that every overrun shows
+#else
+  static constexpr int kKept = 10;
+#endif
+  static std::vector<std::unique_ptr<char[]>>* spare() {
+    static thread_local std::vector<std::unique_ptr<char[]>> lists[kKept + 1];
+    return lists;
+  }
+
+  std::unique_ptr<char[]> memory_;
+  int kind_ = 0;
+};
+
 // A matrix that owns its memory. Zeros pad each row to whole pairs of vectors.
 template <class T>
 struct Block : Matrix<T> {
   // Unless it is `cleared`, the caller fills in the entries.
-  Block(Index rows, Index columns, bool cleared = true) {
-    constexpr Index kPair = 2 * kLanes<T>;
-    const Index stride = kPair * ceil_divide(columns, kPair);
-    memory_.reset(new T[rows * stride + kLanes<T>]);
-    const Index offset =
-        -reinterpret_cast<std::uintptr_t>(memory_.get()) % VECTOR_BYTES / sizeof(T);
-    Matrix<T>::operator=({memory_.get() + offset, rows, columns, stride});
+  Block(Index rows, Index columns, bool cleared = true)
+      : memory_(rows * padded(columns) * sizeof(T) + VECTOR_BYTES) {
+    const Index stride = padded(columns),
+                offset = -reinterpret_cast<std::uintptr_t>(memory_.data()) % VECTOR_BYTES;
+    Matrix<T>::operator=({reinterpret_cast<T*>(memory_.data() + offset), rows, columns, stride});
     if (cleared) std::fill_n(this->data, rows * stride, 0);
     for (Index i = 1; !cleared && stride && i <= rows; ++i)
       std::fill_n(this->data + i * stride - kPair, kPair, 0);
@@ -77,7 +113,10 @@ struct Block : Matrix<T> {
   }
 
  private:
-  std::unique_ptr<T[]> memory_;
+  static constexpr Index kPair = 2 * kLanes<T>;
+  static Index padded(Index columns) { return kPair * ceil_divide(columns, kPair); }
+
+  Scratch memory_;
 };
 
 // Cover `count` items with tiles whose size, `most` or less, the compiler knows.

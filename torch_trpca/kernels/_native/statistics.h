@@ -178,11 +178,11 @@ void low_mean(Arguments& args) {
   const std::string axes = axes_of_rows(args);
   const auto values = args.rows<T>(axes);
   const auto valid = args.rows<Flag>("?" + axes);
-  const double share = args.number();
+  const double share = args.number(), divisor = args.number();
   reduce_rows<true>(
       args, values, valid,
       [&](Index, Index, double count) { return std::floor(share * count) - 1; },
-      [](T found) { return std::isfinite(found) ? found : 0; });
+      [&](T found) { return std::isfinite(found) ? found / T(divisor) : 0; });
 }
 
 inline void pooled(Arguments& args) {

@@ -128,7 +128,8 @@ class Weigher {
       const Index count = weights.rows = influence.rows = std::min(kRows, end - k);
       for (Index a = 0; a < kRows; ++a) tile_[a] = index(k + std::min(a, count - 1));
       with_loss(member_.all.loss, [&](auto loss) {
-        member_.all.observed ? weigh<decltype(loss)::value, true>() : weigh<decltype(loss)::value, false>();
+        member_.all.observed ? weigh<decltype(loss)::value, true>()
+                             : weigh<decltype(loss)::value, false>();
       });
       visit(Range{k, count});
     }
@@ -147,7 +148,8 @@ class Weigher {
     T inverses[kRows];
     for (Index a = 0; a < kRows; ++a) {
       const T narrowness = 1 / member_.width(tile_[a]);
-      for (Index k = 0; k < design.rows; ++k) factors_(k, a) = member_.coefficients(k, tile_[a]) * narrowness;
+      for (Index k = 0; k < design.rows; ++k)
+        factors_(k, a) = member_.coefficients(k, tile_[a]) * narrowness;
       values[a] = &all.values(member_.b, tile_[a]) + run_.first;
       observed[a] = masked ? &all.observed(member_.b, tile_[a]) + run_.first : nullptr;
       inverses[a] = member_.inverse(tile_[a]);
@@ -167,7 +169,8 @@ class Weigher {
 #pragma GCC unroll 1
       for (Index k = 0; k < rank; ++k)
 #pragma GCC unroll 4
-        for (Index a = 0; a < kRows; ++a) fitted[a] += factors[k * 2 * kLanes<T> + a] * load(vectors + k * stride + j);
+        for (Index a = 0; a < kRows; ++a)
+          fitted[a] += factors[k * 2 * kLanes<T> + a] * load(vectors + k * stride + j);
       const Vector<T> across = load(columns + j), trust = load(columns + stride + j);
 #pragma GCC unroll 4
       for (Index a = 0; a < kRows; ++a) {

@@ -12,7 +12,7 @@ from ..._runtime.devices import upload
 from ...kernels._batches import per_member
 from ...kernels._correntropy import correntropy
 from ...kernels._formulas import formula
-from ...kernels._ring import around, core_gram, subchain_gram
+from ...kernels._ring import around, as_rows, core_gram, from_rows, subchain_gram
 from ...kernels._weights import CONVEX_DECAY, huber
 from ...tensors._ring import (
     RingTensor,
@@ -32,13 +32,14 @@ from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
 _STARTS, _CONVEX_SWEEPS = 8, 20
-# Shrinking the cores in the first sweeps keeps them out of most local minima.
+# Shrinking the cores in the first sweeps keeps them out of most local minima. But it leaves spare
+# components to rounding, which would spoil the gradient of a fixed number of steps.
 _SHRINKAGES = 2.0, 0.8, 0.3, 0.12
-_PLAIN_SHRINKAGE = 0.004  # least squares alone would run wild across a hole
+_PLAIN_SHRINKAGE = 0.004  # least squares alone would run wild where entries are scarce
 _NO_KERNEL = 1e6  # a width at which every entry has weight 1
 _SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
 _MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
-_STEPS_TO_GO = 5  # L is about this many of its last changes away from where it is heading
+_STEPS_TO_GO = 5  # where progress is slow, L has about so many of its last changes to go
 _SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by small rank
 
 # Sketches make steps noisy. Once a sweep gains little, shorter steps average that noise out.
@@ -56,6 +57,7 @@ class RingState(NamedTuple):
     cores: tuple[Tensor, ...]  # in the probe's unit
     statistics: ProbeStatistics
     step_fraction: Tensor  # the share of each update that is taken
+    change: Tensor
     residual: Tensor
     slack: Tensor
 
@@ -88,9 +90,8 @@ class RingFit:
         self._redundancy = source.observed_entries / ring_parameter_count(rank, source.shape)
         anneals = robust and not self._small and self._redundancy > _ANNEALED_REDUNDANCY
         self._annealed = _ANNEALED_SWEEPS[self._sketcher.samples] if anneals else 0
-        shrinkages = (
-            _SHRINKAGES[: run.max_iter // 3] if robust else (_PLAIN_SHRINKAGE,) * run.max_iter
-        )
+        shrinkages = () if run.tol is None else _SHRINKAGES[: run.max_iter // 3]
+        shrinkages = shrinkages if robust else (_PLAIN_SHRINKAGE,) * run.max_iter
         self._shrinkages = shrinkages if self._exact else ()
 
     def solve(self) -> Fit:
@@ -136,12 +137,14 @@ class RingFit:
             # Data with a large mean is fitted far sooner from cores that have one too, but such
             # starts are more alike, so later ones have none.
             offset = self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
-            cores.append(core[:, 1:] + offset * core[:, :1])
+            # In this layout, which the updates keep, `as_rows` needs no copy.
+            cores.append(from_rows(as_rows(core[:, 1:] + offset * core[:, :1]), left))
         one = torch.ones_like(self._probe.unit)
         return RingState(
             tuple(cores),
             self._probe.measure(cores, self._least_sigma),
             one,
+            torch.zeros_like(one),
             one,
             torch.zeros_like(one),
         )
@@ -164,14 +167,10 @@ class RingFit:
                 _LITTLE_GAIN * max(1, (k - self._annealed) / _EARLY_SWEEPS), _GREAT_GAIN / 4
             )
             fraction = _next_fraction(fraction, gain, little)
-        slack = noise * (0 if annealing or shrinkage else _STEPS_TO_GO * _SLACK[self._small])
-        return RingState(
-            cores,
-            statistics,
-            fraction,
-            _STEPS_TO_GO * change,
-            slack - math.inf if shrinkage else slack,
-        )
+        explained = 0.0 if annealing else _SLACK[self._small]
+        residual, slack = _to_go(change, state.change, noise, explained)
+        slack = slack - math.inf if shrinkage else slack
+        return RingState(cores, statistics, fraction, change, residual, slack)
 
     def _convex_sweep(self, state: RingState, k: int) -> RingState:
         """A step of least absolute deviations, which rejects no peak unseen."""
@@ -183,7 +182,7 @@ class RingFit:
         statistics = self._probe.measure(cores, self._least_sigma)
         change = self._probe.compare(state.statistics, statistics).change
         return RingState(
-            tuple(cores), statistics, state.step_fraction, change, state.slack - math.inf
+            tuple(cores), statistics, state.step_fraction, change, change, state.slack - math.inf
         )
 
     def _updated(
@@ -223,6 +222,15 @@ class RingFit:
             rivals,
             restarts=self._small and self._run.may_stop_early,
         )
+
+
+@formula
+def _to_go(
+    change: Tensor, previous: Tensor, noise: Tensor, explained: float
+) -> tuple[Tensor, Tensor]:
+    """How far L is from where it is heading, and how far the noise alone would make that seem."""
+    steps = _STEPS_TO_GO * (change / previous.clamp_min(1e-30)).clamp(0.1, 1)
+    return steps * change, steps * explained * noise
 
 
 @formula

@@ -109,7 +109,7 @@ class Probe:
     @torch.no_grad()
     def compare(self, old: ProbeStatistics, new: ProbeStatistics) -> Comparison:
         means = _compared(self._data, old.fitted, new.fitted, new.sigma)
-        return _comparison(*means, new.sigma, self._rounding, 1e-6 / new.fitted.shape[1])
+        return _comparison(new.sigma, self._rounding, 1e-6 / new.fitted.shape[1], *means)
 
 
 @formula
@@ -148,16 +148,8 @@ def _compared(data: Tensor, old: Tensor, new: Tensor, sigma: Tensor) -> tuple[Te
 
 
 @formula
-def _comparison(
-    energy: Tensor,
-    change: Tensor,
-    weight: Tensor,
-    rise: Tensor,
-    square: Tensor,
-    sigma: Tensor,
-    rounding: float,
-    least: float,
-) -> Comparison:
+def _comparison(sigma: Tensor, rounding: float, least: float, *means: Tensor) -> Comparison:
+    energy, change, weight, rise, square = means
     size = energy.sqrt().clamp_min(rounding)
     noise = (2 * square / weight).sqrt() * sigma
     return Comparison(change.sqrt() / size, noise / size, rise / square.clamp_min(least))

@@ -44,12 +44,12 @@ def biweight_regression(
     """
     damping = _DAMPING * torch.eye(len(design), dtype=design.dtype, device=design.device)[None]
     count = _SPREAD_SAMPLE * (1 if observed is None else 8)
-    probe = [subsample(part, count).contiguous()[None] for part in (values, design)]
-    valid = None if observed is None else subsample(observed, count).contiguous()[None]
+    few, their_design = (subsample(part, count)[None] for part in (values, design))
+    valid = None if observed is None else subsample(observed, count)[None]
     design, values, coefficients = design[None], values[None].contiguous(), start.mT[None]
     observed, prior = (None if part is None else part[None] for part in (observed, prior))
     for k, multiple in enumerate(narrowing):
-        scale = residual_scale(residual_magnitudes(*probe, coefficients), valid)
+        scale = residual_scale(residual_magnitudes(few, their_design, coefficients), valid)
         width, stiffness = _width_and_stiffness(scale, multiple, k < len(narrowing) // 2)
         rows, held = Rows(values, observed, biweight, width), None if prior is None else stiffness
         coefficients = coefficients + regress_rows(

@@ -148,11 +148,8 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
         raise ValueError("rank=None has to look at the data, so it cannot be traced; give a rank")
     stages, entries, real = Stages(source, run, seed), RANK_ENTRIES / source.observed_share, False
     fit_at = cache(stages.fit)
-    if (
-        math.prod(source.shape) > 3 * entries
-        and run.tol is not None
-        and (fit := _exact_fit(stages))
-    ):
+    tries = run.tol is not None and run.has_left(_CONTEST_STEPS)
+    if math.prod(source.shape) > 3 * entries and tries and (fit := _exact_fit(stages)):
         return fit
     while math.prod(source.shape) > 3 * entries or run.tol is None:
         sides = subtensor_shape(source.shape, entries)
@@ -184,13 +181,18 @@ def _exact_fit(stages: Stages) -> Fit | None:
     """Try a rank with components to spare. If the rest fit beyond doubt, no search is needed."""
     rank = attainable([min(_TRIAL_RANK, size) for size in stages.source.shape])
     fitter = stages.fitter(rank, FIRST)
-    state = pruned(fitter.direct(rank), fitter.samples, LEAST_SHARE)
+    stages.source.require_finite()
+    state, stopped = (
+        pruned(fitter.direct(rank), fitter.samples, LEAST_SHARE),
+        stages.run.interrupted,
+    )
     # A component that leaves most slices alone may be a block of outliers, which a search rejects.
     medians = [quantile(basis.detach().abs(), 0.5) * basis.shape[2] ** 0.5 for basis in state.bases]
-    if not stages.run.settled or torch.cat(medians, 1).amin() < _SPREAD_OUT:
+    if not (stopped or (stages.run.settled and torch.cat(medians, 1).amin() >= _SPREAD_OUT)):
         return None
     verdict = stages.judged(fitter, state).verdict
-    return None if verdict.noisy | verdict.doubts else Fit(fitter.low_rank(state), verdict)
+    beyond_doubt = not (verdict.noisy | verdict.doubts)
+    return Fit(fitter.low_rank(state), verdict) if stopped or beyond_doubt else None
 
 
 def rank_of_part(

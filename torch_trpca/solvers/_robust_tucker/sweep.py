@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ...kernels._formulas import formula
-from ...kernels._statistics import beyond_chance, quantile, subsample
+from ...kernels._statistics import subsample
 from ...kernels._weighing import Loss
 from ...kernels._weights import CONVEX_DECAY, best_width, biweight
 from .sample import ModeSample, Samples
-from .state import Probed, State, replaced
+from .scales import rescaled, typical
+from .state import Probed, State
 from .updates import LOW_RANK, projected, refit_factor, weigh
 
 _CONVEX_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
@@ -20,7 +21,6 @@ _CONVEX_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
 _WIDTH_TOLERANCE = {False: 1.25, True: 3.0}
 _PROJECTED_DECAY, _FASTEST_DECAY = 0.3, 0.01  # of the least width, in a step
 _UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
-_MOST_LENIENCE = 1.5  # the logarithm of the factor by which a slice's scale may lag its noise
 _MOST_USED = 0.7  # parameters per inlier
 _LEAST_PROJECTED_SHARE, _LONGEST_STEP = 0.4, 1.8
 _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
@@ -59,7 +59,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     magnitude, least = _magnitude(norm, entries, eps, max(settings.resolution / 2, eps**2))
     least, design = least.unsqueeze(1), state.design(lead)
     probed, fitted = state.probe(lead, design), state.on_probe(lead, design)
-    noise = _typical(probed.scale, probed, lead).maximum(least)
+    noise = typical(probed.scale, probed, lead).maximum(least)
     own = probed.scale.maximum(noise)
     multiple = _multiple(probed, own, lead, settings)
 
@@ -93,7 +93,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
             fresh = probed if sample is lead else state.probe(sample, design)
             scale = fresh.scale
             if state.scales:
-                state, scale = _rescaled(state, sample, fresh, least, settings.inexact)
+                state, scale = rescaled(state, sample, fresh, least, settings.inexact)
         floor, (width, waiting) = state.floors[sample.mode], widths(sample, scale)
         state, moved, largest = refit_factor(
             state, sample, design, state.rows(sample, loss, width), variance
@@ -200,12 +200,6 @@ def _to_go(
     return change * rate, error * rate**3 + rounding
 
 
-def _typical(values: Tensor, probed: Probed, sample: ModeSample) -> Tensor:
-    """The median over the slices, `(b, 1)`."""
-    median = quantile(values, 0.5, probed.substantial)
-    return sample.across_slices.geometric_mean(median, values.shape[1]).unsqueeze(1)
-
-
 def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Settings) -> Tensor:
     """The width in residual scales, `(b, 1)`."""
     if settings.loss is not biweight:
@@ -219,76 +213,3 @@ def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Setting
         multiple = best_width(sizes, valid, _WIDTH_TOLERANCE[settings.inexact])
         multiple = sample.communicator.geometric_mean(multiple, sizes.shape[1])
     return (multiple if settings.width_scale is None else multiple * settings.width_scale)[:, None]
-
-
-def _rescaled(
-    state: State, sample: ModeSample, probed: Probed, least: Tensor, inexact: bool
-) -> tuple[State, Tensor]:
-    """Move a mode's scales to its slices' noise, and return the noise that is left in each.
-
-    A scale follows the noise only as far as the slice's size does, as it would for a unit of its
-    own. Else a slice that happens to fit would crowd out the rest, and one that lags be given up.
-    """
-    mode, old, basis = sample.mode, state.scales[sample.mode], state.bases[sample.mode]
-    assert probed.valid is not None
-    counts = sample.counts, state.parameters, state.rank[mode], sample.size, sample.coverage
-    own, unseen, size = _own_noise(probed.scale, least, old, basis.square().sum(1), *counts)
-    usual = (_typical(part, probed, sample) for part in (own, unseen, size))
-    measured = sample.across_fibers.sum(probed.valid.sum(2))
-    lenience = 1 / (2 if max(state.rank) <= LOW_RANK else 4) if inexact else None
-    new, ratio, floor, left = _scales(
-        own, unseen, size, *usual, measured, old, state.floors[mode], lenience
-    )
-    return state._replace(
-        bases=replaced(state.bases, mode, basis * ratio.unsqueeze(1)),
-        scales=replaced(state.scales, mode, new),
-        floors=replaced(state.floors, mode, floor),
-    ), left
-
-
-@formula
-def _own_noise(
-    scale: Tensor,
-    least: Tensor,
-    old: Tensor,
-    leverage: Tensor,
-    counts: Tensor,
-    parameters: Tensor,
-    rank: int,
-    slices: int,
-    coverage: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Without the old scales: each slice's noise, that on entries yet unseen, and its size."""
-    own = scale.maximum(least) * old
-    # The other modes' parameters take up some of a slice's noise, the more the heavier it is.
-    shared = (parameters[:, None] - rank * slices).clamp_min(0) * coverage
-    unseen = own / (1 - (leverage / rank * shared / counts.clamp_min(1)).clamp_max(0.99))
-    return own, unseen, (leverage + 1e-30).sqrt() * old
-
-
-@formula
-def _scales(
-    own: Tensor,
-    unseen: Tensor,
-    size: Tensor,
-    usual_own: Tensor,
-    usual_unseen: Tensor,
-    usual_size: Tensor,
-    measured: Tensor,
-    old: Tensor,
-    floor: Tensor,
-    lenience: float | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The new scales, the old over them, and in their terms the floor and the noise.
-
-    A `lenience` is for an inexact model, whose misfit counts in X's own unit and is most of a low
-    rank's residual.
-    """
-    larger = (size / usual_size).clamp(1e-6, 1e12).log()
-    excess = (unseen / usual_unseen).log().maximum(larger.clamp_max(0))
-    excess = excess.minimum(larger.clamp_min(0)) if lenience is None else excess.clamp_max(30)
-    excess = beyond_chance(excess, measured)
-    if lenience is not None:
-        excess = excess - (excess * lenience).clamp(-_MOST_LENIENCE, _MOST_LENIENCE)
-    new = excess.exp()
-    return new, old / new, floor * (old / new), (own / new).maximum(usual_own)

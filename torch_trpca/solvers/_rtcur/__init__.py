@@ -1,6 +1,7 @@
 """Robust tensor CUR decomposition (Cai, Chao, Huang and Needell, 2023)."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
@@ -15,6 +16,7 @@ from . import paper, tuned
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
 _NOISE_AMPLIFICATION = 12
+_STEPS_PER_SAMPLE = 3  # reading one takes longer than a step, and more of them recover no more
 
 
 class RTCUR(Solver):
@@ -30,7 +32,7 @@ class RTCUR(Solver):
         rank: the Tucker rank, one per mode or one for all.
         sampling: "fiber" draws the fibers at random. "chidori" takes all that cross the
             subtensor, which reads more and withstands more outliers.
-        resample: draw a new sample at each step.
+        resample: keep drawing new samples: at every third step, or as published at each.
         sampling_constant: υ. Mode i samples υ r_i log(d_i) rows and, with "fiber", υ r_i
             log(∏_{j≠i} d_j) fibers. None takes 3 for the rows and 15 for the fibers, and
             samples ranks under 3 as it does rank 3.
@@ -128,7 +130,8 @@ class RTCUR(Solver):
             rng = generator(self.seed, "cur", k)
             return source.cur_sample(rng, rank, self.sampling, self.sampling_constant)
 
-        first = draw(0)
+        # A step that is run again for its gradient has to read again, so that the tape sees it.
+        first, redraw = draw(0), lru_cache(0 if source.repeated else 1)(draw)
         iteration: Any
         if self._published:
             iteration = paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)
@@ -136,7 +139,8 @@ class RTCUR(Solver):
             iteration = tuned.Iteration(rank, self.decay, run, self.seed, self.learnable)
 
         def advance(state: Any, k: int) -> Any:
-            return iteration.step(state, draw(k) if self.resample and k else first, k)
+            drawn = k if self._published else k - k % _STEPS_PER_SAMPLE
+            return iteration.step(state, redraw(drawn) if self.resample and drawn else first, k)
 
         def low_rank(state: Any) -> TuckerTensor:
             core, factors = iteration.factors(state)

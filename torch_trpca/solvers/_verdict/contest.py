@@ -54,11 +54,9 @@ class Contest:
     def _measure(self, low_rank: FactorizedTensor) -> _Measured:
         fitted = torch.cat([low_rank._fibers(b.fibers).flatten(1) for b in self._blocks], 1)
         seen = min(0.9, low_rank._parameter_count() / self._source.observed_entries / 2)
-        few = [
-            None if part is None else subsample(part, _NOISE_SAMPLE)
-            for part in (self._values, fitted, self._valid)
-        ]
-        noise = residual_scale(_errors(*few[:2]), few[2], seen)
+        values, few = (subsample(part, _NOISE_SAMPLE) for part in (self._values, fitted))
+        valid = None if self._valid is None else subsample(self._valid, _NOISE_SAMPLE)
+        noise = residual_scale(_errors(values, few), valid, seen)
         borne_out, variance = _variances(self._values, fitted, fitted.mean(1, dtype=torch.float64))
         residuals, unit = residuals_on(self._few, low_rank)
         size = borne_out.sqrt().minimum(sizes_of(residuals).usual * unit).nan_to_num()

@@ -123,8 +123,8 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
         True
 
     References:
-        The method is this library's own, described in the manual's page on restoring. Its
-        models are the tensor rings of `AWRTRD`.
+        The method is this library's own, described in the manual's page on restoring. It chooses
+        among the models of `AWRTRD` and `ISTHT`.
     """
     array = as_array(x)
     shape = tuple(array.shape)

@@ -144,11 +144,8 @@ def _beyond_chance(
 def _prediction_error(detail: Tensor, trust: Tensor, wide_trust: Tensor, radius: int) -> Tensor:
     """Each entry less the mean of its trusted neighbours. `wide_trust` sums one step further."""
     trusted = detail * trust
-    sums = (
-        neighbour_sum(part, r)
-        for part, r in ((trusted, radius), (trusted, radius + 1), (trust, radius))
-    )
-    return _less_mean(detail, *sums, wide_trust)
+    near, wide = neighbour_sum(trusted, radius), neighbour_sum(trusted, radius + 1)
+    return _less_mean(detail, near, wide, neighbour_sum(trust, radius), wide_trust)
 
 
 @formula

@@ -66,7 +66,7 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
 
     shifts, errors = {}, {}
     least, misses = 1.0, 0
-    for model in scene_models(x.shape, int(known.sum())):
+    for model in scene_models(x.shape, int(known.sum()), holes):
         filled = fill_around(predict(x, known, {model: 1}), x, known)
         shifts[model] = (filled.take(places) - plain) * emphasis
         errors[model] = best_share(shifts[model])[1]
