@@ -8,7 +8,6 @@ import torch
 
 from bench.memory import in_fresh_process, peak_during
 from tests.layers import LAYERS, Layer, errors, planted_batch, train_schedule, train_upstream
-from tests.problems import relative_error
 from torch_trpca import RTCUR, SAWRTRD
 from torch_trpca.datasets import planted_ring
 
@@ -16,7 +15,6 @@ CASES = LAYERS | {
     "RTCUR-FC": Layer(lambda rank, **options: RTCUR(rank, sampling="chidori", **options)),
     "SAWRTRD": Layer(SAWRTRD, planted_ring),
 }
-LARGE = {"RTCUR-FC": ((500,) * 3, 3), "AWRTRD": ((200,) * 3, 2)}
 
 
 def seconds(function):
@@ -57,19 +55,6 @@ def test_a_batch(figure, name, device):
         f"{name} {device}, 32 × 32³: compiles in {first:.0f} s; eager {eager:.2f} s; compiled "
         f"{eager / fused:.2f}x; eager is {loop / eager:.1f}x a loop; backward takes "
         f"{seconds(loss.backward) / eager:.1f} forwards"
-    )
-
-
-@pytest.mark.parametrize("name", LARGE)
-def test_large_input(figure, name, device):
-    x, _, truth = CASES[name].problem(*LARGE[name], outlier_rate=0.2)
-    x, solver = x.to(device), CASES[name].solver(LARGE[name][1], tol=None, max_iter=20)
-    compiled = torch.compile(solver, fullgraph=True)
-    found = [f"{relative_error(f(x).low_rank, truth):.0e}" for f in (solver, compiled)]
-    eager, fused = medians(lambda: solver(x), lambda: compiled(x))
-    figure(
-        f"{name} {device}, {tuple(x.shape)}: {eager:.2f} s, "
-        f"compiled {eager / fused:.2f}x; errors {found}"
     )
 
 

@@ -19,7 +19,7 @@ from bench.summary_problems import ENTRANTS
 from tests.problems import relative_error
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-ROUNDS, PATIENCE = 9, 7.0  # at most so many rounds, and none begun after so many seconds
+ROUNDS, PATIENCE = 9, 5.5  # at most so many rounds, and none begun after so many seconds
 SCALES = 1, 10
 PAUSE = 0.15  # seconds: NumPy's idle threads spin for a while, which can halve torch's speed
 
