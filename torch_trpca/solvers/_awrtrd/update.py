@@ -17,6 +17,7 @@ from ...kernels._correntropy import correntropy, gaussian_weights
 from ...kernels._formulas import formula
 from ...kernels._regression import regress_rows
 from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge, ring_design
+from ...kernels._statistics import square_sum
 from ...kernels._weighing import Loss, Rows
 from .sketch import FiberSample, Sketch
 
@@ -42,18 +43,13 @@ def solve_rows(
     """
     core = cores[sample.fibers.mode]
     rows, design = as_rows(core), ring_design(cores, sample.fibers)
-    energy, unknowns = _energy(design), rows.shape[1]
+    energy, unknowns = square_sum(design), rows.shape[1]
     identity = torch.eye(unknowns, dtype=rows.dtype, device=rows.device)
     share, least = _RIDGE[rows.dtype] + shrinkage / unknowns, torch.finfo(rows.dtype).tiny ** 0.5
     penalty = _multiple(identity, energy, share, least)
     pull = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
     weighted = Rows(sample.values, sample.observed, loss, width, sample.unit)
     return from_rows(regress_rows(weighted, design, rows, penalty, pull), core.shape[1])
-
-
-@formula
-def _energy(design: Tensor) -> Tensor:
-    return design.square().sum((1, 2))
 
 
 @formula
