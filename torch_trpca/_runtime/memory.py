@@ -9,6 +9,12 @@ import torch
 
 _WORTH_ASKING = 1 << 28
 _UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
+_CGROUP = Path("/sys/fs/cgroup")
+# For its versions 2 and 1. The usage counts cached files, which give way.
+_CONTAINER_FILES = (
+    ("", "memory.max", "memory.current", ""),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
 
 
 def readable_size(size: float) -> str:
@@ -17,16 +23,19 @@ def readable_size(size: float) -> str:
 
 
 def available_memory() -> float:
-    """What this process could still take, swap included, within its container's limit."""
+    """What this process could still take, swap included, within what its container has left."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     with suppress(OSError):
         free = re.findall(r"(?:MemAvailable|SwapFree):\s+(\d+)", Path("/proc/meminfo").read_text())
         limits = [1024 * sum(map(int, free))] if len(free) == 2 else limits
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    for folder, limit, usage, prefix in _CONTAINER_FILES:
         with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+            limits.append(int((_CGROUP / folder / limit).read_text()))
+            used, counts = ((_CGROUP / folder / n).read_text() for n in (usage, "memory.stat"))
+            cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", counts, re.MULTILINE)
+            limits.append(max(0, limits[-1] - int(used) + sum(map(int, cached))))
     return min(limits)
 
 
