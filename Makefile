@@ -4,12 +4,16 @@ MARKS ?= not slow
 SIZE ?= quick
 OUTPUT ?= output/demo
 NATIVE := $(wildcard torch_trpca/kernels/_native/*.h torch_trpca/kernels/_native/*.cpp)
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup \
+	-m "$(MARKS)"
+TRITON_TESTS := tests/kernels/test_fused.py tests/kernels/test_formulas.py \
+	tests/triton_kernels/test_solves.py tests/triton_kernels/test_first_use.py
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint sanitize bench reproduce
+.PHONY: demo test test-triton gpu lint sanitize bench reproduce
 
 demo: .venv/installed-cli
 ifdef INPUT
@@ -19,8 +23,22 @@ else
 endif
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup \
-		-m "$(MARKS)" $(ARGS)
+	$(PYTEST) $(ARGS)
+	$(PYTEST) tests/simulated $(ARGS) || test $$? = 5  # ARGS may select none of them
+
+# The Triton kernels without a GPU: interpreted, compiled, and their launches counted.
+test-triton: .venv/installed-dev .venv/installed-triton
+	TRPCA_KERNELS=triton TRITON_INTERPRET=1 $(PYTEST) $(TRITON_TESTS) $(ARGS)
+	$(PYTEST) tests/triton_kernels/test_compiled.py tests/simulated/test_launches.py $(ARGS)
+
+# Every part runs even if an earlier one fails, so that one report has it all.
+gpu: .venv/installed-dev .venv/installed-triton
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no GPU; make test-triton needs none')"
+	status=0; \
+	$(BIN)/python -m bench.devices || status=1; \
+	TRPCA_KERNELS=triton $(PYTEST) $(TRITON_TESTS) || status=1; \
+	$(PYTEST) -k cuda || status=1; \
+	exit $$status
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -34,6 +34,8 @@ LAYERS = {
     "TNN": Layer(lambda _, **options: TNN(**options), planted_tubal),
 }
 
+HIGH_RANK = {"RobustTucker, high rank": Layer(lambda _, **options: RobustTucker(9, **options))}
+
 PUBLISHED = {
     "RTCUR-FF, published": Layer(RTCUR.as_published),
     "RTCUR-RC, published": Layer(partial(RTCUR.as_published, sampling="chidori", resample=True)),

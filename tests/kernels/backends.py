@@ -1,5 +1,8 @@
 """Comparing a fused kernel with its torch reference."""
 
+import os
+from contextlib import contextmanager
+
 import pytest
 import torch
 from hypothesis import strategies as st
@@ -10,11 +13,18 @@ from torch_trpca.kernels import _backends
 from torch_trpca.kernels._backends import using
 from torch_trpca.kernels._native import builds
 
+TRITON = os.environ.get("TRPCA_KERNELS") == "triton"
+INTERPRETED = TRITON and os.environ.get("TRITON_INTERPRET") == "1"
+BACKENDS = ["triton"] if TRITON else list(builds())
+DEVICE = torch.device("cuda" if TRITON and not INTERPRETED else "cpu")
+
 needs_native = pytest.mark.skipif(not builds(), reason="the C++ kernels were not built")
+needs_backend = pytest.mark.skipif(not BACKENDS, reason="the C++ kernels were not built")
 
 seeds = st.integers(0, 1 << 16)
 dtypes = st.sampled_from([torch.float32, torch.float64])
-lengths = st.sampled_from([1, 2, 7, 16, 33, 95, 481, 1030])  # around vectors and runs of columns
+# Around vectors, tiles and runs of columns.
+lengths = st.sampled_from([1, 2, 7, 16, 33, 95, *([131, 261] if INTERPRETED else [481, 1030])])
 
 
 class Draws:
@@ -42,7 +52,7 @@ class Draws:
         return self.laid_out(flags)
 
     def laid_out(self, x):
-        layout = self.integer(4)
+        x, layout = x.to(DEVICE), self.integer(4)
         if layout == 1:
             axes = list(reversed(range(x.ndim)))
             return x.permute(axes).contiguous().permute(axes)
@@ -51,23 +61,35 @@ class Draws:
         return torch.cat([x[..., :1], x], -1)[..., 1:] if layout == 3 else x
 
 
-def natively(build, name, function, *args):
-    """Call a function, and make sure that the kernel of this name served it."""
-    module, served = builds()[build], []
+@contextmanager
+def serving(backend):
+    """Use a back end, and list the kernels that it runs."""
+    served = []
+
+    def noted(name, found):
+        served.extend([name] * (found is not NotImplemented))
+        return found
 
     class Spy:
-        def __getattr__(self, kernel):
-            def call(*given):
-                found = getattr(module, kernel)(*given)
-                served.extend([kernel] * (found is not NotImplemented))
-                return found
+        def __getattr__(self, name):
+            return lambda *args: noted(name, getattr(builds()[backend], name)(*args))
 
-            return call
+    with using(backend), pytest.MonkeyPatch.context() as patch:
+        if backend == "triton":
+            from torch_trpca.kernels import _triton
 
-    with using(build), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_backends, "builds", lambda: {build: Spy()})
+            run = _triton.run
+            patch.setattr(_triton, "run", lambda name, calls: noted(name, run(name, calls)))
+        else:
+            patch.setattr(_backends, "builds", lambda: {backend: Spy()})
+        yield served
+
+
+def served_by(backend, name, function, *args):
+    """Call a function, and make sure that the kernel of this name served it."""
+    with serving(backend) as served:
         found = function(*args)
-    assert name in served
+    assert name in served, function
     return found
 
 
@@ -91,5 +113,5 @@ def assert_agree(found, expected, epsilons=200):
 def assert_matches_reference(kernel, *args, epsilons=200, name=None):
     with using("torch"):
         expected = kernel(*args)
-    for build in builds():
-        assert_agree(natively(build, name or kernel.__name__, kernel, *args), expected, epsilons)
+    for backend in BACKENDS:
+        assert_agree(served_by(backend, name or kernel.__name__, kernel, *args), expected, epsilons)

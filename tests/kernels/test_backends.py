@@ -19,10 +19,10 @@ from torch_trpca.kernels._native import builds
 def choose(monkeypatch):
     def set_variable(value):
         monkeypatch.setenv("TRPCA_KERNELS", value)
-        _backends._build_in_use.cache_clear()
+        _backends._choice.cache_clear()
 
     yield set_variable
-    _backends._build_in_use.cache_clear()
+    _backends._choice.cache_clear()
 
 
 @needs_native
@@ -31,7 +31,7 @@ def choose(monkeypatch):
 )
 def test_the_variable_chooses(choose, value, expected):
     choose(value)
-    assert backend_in_use().split()[0] == expected
+    assert backend_in_use().startswith(expected)
 
 
 def test_without_a_build_torch_solves_unless_native_is_demanded(choose, monkeypatch):
@@ -40,10 +40,34 @@ def test_without_a_build_torch_solves_unless_native_is_demanded(choose, monkeypa
     choose("")
     assert "not built" in backend_in_use()
     assert torch.allclose(trpca.decompose(x, 2).low_rank.to_dense(), truth.to_dense(), atol=1e-2)
-    for value, remedy in (("native", "install a C\\+\\+ compiler"), ("fast", "native or torch")):
+    for value, remedy in (
+        ("native", "install a C\\+\\+ compiler"),
+        ("fast", "triton, native or torch"),
+    ):
         choose(value)
         with pytest.raises(ValueError, match=remedy):
             trpca.decompose(x, 2)
+
+
+def test_triton_is_refused_with_a_remedy_where_it_cannot_run(choose, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    choose("triton")
+    if _backends._has_triton():
+        with pytest.raises(ValueError, match="TRITON_INTERPRET=1"):
+            backend_in_use()
+    monkeypatch.setattr(_backends, "_has_triton", lambda: False)
+    with pytest.raises(ValueError, match="pip install triton"):
+        backend_in_use()
+
+
+def test_a_solve_on_the_cpu_does_not_import_the_triton_kernels():
+    code = """
+import sys, torch_trpca as trpca
+trpca.decompose(trpca.datasets.planted_tucker((20, 20, 20), 2).x, 2)
+print([name for name in sys.modules if name == "triton" or "kernels._triton" in name])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=300).strip() == b"[]"
 
 
 @needs_native

@@ -1,8 +1,8 @@
 """Formulas as one kernel, against the same functions run by torch."""
 
+import collections
 import math
 import sys
-import warnings
 
 import pytest
 import torch
@@ -12,20 +12,24 @@ from torch.testing import assert_close
 
 import torch_trpca as trpca
 from tests.kernels.backends import (
+    BACKENDS,
+    DEVICE,
+    TRITON,
     Draws,
     assert_matches_reference,
     dtypes,
     lengths,
-    natively,
-    needs_native,
+    needs_backend,
     seeds,
+    served_by,
 )
-from tests.problems import random_mask, salt_and_pepper
-from torch_trpca._runtime.trees import leaves
+from tests.kernels.workload import use_the_library
+from torch_trpca._runtime.trees import leaves, map_tensors
+from torch_trpca.kernels._backends import side_by_side, using
 from torch_trpca.kernels._formulas import formula
 from torch_trpca.kernels._native import builds
 
-pytestmark = needs_native
+pytestmark = needs_backend
 
 
 @formula
@@ -54,16 +58,16 @@ def test_functions_over_the_whole_range(method, dtype):
         math.log10(info.tiny) - 3, math.log10(info.max), 3001, dtype=torch.float64
     )
     special = torch.tensor([0, 1, math.inf, math.nan])
-    x = torch.cat([sizes, -sizes, special, -special, torch.linspace(0.5, 2, 999)]).to(dtype)
+    x = torch.cat([sizes, -sizes, special, -special, torch.linspace(0.5, 2, 999)]).to(DEVICE, dtype)
     # The exponential's condition number is its argument.
     rtol = (4 + (method == "exp") * math.log(info.max)) * info.eps
-    for build in builds():
-        found = natively(build, "formula", kernel, x)
+    for backend in BACKENDS:
+        found = served_by(backend, "formula", kernel, x)
         assert_close(found, getattr(x, method)(), rtol=rtol, atol=info.tiny, equal_nan=True)
 
 
 def test_nan_spreads_as_it_does_in_torch():
-    x = torch.tensor([[1.0, math.nan, 3], [1, 2, 3]]).repeat(1, 7)
+    x = torch.tensor([[1.0, math.nan, 3], [1, 2, 3]]).repeat(1, 7).to(DEVICE)
     kernel = formula(lambda a, b: (a.maximum(b), a.minimum(b), a.clamp(0, 2), a != b, a.amax(1)))
     assert_matches_reference(kernel, x, x.flip(0), epsilons=0, name="formula")
 
@@ -76,34 +80,22 @@ def test_what_cannot_be_fused_is_refused(function):
         formula(function)(torch.ones(3))
 
 
-def use_the_library():
-    tucker = trpca.datasets.planted_tucker((20, 18, 16), 2, noise=0.05, dtype=torch.float64).x
-    tucker[:2] *= 30
-    ring = trpca.datasets.planted_ring((20, 18, 16), 2, noise=0.05, dtype=torch.float64).x
-    mask = random_mask(ring.shape, 0.2)
-    trpca.decompose(tucker, mask=mask).split(tucker)
-    trpca.RTCUR(2)(tucker)
-    trpca.SAWRTRD(2, samples=150, max_iter=20)(ring, mask=mask)
-    trpca.TNN(max_iter=2)(ring, mask=mask)
-    trpca.ORLTM(2, warmup=20)(trpca.datasets.planted_stream(60, (6, 6)).x.double())
-    trpca.restore(salt_and_pepper(trpca.datasets.demo_clip().frames[0, :32, :32] / 255))
+def test_a_long_reduction_and_calls_side_by_side():
+    draw = Draws(0)
+    calls = [(draw.normal(2, length), 0.5 + k) for k, length in enumerate((70_001, 300, 7))]
+    kernel = formula(lambda x, factor: ((x.abs() * factor).mean(1), x.amax(1)))
+    assert_matches_reference(lambda: side_by_side(kernel, calls), name="formula")
 
 
 def test_every_formula_of_the_library_agrees_with_torch_on_its_real_arguments(monkeypatch):
-    unused = set()
+    """The solves run on the quickest back end, and only a formula's first calls are compared."""
+    calls = collections.defaultdict(list)
 
-    def checked(kernel):
+    def noting(kernel):
         def call(*args):
-            unused.discard(kernel)
-            found = natively(next(iter(builds())), "formula", kernel, *args)
-            for ours, theirs in zip(leaves(found), leaves(kernel.__wrapped__(*args)), strict=True):
-                assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), kernel.__name__
-                size = float(theirs.double().nan_to_num(0, 0, 0).abs().max())
-                close = ours.double().isclose(theirs.double(), 1e-3, 1e-4 * size, equal_nan=True)
-                assert close.double().mean() > 0.99, (
-                    kernel.__name__
-                )  # rounding can flip a comparison
-            return found
+            if len(calls[kernel]) < (2 if TRITON else 100):
+                calls[kernel].append(map_tensors(lambda x: x.to(DEVICE, copy=True), args))
+            return kernel(*args)
 
         return call
 
@@ -112,9 +104,18 @@ def test_every_formula_of_the_library_agrees_with_torch_on_its_real_arguments(mo
     for module in [m for name, m in sys.modules.items() if name.startswith("torch_trpca.")]:
         for name, item in vars(module).items():
             if getattr(item, "__code__", None) is mixture.__code__:
-                unused.add(item)
-                monkeypatch.setattr(module, name, checked(item))
-    assert len(unused) > 40
-    with warnings.catch_warnings(action="ignore", category=trpca.ConvergenceWarning):
+                calls[item] = []
+                monkeypatch.setattr(module, name, noting(item))
+    assert len(calls) > 40
+    with using(next(iter(builds()), "torch")):
         use_the_library()
-    assert not unused
+    for kernel, its_calls in calls.items():
+        assert its_calls, kernel.__name__
+        for args in its_calls:
+            found = served_by(BACKENDS[0], "formula", kernel, *args)
+            for ours, theirs in zip(leaves(found), leaves(kernel.__wrapped__(*args)), strict=True):
+                assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), kernel.__name__
+                size = float(theirs.double().nan_to_num(0, 0, 0).abs().max())
+                close = ours.double().isclose(theirs.double(), 1e-3, 1e-4 * size, equal_nan=True)
+                # Rounding can flip a comparison.
+                assert close.double().mean() > 0.99, kernel.__name__

@@ -4,7 +4,13 @@ import torch
 from torch.testing import assert_close
 
 from torch_trpca.kernels import truncated_pinv
-from torch_trpca.kernels._linalg import orthonormal_rows, solve_positive
+from torch_trpca.kernels._linalg import (
+    cholesky,
+    default_ridge,
+    orthonormal_rows,
+    solve_positive,
+    wide_svd,
+)
 from torch_trpca.kernels._subspace import leading_vectors
 
 
@@ -86,3 +92,30 @@ def test_the_pseudo_inverse_has_a_second_derivative_and_compiles(rank):
     assert_close(
         torch.func.hessian(total)(matrix), torch.autograd.functional.hessian(total, matrix)
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+def test_cholesky_mends_only_the_matrices_that_fail(dtype, device):
+    eps = torch.finfo(dtype).eps
+    good, ones = torch.eye(4, dtype=dtype) + 1, torch.ones(4, 4, dtype=dtype)
+    matrices = torch.stack([good, ones - 8 * eps * torch.eye(4), 0 * ones, ones * torch.nan])
+    matrices = matrices.to(device).requires_grad_()
+    assert torch.linalg.cholesky_ex(matrices).info[1:3].all()
+    lower = cholesky(matrices)
+    assert_close(lower[0].cpu(), torch.linalg.cholesky(good))
+    assert_close(lower[1:3] @ lower[1:3].mH, matrices[1:3], rtol=0, atol=5 * eps**0.5)
+    assert (lower[:3].diagonal(dim1=1, dim2=2).real > 0).all()
+    assert lower[3].diagonal().isnan().all()
+    assert torch.autograd.grad(lower[:3].abs().sum(), matrices)[0][:3].isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])
+def test_a_wide_svd_keeps_small_values(dtype, device):
+    eps = torch.finfo(dtype).eps
+    values = torch.tensor([1, 0.1, eps**0.5, 0], dtype=torch.float64)
+    left, right = (torch.linalg.qr(random(3, n, 4, dtype=dtype)).Q for n in (4, 50))
+    rows = ((left * values).to(dtype) @ right.mH).to(device)
+    u, s, vh = wide_svd(rows)
+    assert_close(s.cpu().double(), values.expand(3, 4), rtol=0, atol=100 * eps)
+    shrinkage = 4 * default_ridge(dtype)  # of a basis of four rows
+    assert_close((u * s.unsqueeze(1)) @ vh, rows, rtol=0, atol=100 * eps + shrinkage)

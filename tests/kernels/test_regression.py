@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from torch_trpca._runtime.communicator import SINGLE_PROCESS
 from torch_trpca.kernels._regression import descend_rows, regress_rows
-from torch_trpca.kernels._scales import residual_scale, smooth_residual_scale
+from torch_trpca.kernels._scales import residual_scale, smooth_residual_scales
 from torch_trpca.kernels._weighing import Rows
 from torch_trpca.kernels._weights import biweight, huber
 
@@ -46,6 +46,10 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
     # Conjugate gradients end after as many steps as there are unknowns.
     found = regress_rows(*problem) if exact else descend_rows(*problem, unknowns, SINGLE_PROCESS)
     assert_close(found, expected)
+
+
+def smooth_residual_scale(sizes, valid=None):
+    return smooth_residual_scales([sizes], [valid])[0]
 
 
 @pytest.mark.parametrize("scale", [residual_scale, smooth_residual_scale])

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from torch_trpca.kernels import _statistics
 from torch_trpca.kernels._scales import residual_scale
 from torch_trpca.kernels._statistics import noise_width, order_statistic, quantile
 from torch_trpca.kernels._weights import best_width, biweight
@@ -48,3 +49,12 @@ def test_order_statistics_are_the_same_with_and_without_a_gradient(k):
         torch.testing.assert_close(
             order_statistic(given, None, k - 1), expected, rtol=0, atol=0, equal_nan=True
         )
+
+
+def test_a_sum_of_squares_stays_within_what_blas_can_count(monkeypatch):
+    dot, lengths = torch.dot, []
+    monkeypatch.setattr(torch, "dot", lambda a, b: lengths.append(len(a)) or dot(a, b))
+    assert _statistics.square_sum(torch.empty(1, 3, 1 << 30, device="meta")).shape == (1,)
+    assert (sum(lengths), max(lengths) < 1 << 31) == (3 << 30, True)
+    monkeypatch.setattr(_statistics, "_LONGEST_DOT", 4)
+    assert _statistics.square_sum(torch.arange(10.0)[None]).tolist() == [285]

@@ -1,11 +1,15 @@
 """The processes that share a tensor, and the sums they take together."""
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, distributed
+
+# gloo raises a plain RuntimeError for these, as it does for a wrong call.
+_LOST_PEER = re.compile(r"by peer|broken pipe|timed out|timeout|remote process", re.IGNORECASE)
 
 
 class Communicator:
@@ -40,21 +44,26 @@ SINGLE_PROCESS = Communicator()
 
 
 class GroupCommunicator(Communicator):
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, device: torch.device) -> None:
         if not distributed.is_available() or not isinstance(group, distributed.ProcessGroup):
             raise TypeError(
                 f"group must be a process group; got {group!r}. Call "
                 "torch.distributed.init_process_group, then pass torch.distributed.group.WORLD"
             )
         self._group, self.size, self.index = group, group.size(), group.rank()
+        self._device = device
 
     def _collective(self, function: Callable, *args: Any, **kwargs: Any) -> None:
         try:
-            function(*args, group=self._group, **kwargs)
+            # NCCL sends objects through the current device, which would be GPU 0 in every process.
+            with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
+                function(*args, group=self._group, **kwargs)
         except RuntimeError as error:
+            if not _LOST_PEER.search(str(error)):
+                raise
             raise RuntimeError(
                 "another process died, or did not answer within the group's timeout; see its log, "
-                "and start them all again"
+                f"and start them all again. The cause: {error}"
             ) from error
 
     def _reduced(self, x: Tensor, operation: Any) -> Tensor:

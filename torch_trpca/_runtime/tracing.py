@@ -46,6 +46,11 @@ def untracked() -> AbstractContextManager:
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 
 
+def is_any(flags: Tensor) -> bool:
+    """It waits for the device."""
+    return bool(flags if flags.numel() == 1 else flags.any())
+
+
 def may_be_any(flags: Tensor) -> bool:
     """Whether work on the flagged entries cannot be skipped. It waits for the device."""
-    return not is_concrete(flags) or bool(flags.any())
+    return not is_concrete(flags) or is_any(flags)

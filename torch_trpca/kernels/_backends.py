@@ -1,12 +1,16 @@
 """Choosing what runs a fused kernel: its torch reference, or a back end's version of it."""
 
 import functools
+import importlib
+import importlib.util
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 from .._runtime.tracing import transforms_active
 from ._native import builds
@@ -17,43 +21,100 @@ Returned = TypeVar("Returned")
 _forced: list[str] = []
 
 
+class _Thread(threading.local):
+    references_only = False
+
+
+_thread = _Thread()
+
+
+class _Choice(NamedTuple):
+    build: str | None = None  # of the C++
+    triton: str | None = None  # the type of device that it serves
+
+
 @functools.cache
-def _build_in_use() -> str | None:
+def _choice() -> _Choice:
     wanted = _forced[-1] if _forced else os.environ.get("TRPCA_KERNELS", "").strip().lower()
+    best = next(iter(builds()), None)
+    if not wanted:
+        return _Choice(best, "cuda")
     if wanted == "torch":
-        return None
+        return _Choice()
     if _forced and wanted in builds():
-        return wanted
-    if wanted not in ("", "native"):
+        return _Choice(wanted)
+    if wanted == "triton":
+        return _Choice(None, "cpu") if _interprets() else _Choice(best, "cuda")
+    if wanted != "native":
         raise ValueError(
-            f"TRPCA_KERNELS={wanted} names no back end that this version has; set it to native or "
-            "torch, or unset it"
+            f"TRPCA_KERNELS={wanted} names no back end that this version has; set it to triton, "
+            "native or torch, or unset it"
         )
-    if wanted and not builds():
+    if best is None:
         raise ValueError(
             "TRPCA_KERNELS=native, but the C++ kernels were not built or do not load; install a "
             "C++ compiler (g++ or clang++) and then this package again, or unset TRPCA_KERNELS"
         )
-    return next(iter(builds()), None)
+    return _Choice(best)
+
+
+def _interprets() -> bool:
+    """Whether Triton, which has been asked for, runs on the CPU."""
+    if not _has_triton():
+        raise ValueError(
+            "TRPCA_KERNELS=triton, but Triton is not installed; run pip install triton, or unset "
+            "TRPCA_KERNELS"
+        )
+    interprets = importlib.import_module("triton").knobs.runtime.interpret
+    if not (interprets or torch.cuda.is_available()):
+        raise ValueError(
+            "TRPCA_KERNELS=triton, but torch finds no GPU; unset it, or set TRITON_INTERPRET=1 to "
+            "run the kernels slowly on the CPU"
+        )
+    return interprets
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
 
 
 def backend_in_use() -> str:
-    """Describe what runs the fused kernels on a CPU."""
-    if build := _build_in_use():
-        return f"native ({build})"
-    return "torch" if builds() else "torch (the C++ kernels were not built)"
+    """Describe what runs the fused kernels."""
+    build, triton = _choice()
+    if triton == "cpu":
+        return "triton (interpreted)"
+    on_cpu = "torch" if builds() else "torch (the C++ kernels were not built)"
+    on_cpu = f"native ({build})" if build else on_cpu
+    if not torch.cuda.is_available():
+        return on_cpu
+    return f"{on_cpu}, and {'triton' if triton and _has_triton() else 'torch'} on CUDA"
 
 
 @contextmanager
 def using(backend: str) -> Iterator[None]:
-    """Force "torch", "native" or one native build on all threads, for tests and benchmarks."""
+    """Force a back end or one native build on all threads, for tests and benchmarks."""
     _forced.append(backend)
-    _build_in_use.cache_clear()
+    _choice.cache_clear()
     try:
         yield
     finally:
         _forced.pop()
-        _build_in_use.cache_clear()
+        _choice.cache_clear()
+
+
+@contextmanager
+def references_only() -> Iterator[None]:
+    """Use no back end on this thread."""
+    before, _thread.references_only = _thread.references_only, True
+    try:
+        yield
+    finally:
+        _thread.references_only = before
+
+
+def _may_fuse() -> bool:
+    return not (torch.compiler.is_compiling() or transforms_active() or _thread.references_only)
 
 
 def try_fused(name: str, *args: Any) -> Any:
@@ -61,9 +122,27 @@ def try_fused(name: str, *args: Any) -> Any:
 
     It declines other devices and dtypes, subclasses of Tensor, and what autograd is following.
     """
-    if torch.compiler.is_compiling() or transforms_active() or not (build := _build_in_use()):
+    if not _may_fuse():
         return NotImplemented
-    return getattr(builds()[build], name)(*args)
+    build = _choice().build
+    if build and (found := getattr(builds()[build], name)(*args)) is not NotImplemented:
+        return found
+    found = try_at_once(name, [args])
+    return found if found is NotImplemented else found[0]
+
+
+def try_at_once(name: str, calls: Sequence[tuple]) -> Any:
+    """Run several calls of a Triton kernel together. Return their results, or NotImplemented."""
+    if not (calls and _may_fuse() and _is_for_triton(calls)):
+        return NotImplemented
+    # It is loaded by name, since it is written in terms of the modules that import this one.
+    return importlib.import_module("._triton", __package__).run(name, calls)
+
+
+def _is_for_triton(first: Any) -> bool:
+    while isinstance(first, tuple | list):
+        first = first[0]
+    return isinstance(first, Tensor) and first.device.type == _choice().triton and _has_triton()
 
 
 def fused(reference: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -75,4 +154,13 @@ def fused(reference: Callable[Arguments, Returned]) -> Callable[Arguments, Retur
         found = try_fused(name, *args)
         return reference(*args) if found is NotImplemented else found  # type: ignore[call-arg]
 
+    vars(call)["at_once"] = functools.partial(try_at_once, name)
     return call  # type: ignore[return-value]
+
+
+def side_by_side(kernel: Callable[..., Returned], calls: Iterable[tuple]) -> list[Returned]:
+    """Call a fused kernel or a formula with each of these arguments: on a GPU, in one launch."""
+    calls = list(calls)
+    at_once = calls and _may_fuse() and _is_for_triton(calls)
+    found = vars(kernel)["at_once"](calls) if at_once else NotImplemented
+    return [kernel(*args) for args in calls] if found is NotImplemented else found

@@ -101,10 +101,19 @@ def gather_subtensor(x: Dense, rows: Sequence[Tensor]) -> Dense:
 
 def gather_fibers(x: Dense, fibers: Fibers) -> Dense:
     """Read fibers as columns, `(*batch, d_mode, fibers.size)`, touching no other entry."""
+    return gather_points(*fiber_points(x, fibers))
+
+
+def fiber_points(x: Dense, fibers: Fibers) -> tuple[Dense, int, Sequence[Tensor], bool]:
+    """The arguments with which `gather_points` reads them."""
     batch_dims = x.ndim - len(fibers.positions) - 1
     move: Any = np.moveaxis if isinstance(x, np.ndarray) else torch.movedim
-    x = move(x, batch_dims + fibers.mode, batch_dims)
-    return gather_points(x, batch_dims + 1, fibers.positions, fibers.grid)
+    return (
+        move(x, batch_dims + fibers.mode, batch_dims),
+        batch_dims + 1,
+        fibers.positions,
+        fibers.grid,
+    )
 
 
 def take_columns(x: Tensor, positions: Tensor) -> Tensor:

@@ -11,15 +11,16 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from ._backends import try_fused
+from ._backends import try_at_once, try_fused
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-# In the order of the back end's. The last six write a result.
+# In the order of the C++ kernel's. The last six write a result.
+REDUCTIONS = ("sum", "mean", "amax")
 _OPERATIONS = (
     *("input", "constant", "add", "sub", "mul", "div", "maximum", "minimum", "lt", "le", "eq"),
-    *("where", "abs", "sqrt", "exp", "log", "real", "flag", "integer", "sum", "mean", "amax"),
+    *("where", "abs", "sqrt", "exp", "log", "real", "flag", "integer", *REDUCTIONS),
 )
 _STEP = struct.Struct("iiiid")
 
@@ -31,41 +32,63 @@ def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     or False, on which alone it may branch. It returns a tensor or a tuple of them. Each has that
     common shape, or is a last `sum`, `mean` or `amax` over all axes from some axis on.
     """
-    programs: dict[tuple, tuple[bytes, Callable]] = {}
+    programs: dict[tuple, Program] = {}
+
+    def program_for(args: tuple) -> Program:
+        kinds = tuple([arg if arg is True or arg is False else type(arg) for arg in args])
+        if kinds not in programs:
+            programs[kinds] = Program(function, args)
+        return programs[kinds]
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not torch.compiler.is_compiling():
-            kinds = tuple([arg if arg is True or arg is False else type(arg) for arg in args])
-            if kinds not in programs:
-                programs[kinds] = _traced(function, args)
-            code, restore = programs[kinds]
-            if (found := try_fused("formula", args, code)) is not NotImplemented:
-                return restore(found)
+            program = program_for(args)
+            if (found := try_fused("formula", args, program.code, program)) is not NotImplemented:
+                return program.restore(found)
         return function(*args)  # type: ignore[call-arg]
 
+    def at_once(calls: list[tuple]) -> Any:
+        own = list(map(program_for, calls))
+        found = try_at_once("formula", [(args, p.code, p) for args, p in zip(calls, own)])
+        return found if found is NotImplemented else [p.restore(f) for p, f in zip(own, found)]
+
+    vars(call)["at_once"] = at_once
     return call  # type: ignore[return-value]
 
 
-def _traced(function: Callable, args: tuple) -> tuple[bytes, Callable]:
-    """Return the steps, and what gives the back end's results the function's own type."""
-    steps: dict[tuple, int] = {}
+class Program:
+    """A function's steps, for arguments of some kinds.
 
-    def stand_in(arg: Any, place: int) -> Any:
-        if hasattr(arg, "_fields"):
-            return arg._make(_Term(steps, ("input", place, k, 0)) for k in range(len(arg)))
-        return arg if arg is None or type(arg) is bool else _Term(steps, ("input", place, -1, 0))
+    Attributes:
+        steps: each an operation and the numbers of earlier steps, or a constant, or an input: its
+            argument, its field or -1, and the bits of its new axes.
+        outputs: how each is written, its step, and the first axis that is reduced.
+        code: both, packed for the C++ kernel.
+        restore: gives a back end's results the function's own type.
+    """
 
-    found = function(*[stand_in(arg, place) for place, arg in enumerate(args)])
-    terms = found if isinstance(found, tuple) else [found]
-    outputs = [(term.written_as, term.number, term.axis, 0) for term in terms]
-    code = b"".join(
-        _STEP.pack(
-            _OPERATIONS.index(name), *((0, 0, 0, *rest) if name == "constant" else (*rest, 0))
+    def __init__(self, function: Callable, args: tuple) -> None:
+        steps: dict[tuple, int] = {}
+
+        def stand_in(arg: Any, place: int) -> Any:
+            if hasattr(arg, "_fields"):
+                return arg._make(_Term(steps, ("input", place, k, 0)) for k in range(len(arg)))
+            return (
+                arg if arg is None or type(arg) is bool else _Term(steps, ("input", place, -1, 0))
+            )
+
+        found = function(*[stand_in(arg, place) for place, arg in enumerate(args)])
+        terms = found if isinstance(found, tuple) else [found]
+        self.outputs = [(term.written_as, term.number, term.axis) for term in terms]
+        self.function, self.steps = function, list(steps)
+        self.code = b"".join(
+            _STEP.pack(
+                _OPERATIONS.index(name), *((0, 0, 0, *rest) if name == "constant" else (*rest, 0))
+            )
+            for name, *rest in [*steps, *((*output, 0) for output in self.outputs)]
         )
-        for name, *rest in [*steps, *outputs]
-    )
-    return code, getattr(found, "_make", lambda results: results)
+        self.restore = getattr(found, "_make", lambda results: results)
 
 
 def _operation(name: str, written_as: str = "real", swapped: bool = False) -> Any:
@@ -99,7 +122,7 @@ class _Term:
     def _number_of(self, other: Any) -> int:
         if not isinstance(other, _Term):
             return _Term(self._steps, ("constant", float(other))).number
-        if {self.written_as, other.written_as} & {"sum", "mean", "amax"}:
+        if {self.written_as, other.written_as} & {*REDUCTIONS}:
             raise TypeError("a reduction must be a formula's last step")
         return other.number
 
@@ -125,7 +148,7 @@ class _Term:
     maximum = clamp_min = _operation("maximum")
     minimum = clamp_max = _operation("minimum")
     abs, sqrt, exp, log = map(_operation, ("abs", "sqrt", "exp", "log"))
-    sum, mean, amax = map(_reduction, ("sum", "mean", "amax"))
+    sum, mean, amax = map(_reduction, REDUCTIONS)
 
     def __ne__(self, other: object) -> Any:
         return ~(self == other)

@@ -1,13 +1,16 @@
 """Small factorisations."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS, Communicator
-from ._backends import fused
-from ._spectral import invert_spectrum
+from .._runtime.devices import constant
+from .._runtime.tracing import may_be_any, transforms_active
+from ._backends import fused, side_by_side
+from ._spectral import invert_spectrum, svd_by_gram
 
 _SINGLE = (torch.float32, torch.complex64)
 _TINY = 1e-60
@@ -45,6 +48,28 @@ def truncated_pinv(matrix: Tensor, rank: int | None = None, *, rtol: float | Non
     return invert_spectrum(matrix, rank, rtol).mH.resolve_conj().contiguous()
 
 
+def cholesky(matrices: Tensor) -> Tensor:
+    """Return the lower factors of `(…, n, n)` Gram matrices, without waiting for a GPU.
+
+    Rounding can leave one short of positive definite, and what a failed factorisation holds depends
+    on the device. Such a matrix gets a ridge far above its rounding. If that fails too, it was not
+    finite, and gives NaN.
+    """
+    lower, info = torch.linalg.cholesky_ex(matrices)
+    if info.device.type == "cpu" and not transforms_active() and not may_be_any(info):
+        return lower
+    diagonal, precision = matrices.diagonal(dim1=-2, dim2=-1).real, torch.finfo(matrices.dtype)
+    ridge = diagonal.detach().sum(-1, keepdim=True) * precision.eps**0.5 + precision.tiny**0.5
+    ridge = ridge.where(info.unsqueeze(-1) != 0, 0).expand_as(diagonal)
+    lower, info = torch.linalg.cholesky_ex(matrices + ridge.diag_embed())
+    return lower.where(info[..., None, None] == 0, math.nan)
+
+
+def default_ridge(dtype: torch.dtype) -> float:
+    """A whitener's ridge for rows of this dtype, as a share of their Gram matrix's trace."""
+    return 1e-12 if dtype in _SINGLE else 1e-14 if dtype.is_complex else 1e-15
+
+
 def whitener(
     rows: Tensor,
     data_dtype: torch.dtype,
@@ -59,10 +84,10 @@ def whitener(
     """
     gram = communicator.sum(torch.bmm(rows, rows.mH))
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    ridge = ridge or (1e-12 if data_dtype in _SINGLE else 1e-14 if rows.is_complex() else 1e-15)
+    ridge = ridge or default_ridge(data_dtype)
     diagonal.add_(diagonal.sum(1, keepdim=True).add_(_TINY), alpha=ridge)
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
+    identity = constant(torch.eye, gram.shape[1], like=gram)
+    return torch.linalg.solve_triangular(cholesky(gram), identity, upper=False)
 
 
 @fused
@@ -80,6 +105,26 @@ def orthonormal_rows(rows: Tensor, communicator: Communicator = SINGLE_PROCESS) 
     if rows.ndim > 3:
         return orthonormal_rows(rows.flatten(0, -3), communicator).unflatten(0, rows.shape[:-2])
     return cholesky_qr(rows, communicator)[0]
+
+
+def each_orthonormal(
+    matrices: Sequence[Tensor], communicators: Sequence[Communicator] | None = None
+) -> list[Tensor]:
+    """`orthonormal_rows` of several `(b, r, m)`, side by side."""
+    calls = zip(matrices, communicators or [SINGLE_PROCESS] * len(matrices))
+    return [basis for basis, _ in side_by_side(cholesky_qr, calls)]
+
+
+def wide_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A thin SVD of many matrices of a few long rows, which CUDA would take one at a time.
+
+    Only square matrices of the rows' number are factorised. It does not serve a gradient.
+    """
+    if rows.dtype in _SINGLE:
+        return svd_by_gram(rows)
+    basis = orthonormal_rows(orthonormal_rows(rows))  # the second pass restores the lost digits
+    u, s, vh = torch.linalg.svd(rows @ basis.mH)
+    return u, s, vh @ basis
 
 
 def row_pairs(rows: Tensor) -> Tensor:
@@ -100,7 +145,7 @@ def solve_positive(matrices: Tensor, targets: Tensor) -> Tensor:
     """Solve n small positive definite systems: `(b, r, r, n)`, `(b, r, k, n)` → `(b, r, k, n)`."""
     size = targets.shape[1]
     if size > _ELIMINATION_LIMIT:
-        lower = torch.linalg.cholesky_ex(matrices.movedim(3, 1)).L
+        lower = cholesky(matrices.movedim(3, 1))
         return torch.cholesky_solve(targets.movedim(3, 1), lower).movedim(1, 3)
     # Gauss-Jordan along the long axis, since LAPACK's cost per system dwarfs the arithmetic.
     system = torch.cat([matrices, targets], 2)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import spans
-from ._backends import fused
+from ._backends import fused, side_by_side
 from ._contraction_order import chain_order, ring_arcs
 from ._fibers import Fibers
 
@@ -126,6 +126,7 @@ def ring_design(cores: Sequence[Tensor], fibers: Fibers, /) -> Tensor:
     return torch.cat(parts, 1).mT
 
 
-def ring_fibers(cores: Sequence[Tensor], fibers: Fibers) -> Tensor:
-    """Compute single fibers, `(b, d_mode, fibers.size)`."""
-    return torch.bmm(as_rows(cores[fibers.mode]).mT, ring_design(cores, fibers))
+def ring_fibers(cores: Sequence[Tensor], sets: Sequence[Fibers]) -> list[Tensor]:
+    """Compute single fibers: for each set, `(b, d_mode, fibers.size)`."""
+    designs = side_by_side(ring_design, [(cores, fibers) for fibers in sets])
+    return [torch.bmm(as_rows(cores[f.mode]).mT, design) for f, design in zip(sets, designs)]

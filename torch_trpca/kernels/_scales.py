@@ -1,11 +1,12 @@
 """The scale of residuals among which most may be outliers."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ._backends import fused
+from ._backends import fused, side_by_side
 from ._statistics import order_statistic, sorted_values
 
 SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
@@ -39,12 +40,15 @@ def residual_scale(
     return low_quantile(magnitudes, valid, SCALE_QUANTILE, GAUSSIAN_QUANTILE, interpolated)
 
 
-def smooth_residual_scale(magnitudes: Tensor, valid: Tensor | None = None) -> Tensor:
-    """`residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
+def smooth_residual_scales(
+    magnitudes: Sequence[Tensor], valid: Sequence[Tensor | None]
+) -> list[Tensor]:
+    """Each `residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
 
     A quantile's whole gradient falls on one entry, and rounding decides on which.
     """
-    return low_mean(magnitudes, valid, 2 * SCALE_QUANTILE, GAUSSIAN_QUANTILE)
+    settings = 2 * SCALE_QUANTILE, GAUSSIAN_QUANTILE
+    return side_by_side(low_mean, [(*pair, *settings) for pair in zip(magnitudes, valid)])
 
 
 @fused

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.devices import constant, tiles
 from .._runtime.tracing import is_concrete, is_tracked, transforms_active
-from ._backends import fused
+from ._backends import fused, side_by_side
 from ._formulas import formula
 
 _CHANCE = 4.5  # over √entries; about two standard errors of a low quantile
@@ -17,6 +18,7 @@ _SPACING_SAMPLE, _COARSEST_ROUNDING = 1 << 11, 0.13
 _WINDOW = 5.0
 _EM_STEPS = 12
 _LARGE = 1 << 18
+_LONGEST_DOT, _COUNTED_AT_ONCE = 1 << 30, 1 << 22  # BLAS counts in 32 bits
 _NUMPY_SORT_LIMIT = 1 << 22  # entries times torch's threads
 
 
@@ -26,11 +28,15 @@ def pooled(parts: Sequence[Tensor], limit: int, /) -> Tensor:
     taken = []
     for values in parts:
         count = math.prod(values.shape[1:])
-        stride = -(-count // limit)
-        while math.gcd(stride, count) > 1:  # a shared factor would revisit the same few columns
-            stride += 1
-        taken.append(values.reshape(len(values), count)[:, ::stride])
+        taken.append(values.reshape(len(values), count)[:, :: pooling_stride(count, limit)])
     return torch.cat(taken, 1)
+
+
+def pooling_stride(count: int, limit: int) -> int:
+    stride = -(-count // limit)
+    while math.gcd(stride, count) > 1:  # a shared factor would revisit the same few columns
+        stride += 1
+    return stride
 
 
 def subsample(values: Tensor, limit: int) -> Tensor:
@@ -96,6 +102,22 @@ def _max_abs(values: Tensor) -> Tensor:
     return values.abs().flatten(1).amax(1)
 
 
+def largest_magnitude(blocks: Sequence[Tensor]) -> Tensor:
+    """`max_abs` over several blocks."""
+    if any(block.numel() > _LARGE for block in blocks):
+        return greatest(*map(max_abs, blocks))
+    return greatest(*side_by_side(_max_abs, zip(blocks)))
+
+
+@formula
+def greatest(*values: Tensor) -> Tensor:
+    return functools.reduce(lambda a, b: a.maximum(b), values)
+
+
+def quantiles(values: Tensor, shares: Sequence[float], valid: Tensor | None) -> list[Tensor]:
+    return side_by_side(quantile, [(values, share, valid) for share in shares])
+
+
 def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
     """The least and greatest entry. In any order but memory's, `aminmax` would make a copy."""
     x = x if x.is_contiguous() else x.permute(sorted(range(x.ndim), key=x.stride, reverse=True))
@@ -114,7 +136,7 @@ def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
 
     The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.
     """
-    largest = functools.reduce(torch.maximum, map(max_abs, blocks))
+    largest = largest_magnitude(blocks)
     sizes, nonzero = _sizes(pooled(blocks, 1024))
     return _positive_least(quantile(sizes, 0.2, nonzero), largest), largest
 
@@ -182,9 +204,16 @@ def rectangle_moments(matrices: Tensor, /) -> tuple[Tensor, Tensor, Tensor]:
 def square_sum(x: Tensor) -> Tensor:
     """Each member's sum of squares, `(b,)`."""
     flat = x.flatten(1)
-    if len(x) == 1 and not torch.compiler.is_compiling():
-        return torch.dot(flat[0], flat[0]).unsqueeze(0)
-    return flat.square().sum(1)
+    if len(x) > 1 or torch.compiler.is_compiling():
+        return flat.square().sum(1)
+    runs = flat[0].split(_LONGEST_DOT) if x.numel() > _LONGEST_DOT else [flat[0]]
+    return functools.reduce(torch.add, [torch.dot(run, run) for run in runs]).unsqueeze(0)
+
+
+def count_nonzero(x: Tensor) -> int:
+    """In blocks, since a GPU first copies what it counts, at 8 bytes an entry."""
+    blocks = tiles(x.shape, x.device, _COUNTED_AT_ONCE) if x.ndim else [()]
+    return int(functools.reduce(torch.add, [x[block].count_nonzero() for block in blocks]))
 
 
 def beyond_chance(estimate: Tensor, count: Tensor) -> Tensor:
@@ -203,6 +232,4 @@ def value_spacing(data: Tensor, unit: Tensor) -> Tensor:
 def geometric_series(first: float, ratio: float, count: int, like: Tensor) -> Tensor:
     """Candidates for a width or a threshold."""
     start = math.log(first, ratio)
-    return torch.logspace(
-        start, start + count - 1, count, ratio, dtype=like.dtype, device=like.device
-    )
+    return constant(torch.logspace, start, start + count - 1, count, ratio, like=like)

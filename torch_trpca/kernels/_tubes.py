@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._runtime.devices import empty, spans
+from .._runtime.devices import empty, require_float64, spans
 from .._runtime.tracing import can_write_in_place
 from ._products import large_product
 
@@ -17,6 +17,7 @@ _MATRIX_LIMIT = 384
 
 def _basis(length: int, transform: str, like: Tensor) -> Tensor:
     """The transform's rows. For the FFT: the half spectrum's real parts, then its imaginary."""
+    require_float64(like.device)
     steps = torch.arange(length, dtype=torch.float64, device=like.device)
     if transform == "cosine":
         rows = torch.outer(steps, steps + 0.5).mul(math.pi / length).cos()

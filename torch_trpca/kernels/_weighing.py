@@ -4,7 +4,7 @@ Values are `(b, d, n)`: d rows of n entries. A design is `(b, p, n)`, and coeffi
 An entry's pull is its weight times its residual.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._runtime.devices import spans
 from .._runtime.tracing import transforms_active
-from ._backends import fused, try_fused
+from ._backends import fused, try_at_once, try_fused
 
 # From residuals in widths, which it may overwrite, and a mask: the weights and the influence.
 Loss = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
@@ -82,6 +82,12 @@ def column_sums(
     return _sums("column_sums", rows, design, coefficients, on_weights, on_pulls)
 
 
+def sums_side_by_side(sums: Callable[..., Sums], calls: Sequence[tuple]) -> list[Sums]:
+    """`side_by_side` for `row_sums` or `column_sums`."""
+    found = try_at_once(sums.__name__, calls)
+    return [sums(*args) for args in calls] if found is NotImplemented else [Sums(*f) for f in found]
+
+
 def _sums(name: str, rows: Rows, *rest: Any) -> Sums:
     found = try_fused(name, rows, *rest)
     if found is NotImplemented and _has_fused_gradient(name, rows, *rest):
@@ -132,7 +138,7 @@ class _FusedSums(torch.autograd.Function):
     def forward(ctx: Any, name: str, values: Tensor, observed: Any, loss: Loss, *rest: Any) -> Any:
         ctx.name, ctx.loss = name, loss
         ctx.save_for_backward(values, observed, *rest)
-        return try_fused(name, Rows(values, observed, loss, *rest[:4]), *rest[4:])
+        return tuple(_sums(name, Rows(values, observed, loss, *rest[:4]), *rest[4:]))
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Any) -> Any:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._runtime.tracing import can_write_in_place
 from ._formulas import formula
 from ._scales import SCALE_QUANTILE
-from ._statistics import geometric_series, quantile
+from ._statistics import geometric_series, quantiles
 
 # A convex start's width begins at this quantile of |residual|, and falls to this share in a step.
 CONVEX_CLIP, CONVEX_DECAY = 0.75, 0.75
@@ -73,7 +73,7 @@ def best_width(residuals: Tensor, valid: Tensor | None, tolerance: float) -> Ten
     variance = _variance(*_biweight_moments(residuals, valid, widths), widths)
     from_here_on = variance.cummin(1).values
     steps = _steps_within(from_here_on, from_here_on[:, -1:], tolerance)
-    low, median = (quantile(residuals, share, valid) for share in (SCALE_QUANTILE, 0.5))
+    low, median = quantiles(residuals, (SCALE_QUANTILE, 0.5), valid)
     return _narrower(steps, low, median)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._runtime.devices import empty, tiles
+from .._runtime.devices import empty, has_float64, tiles
 from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
 from .._runtime.trees import map_tensors
@@ -126,6 +126,9 @@ class Result:
                 f"x has shape {tuple(x.shape)}, but this result is for shape {tuple(shape)}; "
                 f"{remedy}"
             )
+        if isinstance(x, Tensor) and not has_float64(x.device):
+            parts = self.split(x.cpu(), out=out)
+            return (parts[0].to(x.device), parts[1].to(x.device)) if out is None else parts
         source = Source(x, self._mask)
         if out is None:
             size = 2 * math.prod(shape) * self.low_rank.dtype.itemsize

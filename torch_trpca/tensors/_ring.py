@@ -162,7 +162,7 @@ class RingTensor(FactorizedTensor):
         return (torch.bmm(_gram(cores, mode), rows) * rows).sum((1, 2))
 
     def _fibers(self, fibers: Fibers) -> Tensor:
-        return ring_fibers(self._flat_cores(), fibers)
+        return ring_fibers(self._flat_cores(), [fibers])[0]
 
     def _grid(self, positions: Sequence[Tensor]) -> Tensor:
         cores, batch_dims = list(self.cores), len(self._batch_shape)

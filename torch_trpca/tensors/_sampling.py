@@ -1,6 +1,7 @@
 """Random choices of rows and fibers, drawn on the CPU so that every device sees the same ones."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.devices import upload
+from .._runtime.devices import upload, upload_indices
 from ..kernels._fibers import Fibers
 from ._checks import check_choice
 
@@ -86,18 +87,18 @@ def draw_rows(
         cells = _choose(rng, -(-size // side), max(_LEAST_CELLS, 2 + count // side))
         within = np.flatnonzero(np.isin(np.arange(size) // side, cells))
         rows.append(within[_choose(rng, len(within), count)])
-    return tuple(upload(chosen, device) for chosen in rows)
+    return upload_indices(rows, device)
 
 
-def draw_spread_rows(
-    rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int], device: torch.device
-) -> tuple[Tensor, ...]:
-    """Like `draw_rows`, with one index from each of `counts[i]` equal runs.
+def spread_rows(
+    rng: np.random.Generator, shape: Sequence[int], counts: Sequence[int]
+) -> list[np.ndarray]:
+    """Draw ordered indices for each mode, one from each of `counts[i]` equal runs.
 
     Neighbouring slices of real data are alike, so this is the more representative sample.
     """
     chosen = rng.integers(*_equal_runs(tuple(shape), tuple(counts)))
-    return upload(chosen, device).split_with_sizes(list(counts))
+    return [chosen[end - n : end] for end, n in zip(itertools.accumulate(counts), counts)]
 
 
 @functools.lru_cache(maxsize=64)
@@ -124,7 +125,7 @@ def draw_fibers(
         chosen = _choose(rng, math.prod(sizes), count)
     else:
         chosen = _choose_in_cells(rng, sizes, others(cell, mode), count)
-    return Fibers(mode, upload(np.stack(np.unravel_index(chosen, sizes)), device).unbind())
+    return Fibers(mode, upload_indices(np.unravel_index(chosen, sizes), device))
 
 
 def _choose_in_cells(

@@ -4,14 +4,17 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._runtime.communicator import GroupCommunicator
+from ..kernels._statistics import count_nonzero
 from ._source import Source
 
 
 def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> Source:
     """Check that the processes agree, and return a source that knows of the whole tensor."""
-    communicator = GroupCommunicator(group)
+    home = x.device if isinstance(x, Tensor) else "cpu"
+    communicator = GroupCommunicator(group, torch.device(home if device is None else device))
     with communicator.shared_errors():
         source = Source(x, mask, device=device)
         if source.tracked:
@@ -19,9 +22,7 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
         source.scan_if_small()
     masked = source.mask is not None
     form = f"slices of shape {source.shape[1:]} in {source.dtype}, {'a' if masked else 'no'} mask"
-    observed = (
-        1.0 if source.mask is None else int(source.mask.count_nonzero()) / source.mask.numel()
-    )
+    observed = 1.0 if source.mask is None else count_nonzero(source.mask) / source.mask.numel()
     forms, solvers, lengths, shares = zip(
         *communicator.all_gather((form, settings, source.shape[0], observed))
     )

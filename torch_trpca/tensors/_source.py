@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,21 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS
-from .._runtime.devices import tiles
+from .._runtime.devices import indices_on, require_float64, send, tiles
 from .._runtime.memory import require_memory
 from .._runtime.tracing import is_concrete, is_tracked
-from ..kernels._fibers import Fibers, gather_fibers, gather_subtensor
-from ..kernels._statistics import extremes
+from ..kernels._backends import side_by_side
+from ..kernels._fibers import Fibers, fiber_points, gather_fibers, gather_points, gather_subtensor
+from ..kernels._statistics import count_nonzero
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
+from ._finite import FiniteCheck
 from ._sampling import CURSample, draw_cur_indices, draw_fibers
-from ._stored import Mapped, Stored, is_stored, mapped_if_possible
+from ._stored import Mapped, Stored, boxes, cell_shape, is_stored, mapped_if_possible
 from ._tape import Select, Tape
 
 # Scanning a larger tensor for NaN would cost more than a sampling solver's whole run.
 _SCAN_LIMIT = 1 << 24
-_MOST_EXTREMES = 32  # each small tensor that is kept pins a block-sized hole in the heap
 
 
 class Source:
@@ -50,6 +52,7 @@ class Source:
         self.batch = math.prod(self.batch_shape)
         corner = as_tensor(self.array[(slice(1),) * len(self.full_shape)])
         self.home = corner.device
+        require_float64(self.home if device is None else device)
         self.device = self.home if device is None else torch.empty(0, device=device).device
         # These differ if x is one process's slab of a larger tensor.
         self.communicator, self.whole_shape, self.first_slice = SINGLE_PROCESS, self.shape, 0
@@ -57,7 +60,7 @@ class Source:
         self.concrete = is_concrete(corner) and self.device.type != "meta"
         self.mask = observed_in(x, mask, self.full_shape, self.home)
         self._may_be_nonfinite = self.concrete and corner.is_floating_point()
-        self._extremes: list[Tensor] = []
+        self._finite = FiniteCheck()
         self._tape: Tape | None = None
         self._gradient: Tensor | None = None
 
@@ -82,7 +85,7 @@ class Source:
         """The share of entries that the mask keeps."""
         if self.mask is None or not self.concrete:
             return 1.0
-        share = int(self.mask.count_nonzero()) / self.mask.numel()
+        share = count_nonzero(self.mask) / self.mask.numel()
         if share == 0:
             raise ValueError(
                 "mask is false everywhere; it must be true where an entry was observed"
@@ -107,7 +110,7 @@ class Source:
             seen = flags.amax(inner) if inner else flags
             found.append((seen == 0).expand(*self.batch_shape, size).reshape(self.batch, size))
             flags = flags.amax(batch_dims)
-        return [empty.to(self.device) for empty in found]
+        return [send(empty, self.device) for empty in found]
 
     def members(self) -> Iterator["Source"]:
         """Yield each problem of the batch on its own."""
@@ -130,16 +133,31 @@ class Source:
 
     def fibers(self, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of some fibers, each `(batch, d_mode, fibers.size)`."""
+        return self.fiber_sets([fibers])[0]
+
+    def fiber_sets(self, sets: Sequence[Fibers]) -> list[tuple[Tensor, Tensor | None]]:
+        """`fibers` for each of several choices, which a GPU reads together."""
         if self.device != self.home:
-            fibers = fibers._replace(positions=tuple(p.to(self.home) for p in fibers.positions))
+            sets = [f._replace(positions=self._at_home(f.positions)) for f in sets]
         if self._mapped:
-            self._mapped.expect_fibers(fibers)
-        read = self._stored.fibers(fibers) if self._stored else None
-        return self._sample(lambda array: gather_fibers(array, fibers), True, read)
+            for fibers in sets:
+                self._mapped.expect_fibers(fibers)
+        blocks = (
+            map(self._stored.fibers, sets)
+            if self._stored
+            else side_by_side(gather_points, [fiber_points(self.array, f) for f in sets])
+        )
+        return [
+            self._sample(partial(gather_fibers, fibers=fibers), True, block)
+            for fibers, block in zip(sets, blocks)
+        ]
+
+    def _at_home(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return tuple(indices_on(self.home, own) for own in indices)
 
     def subtensor(self, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask on a grid, each `(batch, |I_0|, …, |I_n|)`."""
-        rows = rows if self.device == self.home else [r.to(self.home) for r in rows]
+        rows = self._at_home(rows)
         if self._mapped:
             self._mapped.expect_subtensor(rows)
         read = self._stored.subtensor(rows) if self._stored else None
@@ -152,7 +170,7 @@ class Source:
         indices = draw_cur_indices(
             rng, self.shape, rank, sampling, constant, self.device, self.cell
         )
-        fibers = [self.fibers(chosen)[0] for chosen in indices.fibers]
+        fibers = [values for values, _ in self.fiber_sets(indices.fibers)]
         return CURSample(indices, self.subtensor(indices.rows)[0], fibers)
 
     def require_room(self, copies: int) -> None:
@@ -164,7 +182,13 @@ class Source:
     def whole(self, copies: int = 1) -> tuple[Tensor, Tensor | None]:
         """Return all values and their mask, each `(batch, *shape)`; they may share x's memory."""
         self.require_room(copies)
-        return self._sample(lambda array: array[(slice(None),) * len(self.full_shape)])
+        everything, read = (slice(None),) * len(self.full_shape), None
+        if self.home.type == "cpu" != self.device.type and not self.tracked:
+            # The host holds only a block at a time: the array may be larger than its memory.
+            read = torch.empty(self.full_shape, dtype=self.dtype, device=self.device)
+            for box in boxes(self.full_shape, cell_shape(self.array)):
+                read[box] = send(self._as_tensor(self.array[box]), self.device)
+        return self._sample(lambda array: array[everything], read=read)
 
     def slab(self, rows: slice) -> tuple[Tensor, Tensor | None]:
         """Like `whole`, for a run of the first mode's slices."""
@@ -172,7 +196,7 @@ class Source:
 
     def tile(self, index: tuple[slice, ...]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask of `x[index]`, batch axes and all."""
-        return self._read(lambda array: array[index])
+        return self._read(itemgetter(index), self.device)
 
     def require_unmasked(self, method: str) -> None:
         if self.mask is not None:
@@ -190,46 +214,41 @@ class Source:
             and math.prod(self.full_shape) <= _SCAN_LIMIT
         ):
             for index in tiles(self.full_shape, self.home):
-                self.tile(index)
+                self._read(itemgetter(index), self.home)
             self.require_finite()
             self._may_be_nonfinite = False
 
     def require_finite(self) -> None:
         """Raise if any observed entry read so far was NaN or infinite."""
-        seen, self._extremes = self._extremes, []
-        if not seen or (found := torch.stack(seen)).isfinite().all():
-            return
-        kind, remedy = (
-            ("NaN", "~x.isnan()") if found.isnan().any() else ("infinity", "x.isfinite()")
-        )
-        where = "" if self.mask is None else " where the mask is true"
-        raise ValueError(
-            f"x contains {kind}{where}; mark those entries as missing, as in "
-            f"decompose(x, mask={remedy}), or mask=numpy.isfinite(x) for a NumPy array"
-        )
+        self._finite.require(masked=self.mask is not None)
+
+    def _as_tensor(self, block: Any) -> Tensor:
+        if self._stored and not isinstance(block, Tensor):
+            block = as_array(np.asarray(block))
+        return as_tensor(block)
 
     def _read(
-        self, select: Select, gathers: bool = False, read: Any = None
+        self, select: Select, device: torch.device, gathers: bool = False, read: Any = None
     ) -> tuple[Tensor, Tensor | None]:
         """`read` is what `select` would take from x, if that is known."""
-        block = select(self.array) if read is None else read
-        values = as_tensor(block if self._stored is None else as_array(np.asarray(block)))
-        values = values.to(self.device).to(self.dtype)
+        values = self._as_tensor(select(self.array) if read is None else read)
+        values = send(values, device).to(self.dtype)
         if self._tape is not None and self._gradient is not None and torch.is_grad_enabled():
             values = self._tape.record(values, self._gradient, select, gathers)
         observed = None
         if self.mask is not None:
-            observed = select(self.mask.expand(self.full_shape)).to(self.device)
+            observed = select(self.mask.expand(self.full_shape))
+            if observed.device != device:  # an axis along which it repeats is sent once
+                distinct = tuple(slice(None if stride else 1) for stride in observed.stride())
+                observed = send(observed[distinct], device).expand(observed.shape)
             values = torch.where(observed, values, 0)
-        if self._may_be_nonfinite:  # judged later, so that reading never waits for the device
-            self._extremes.extend(extremes(values))
-            if len(self._extremes) > _MOST_EXTREMES:
-                self._extremes = list(torch.stack(self._extremes).aminmax())
+        if self._may_be_nonfinite:
+            self._finite.note(values)
         return values, observed
 
     def _sample(
         self, select: Select, gathers: bool = False, read: Any = None
     ) -> tuple[Tensor, Tensor | None]:
-        values, observed = self._read(select, gathers, read)
+        values, observed = self._read(select, self.device, gathers, read)
         shape = (self.batch, *values.shape[len(self.batch_shape) :])
         return values.reshape(shape), None if observed is None else observed.reshape(shape)

@@ -124,8 +124,9 @@ class TuckerTensor(FactorizedTensor):
     def _mean_square(self, unit: Tensor) -> Tensor:
         core, factors = self._flat_parts()
         core = core.double() / per_member(unit, core)
-        grams = [torch.bmm(f.mT, f) / f.shape[1] for f in map(Tensor.double, factors)]
-        return (contract_leading(core, grams) * core).flatten(1).sum(1)
+        grams = [torch.bmm(f.mT, f) for f in map(Tensor.double, factors)]
+        entries = math.prod(f.shape[1] for f in factors)
+        return (contract_leading(core, grams) * core).flatten(1).sum(1) / entries
 
     def _fibers(self, fibers: Fibers) -> Tensor:
         core, factors = self._flat_parts()

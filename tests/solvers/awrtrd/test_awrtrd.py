@@ -104,7 +104,7 @@ def test_the_updates_follow_their_equations(mode):
     cores, gram = ring._flat_cores(), ring.gram(mode)[None]
     changes = (
         descend(cores, mode, sketcher(False).draw(mode, 0), kernel_width[None], gram),
-        solve_rows(cores, sketcher(True).fibers(mode, 0), kernel_width[None]),
+        solve_rows(cores, sketcher(True).fibers(0)[mode], kernel_width[None]),
     )
     for change, expected in zip(changes, (step, exact)):
         assert_close(change[0].transpose(0, 1).reshape(size, -1), expected, rtol=2e-3, atol=1e-6)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
+from ..._runtime.tracing import is_any
 from ...kernels._batches import per_member
 from ...kernels._correntropy import correntropy
 from ...kernels._formulas import formula
@@ -103,7 +104,7 @@ class RingFit:
         contest, losers = cache(lambda: Contest(self._source, self._seed)), []
         for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
             retry = retry & (run.iterations < run.max_iter)
-            if run.interrupted or not retry.any():
+            if run.interrupted or not is_any(retry):
                 break
             state = self._start(attempt)
             if convex := bool(attempt % 2 and self._exact):
@@ -130,13 +131,12 @@ class RingFit:
     def _start(self, attempt: int) -> RingState:
         """Random cores, but zero for the first to be updated, so that L starts at zero."""
         source, rng = self._source, generator(self._seed, "ring", attempt)
-        cores = []
+        # Data with a large mean is fitted far sooner from cores that have one too, but such starts
+        # are more alike, so later ones have none.
+        cores, offset = [], self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
         for mode, (left, size, right) in enumerate(self._shapes):
             draw = rng.standard_normal((left, size + 1, right)) * (mode != self._order[0])
             core = upload(draw / math.sqrt(left), source.device, source.dtype)
-            # Data with a large mean is fitted far sooner from cores that have one too, but such
-            # starts are more alike, so later ones have none.
-            offset = self._probe.offset.view(-1, 1, 1, 1) * (attempt == 0)
             # In this layout, which the updates keep, `as_rows` needs no copy.
             cores.append(from_rows(as_rows(core[:, 1:] + offset * core[:, :1]), left))
         one = torch.ones_like(self._probe.unit)
@@ -175,10 +175,9 @@ class RingFit:
     def _convex_sweep(self, state: RingState, k: int) -> RingState:
         """A step of least absolute deviations, which rejects no peak unseen."""
         cores, width = list(state.cores), self._probe.convex_width[:, None] * CONVEX_DECAY**k
+        samples = self._sketcher.fibers(k)
         for mode in self._order:
-            cores[mode] = cores[mode] + solve_rows(
-                cores, self._sketcher.fibers(mode, k), width, huber
-            )
+            cores[mode] = cores[mode] + solve_rows(cores, samples[mode], width, huber)
         statistics = self._probe.measure(cores, self._least_sigma)
         change = self._probe.compare(state.statistics, statistics).change
         return RingState(
@@ -190,13 +189,12 @@ class RingFit:
     ) -> tuple[Tensor, ...]:
         cores, width_scale = list(state.cores), self._run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
+        samples = self._sketcher.fibers(k) if self._exact else {}
         for mode in self._order:
             width = state.statistics.kernel_width[mode]
             width = width if width_scale is None else width * width_scale
             if self._exact:
-                change = solve_rows(
-                    cores, self._sketcher.fibers(mode, k), width, correntropy, shrinkage
-                )
+                change = solve_rows(cores, samples.pop(mode), width, correntropy, shrinkage)
             else:
                 change = descend(
                     cores, mode, self._sketcher.draw(mode, k), width, _gram(cores, mode, grams)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels._backends import side_by_side
 from ...kernels._correntropy import choose_sigma, gaussian
 from ...kernels._formulas import formula
 from ...kernels._ring import ring_fibers
-from ...kernels._scales import smooth_residual_scale
-from ...kernels._statistics import pooled, quantile, subsample, typical_magnitude
+from ...kernels._scales import smooth_residual_scales
+from ...kernels._statistics import pooled, quantile, quantiles, subsample, typical_magnitude
 from ...kernels._weights import CONVEX_CLIP
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -52,24 +53,18 @@ class Probe:
         rng, self._share = generator(seed, "probe"), source.observed_share
         counts = [self._count(max(_PER_SLICE, _LEAST_PER_MODE / size)) for size in source.shape]
         self._fibers = [source.draw_fibers(rng, mode, count) for mode, count in enumerate(counts)]
-        values, self._observed = zip(*map(source.fibers, self._fibers))
+        values, self._observed = zip(*source.fiber_sets(self._fibers))
         self.unit = typical_magnitude(list(values))[0]
         self._values = [part / self.unit.view(-1, 1, 1) for part in values]
         self._data, self._valid = self._pooled(self._values), None
         if source.mask is not None:
             observed = self._pooled(self._observed)
             self._data, self._valid = self._data.where(observed, MISSING), self._few(observed)
-        least, low, high, most = (
-            quantile(self._few(self._data), share, self._valid).nan_to_num(posinf=0)
-            for share in (0.01, 0.25, 0.75, 0.99)
-        )
-        self._widest = torch.minimum(_OF_RANGE * (most - least), _OF_QUARTILES * (high - low))
-        self.first_sigma = torch.minimum(3 * _OF_RANGE * (most - least), 3 * (high - low))
-        self.offset = ((low + high).abs() / (high - low).clamp_min(1e-12)).clamp_max(_MOST_OFFSET)
-        valid = self._few(self._data) != 0
-        valid = valid if self._valid is None else valid & self._valid
-        self.convex_width = quantile(self._few(self._data).abs(), CONVEX_CLIP, valid).nan_to_num(
-            posinf=1
+        few = self._few(self._data)
+        valid = few != 0 if self._valid is None else (few != 0) & self._valid
+        self._widest, self.first_sigma, self.offset, self.convex_width = _from_quantiles(
+            *quantiles(few, (0.01, 0.25, 0.75, 0.99), self._valid),
+            quantile(few.abs(), CONVEX_CLIP, valid),
         )
         self._measurable = [
             None if seen is None else seen.sum(2) >= _LEAST_PER_SLICE for seen in self._observed
@@ -89,27 +84,38 @@ class Probe:
     def measure(
         self, cores: Sequence[Tensor], least_sigma: Tensor | None = None
     ) -> ProbeStatistics:
-        blocks = [ring_fibers(cores, fibers) for fibers in self._fibers]
+        blocks = ring_fibers(cores, self._fibers)
         fitted = self._pooled(blocks)
         magnitudes, size = _residuals(self._data, fitted)
         magnitudes = self._few(magnitudes)
-        scale = smooth_residual_scale(magnitudes, self._valid)
+        distances = side_by_side(_distances, zip(self._values, blocks))
+        scale, *of_slices = smooth_residual_scales(
+            [magnitudes, *distances], [self._valid, *self._observed]
+        )
         median = _median(scale, size, self._rounding, self._least_median)
         sigma = choose_sigma(magnitudes, median, self._widest)
         if least_sigma is not None:
             sigma = torch.maximum(sigma, least_sigma)
-        kernel_width = tuple(
-            _kernel_width(smooth_residual_scale(_distances(values, block), observed), known, sigma)
-            for block, values, observed, known in zip(
-                blocks, self._values, self._observed, self._measurable
-            )
-        )
-        return ProbeStatistics(fitted, median, sigma, kernel_width)
+        calls = [(own, known, sigma) for own, known in zip(of_slices, self._measurable)]
+        return ProbeStatistics(fitted, median, sigma, tuple(side_by_side(_kernel_width, calls)))
 
     @torch.no_grad()
     def compare(self, old: ProbeStatistics, new: ProbeStatistics) -> Comparison:
         means = _compared(self._data, old.fitted, new.fitted, new.sigma)
         return _comparison(new.sigma, self._rounding, 1e-6 / new.fitted.shape[1], *means)
+
+
+@formula
+def _from_quantiles(*found: Tensor) -> tuple[Tensor, ...]:
+    """The widest σ, the first, the data's offset, and a convex start's width."""
+    least, low, high, most = (q.where(q < math.inf, 0) for q in found[:4])
+    extent, quartiles = most - least, high - low
+    return (
+        (_OF_RANGE * extent).minimum(_OF_QUARTILES * quartiles),
+        (3 * _OF_RANGE * extent).minimum(3 * quartiles),
+        ((low + high).abs() / quartiles.clamp_min(1e-12)).clamp_max(_MOST_OFFSET),
+        found[4].where(found[4] < math.inf, 1),
+    )
 
 
 @formula

@@ -4,15 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import empty, spans
+from ..._runtime.devices import empty, spans, upload_indices
 from ...kernels._batches import per_member
 from ...kernels._fibers import Fibers
 from ...kernels._ring import Cut, around, cheapest_cut
 from ...tensors._ring import core_shapes
-from ...tensors._sampling import draw_spread_rows, generator, others, subtensor_shape
+from ...tensors._sampling import generator, others, spread_rows, subtensor_shape
 from ...tensors._source import Source
 
 # Missing entries are given a value so remote that they get no weight, which saves a pass.
@@ -91,7 +92,7 @@ class Sketcher:
         whole = [mode for mode, shape in enumerate(shapes) if shape == source.shape]
         if as_fibers:
             source.require_room(len(whole))
-            self._unfoldings = {mode: self._read_fibers(mode, 0) for mode in whole}
+            self._unfoldings = self._read_fibers(whole, 0)
             return
         self._cuts = [cheapest_cut(shape, rank) for shape in shapes]
         source.require_room(min(len(whole), 1))
@@ -99,27 +100,39 @@ class Sketcher:
             cut: self._read(None, source.shape, cut) for cut in {self._cuts[mode] for mode in whole}
         }
 
-    def _rows(self, mode: int, sweep: int) -> tuple[Tensor, ...]:
-        source, shape = self._source, self._shapes[mode]
+    def _rows(self, mode: int, sweep: int) -> list[np.ndarray]:
+        shape = self._shapes[mode]
         rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
-        return draw_spread_rows(rng, source.shape, shape, source.device)
+        return spread_rows(rng, self._source.shape, shape)
 
-    def fibers(self, mode: int, sweep: int) -> FiberSample:
-        return self._unfoldings.get(mode) or self._read_fibers(mode, sweep)
+    def fibers(self, sweep: int) -> dict[int, FiberSample]:
+        """Each mode's sketch."""
+        sampled = [mode for mode in range(len(self._shapes)) if mode not in self._unfoldings]
+        return self._unfoldings | self._read_fibers(sampled, sweep)
 
-    def _read_fibers(self, mode: int, sweep: int) -> FiberSample:
-        fibers = Fibers(mode, others(self._rows(mode, sweep), mode), True)
-        return FiberSample(fibers, *self._source.fibers(fibers), self._unit.unsqueeze(1))
+    def _read_fibers(self, modes: Sequence[int], sweep: int) -> dict[int, FiberSample]:
+        if not modes:
+            return {}
+        rows = [own for mode in modes for own in others(self._rows(mode, sweep), mode)]
+        positions, count = upload_indices(rows, self._source.device), len(self._shapes) - 1
+        chosen = [
+            Fibers(m, positions[k * count : (k + 1) * count], True) for k, m in enumerate(modes)
+        ]
+        return {
+            fibers.mode: FiberSample(fibers, *read, self._unit.unsqueeze(1))
+            for fibers, read in zip(chosen, self._source.fiber_sets(chosen))
+        }
 
     def draw(self, mode: int, sweep: int) -> Sketch:
         source, shape, cut = self._source, self._shapes[mode], self._cuts[mode]
         if shape == source.shape:
             return Sketch(self._whole[cut], cut, [None] * len(shape))
         rows = self._rows(mode, sweep)
-        indices = [None if len(r) == size else r for r, size in zip(rows, source.shape)]
+        chosen = zip(upload_indices(rows, source.device), source.shape)
+        indices = [None if len(r) == size else r for r, size in chosen]
         return Sketch(self._read(rows, shape, cut), cut, indices)
 
-    def _read(self, rows: Sequence[Tensor] | None, shape: tuple[int, ...], cut: Cut) -> Tensor:
+    def _read(self, rows: Sequence[np.ndarray] | None, shape: tuple[int, ...], cut: Cut) -> Tensor:
         source, modes = self._source, (*cut.rows, *cut.columns)
         matrix = empty((source.batch, *[shape[m] for m in modes]), source.dtype, source.device)
         back = (0, *[1 + modes.index(m) for m in range(len(shape))])
@@ -127,7 +140,9 @@ class Sketcher:
         each = 0 if source.tracked else source.batch * math.prod(shape[1:])  # autograd prefers one
         for slab in spans(shape[0], each, source.device):
             values, observed = (
-                source.slab(slab) if rows is None else source.subtensor([rows[0][slab], *rows[1:]])
+                source.slab(slab)
+                if rows is None
+                else source.subtensor(upload_indices([rows[0][slab], *rows[1:]], source.home))
             )
             values = values / per_member(self._unit, values)
             if observed is not None:

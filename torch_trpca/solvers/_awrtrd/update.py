@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import block_entries, empty, spans
+from ..._runtime.devices import block_entries, constant, empty, spans
 from ..._runtime.tracing import can_write_in_place
 from ...kernels._correntropy import correntropy, gaussian_weights
 from ...kernels._formulas import formula
+from ...kernels._linalg import cholesky
 from ...kernels._regression import regress_rows
 from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge, ring_design
 from ...kernels._statistics import square_sum
@@ -44,7 +45,7 @@ def solve_rows(
     core = cores[sample.fibers.mode]
     rows, design = as_rows(core), ring_design(cores, sample.fibers)
     energy, unknowns = square_sum(design), rows.shape[1]
-    identity = torch.eye(unknowns, dtype=rows.dtype, device=rows.device)
+    identity = constant(torch.eye, unknowns, like=rows)
     share, least = _RIDGE[rows.dtype] + shrinkage / unknowns, torch.finfo(rows.dtype).tiny ** 0.5
     penalty = _multiple(identity, energy, share, least)
     pull = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
@@ -140,6 +141,6 @@ def _precondition(gram: Tensor, gradient: Tensor) -> Tensor:
     ridge = size * _RIDGE[dtype]
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(ridge.clamp_min(torch.finfo(dtype).tiny ** 0.5).unsqueeze(1))
-    lower = torch.linalg.cholesky_ex(gram).L.to(dtype)
+    lower = cholesky(gram).to(dtype)
     halfway = torch.linalg.solve_triangular(lower, gradient, upper=False)
     return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)

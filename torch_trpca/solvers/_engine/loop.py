@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..._runtime.tracing import is_any
 from ..._runtime.trees import map_tensors
 from ...kernels._batches import per_member
 from ...kernels._formulas import formula
@@ -20,9 +21,6 @@ from .._verdict.warnings import warn, warn_of_filled_slices
 from .call import Call, Progress
 from .checkpointing import CheckpointedLoop
 
-# Asking a GPU whether it has finished stalls it. Finished members are frozen on the device, so
-# asking less often changes no result.
-_STEPS_BETWEEN_DEVICE_CHECKS = 4
 # Left to fall for ever, a threshold would end among the rounding errors, where the solver has no
 # derivative. With a tolerance it stops before that.
 _FIXED_RESOLUTION = 1e-4
@@ -79,10 +77,6 @@ def _after_step(
     return steps, settled, active & (residual > enough) & (steps < most)
 
 
-def _reads_without_sync(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
 class Run:
     """One call of a solver. A solver with several stages calls `iterate` once for each."""
 
@@ -136,12 +130,8 @@ class Run:
             active = active & members
         budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
         fresh = members is None and not self._residuals  # so the first step may change shapes
-        on_cpu = _reads_without_sync(self._source.device)
         communicator = self._source.communicator
-        watched = on_cpu or reshapes or communicator.size > 1 or self._call.callback is not None
-        must_freeze = self.tol is not None and not (
-            reshapes or (on_cpu and self._source.batch == 1)
-        )
+        must_freeze = self.tol is not None and not reshapes and self._source.batch > 1
         was_active: list[Tensor] = []
 
         def advance(state: State, k: int) -> State:
@@ -159,8 +149,8 @@ class Run:
                 advance, state, self._call.tape, math.prod(self._source.full_shape)
             )
         for k in range(min(limit or budget, budget)):
-            asks = self.may_stop_early and (watched or k % _STEPS_BETWEEN_DEVICE_CHECKS == 0)
-            if asks and not active.any():
+            # This waits for a GPU, which costs less than launching a step that is not needed.
+            if self.may_stop_early and not is_any(active):
                 break
             was_active.append(active)
             with torch.no_grad() if checkpoints else nullcontext():
@@ -218,9 +208,10 @@ class Run:
         with source.communicator.shared_errors():
             source.require_finite()
         if self.tol is not None:
-            cut_short = (self.iterations >= self.max_iter) | self.interrupted
+            cut_short = self.iterations >= (0 if self.interrupted else self.max_iter)
             verdict = verdict.faulted(cut_short & ~self.settled, Fault.UNFINISHED)
-        verdict = verdict.faulted(is_disconnected(source), Fault.DISCONNECTED)
+        if source.mask is not None:
+            verdict = verdict.faulted(is_disconnected(source), Fault.DISCONNECTED)
         filled = verdict.fills_empty_slices
         for empty in source.empty_slices:
             unknown = empty.any(1) if filled is None else empty.any(1) & ~filled
@@ -241,9 +232,10 @@ class Run:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
         if not self._residuals:  # a direct method takes no steps
             return self.iterations.new_zeros((len(self.iterations), 0), dtype=self._source.dtype)
-        residuals, was_active = torch.stack(self._residuals, 1), torch.stack(self._was_active, 1)
-        if not self.may_stop_early:
+        residuals = torch.stack(self._residuals, 1)
+        if not self.may_stop_early or len(residuals) == 1:  # a lone member took every step
             return residuals
+        was_active = torch.stack(self._was_active, 1)
         order = (~was_active).to(torch.uint8).argsort(dim=1, stable=True)
         padded = torch.where(was_active, residuals, math.nan)
         return padded.gather(1, order)[:, : int(self.iterations.max())]

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..._runtime.devices import empty, spans
+from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ..._runtime.tracing import can_write_in_place, untracked
 from ...kernels._products import large_product
@@ -183,6 +183,7 @@ class ORLTM(nn.Module):
     def _admit(self, chunk: Any, mask: Any, dictionary: Any) -> tuple[Chunk, list[bool]]:
         """Check everything, and only then make room for a new stream."""
         frames, memory = Chunk(chunk, mask, dictionary, self.subtensor_size), self._memory
+        require_float64(frames.device)
         if memory.frame_shape is not None:
             frames.require_like(memory.frame_shape, memory.basis)
             return frames, frames.blank_samples(memory.basis.dtype)

@@ -11,7 +11,7 @@ from ..._runtime.tracing import can_write_in_place
 from ...kernels import hard_threshold
 from ...kernels._fibers import take_columns
 from ...kernels._formulas import formula
-from ...kernels._linalg import orthonormal_rows
+from ...kernels._linalg import cholesky, orthonormal_rows
 from ...kernels._products import large_product
 from ...kernels._statistics import max_abs, quantile, subsample, value_spacing
 from ...kernels._weighing import Loss, Rows, Sums, column_sums
@@ -258,7 +258,7 @@ def _normalised(subspace: Subspace) -> Subspace:
     basis = subspace.basis
     identity = torch.eye(len(basis), dtype=torch.float64, device=basis.device)
     gram = (basis @ basis.mT).double() / basis.shape[1]
-    lower = torch.linalg.cholesky_ex(gram + identity * (1e-5 * gram + 1e-12)).L
+    lower = cholesky(gram + identity * (1e-5 * gram + 1e-12))
     whitener = torch.linalg.solve_triangular(lower, identity, upper=False).to(basis.dtype)
     return subspace._replace(
         basis=large_product(whitener, basis),

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._runtime.devices import spans, upload
+from ..._runtime.devices import constant, spans, upload
 from ...kernels import mode_product, unfold
+from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
-from ...kernels._fibers import along_fibers
-from ...kernels._linalg import cholesky_qr, orthonormal_rows
+from ...kernels._fibers import along_fibers, fiber_coefficients
+from ...kernels._formulas import formula
+from ...kernels._linalg import cholesky_qr, each_orthonormal, orthonormal_rows
 from ...kernels._regression import solve_rows, weighted_grams
 from ...kernels._subspace import leading_vectors
-from ...kernels._weighing import Loss, column_sums, row_sums
+from ...kernels._weighing import Loss, column_sums, row_sums, sums_side_by_side
 from ...tensors._checks import attainable, parameter_count
 from ...tensors._sampling import draw_normal, others
 from .sample import ModeSample, Samples
@@ -45,26 +47,51 @@ def extended(
 
     An empty state, which has no floors yet, gets all its components so, and the width as its floor.
     """
-    bases, unit = [], width.view(-1, 1, 1)
-    for sample, basis, r in zip(samples, state.bases, rank):
-        known, slices = basis if state.floors else basis[:, :0], sample.across_slices
-        if r > known.shape[1]:
-            new = draw_normal(rng, (1, r - known.shape[1], sample.size), basis)
-            new = new[:, :, : basis.shape[2]].expand(len(basis), -1, -1)
-            if not (state.floors and projects(rank, samples)):  # a projection finds them itself
-                rows = state.rows(sample, loss, width.unsqueeze(1))
-                problem = rows, state.design(sample), basis, None
-                for _ in range(_POWER_ITERATIONS):
-                    right = slices.sum(column_sums(*problem, new / unit).pulled)
-                    new = sample.across_fibers.sum(row_sums(*problem, right / unit).pulled)
-                    new = orthonormal_rows(new - slices.sum(new @ known.mT) @ known, slices)
-            known = orthonormal_rows(torch.cat([known, new], 1), slices)
-        bases.append(known)
+    bases = [basis if state.floors else basis[:, :0] for basis in state.bases]
+    growing = [sample for sample in samples if rank[sample.mode] > bases[sample.mode].shape[1]]
+    known, new = [bases[sample.mode] for sample in growing], []
+    for sample, basis in zip(growing, known):
+        drawn = draw_normal(rng, (1, rank[sample.mode] - basis.shape[1], sample.size), basis)
+        new.append(drawn[:, :, : basis.shape[2]].expand(len(basis), -1, -1))
+    if not (state.floors and projects(rank, samples)):  # a projection finds them itself
+        new = _leading_pulls(state, growing, new, loss, width)
+    joined = [torch.cat(pair, 1) for pair in zip(known, new)] if state.floors else new
+    for sample, basis in zip(growing, each_orthonormal(joined, [s.across_slices for s in growing])):
+        bases[sample.mode] = basis
     added = [basis.shape[1] - r for basis, r in zip(bases, state.rank)]
     core = pad(state.core, [side for more in reversed(added) for side in (0, more)])
     count = parameter_count(core.shape[1:], [sample.size for sample in samples])
     state = state._replace(core=core, bases=tuple(bases), parameters=torch.full_like(width, count))
     return state if state.floors else state.with_floor(width)
+
+
+def _leading_pulls(
+    state: State, samples: Samples, new: list[Tensor], loss: Loss, width: Tensor
+) -> list[Tensor]:
+    """Power iterations on each mode's pulls, outside the components that it has."""
+    designs = side_by_side(
+        fiber_coefficients, [(state.core, state.bases, s.fibers) for s in samples]
+    )
+    problems = [
+        (state.rows(sample, loss, width.unsqueeze(1)), design, state.bases[sample.mode], None)
+        for sample, design in zip(samples, designs)
+    ]
+    slices, fibers = [s.across_slices for s in samples], [s.across_fibers for s in samples]
+    for _ in range(_POWER_ITERATIONS):
+        for sums, communicators in ((column_sums, slices), (row_sums, fibers)):
+            new = side_by_side(_in_widths, [(vectors, width) for vectors in new])
+            found = sums_side_by_side(sums, [(*p, vectors) for p, vectors in zip(problems, new)])
+            new = [across.sum(own.pulled) for across, own in zip(communicators, found)]
+        for k, sample in enumerate(samples if state.floors else ()):
+            known = state.bases[sample.mode]
+            new[k] = new[k] - sample.across_slices.sum(new[k] @ known.mT) @ known
+        new = each_orthonormal(new, slices)
+    return new
+
+
+@formula
+def _in_widths(vectors: Tensor, width: Tensor) -> Tensor:
+    return vectors / width[:, None, None]
 
 
 def pruned(
@@ -122,7 +149,10 @@ def reseeded(state: State, sample: ModeSample, rng: np.random.Generator) -> Stat
         own = state.scales[sample.mode] * state.unit.unsqueeze(1)
         errors = sample.values / own.unsqueeze(2) / across - basis.mT @ design
         design, transform = cholesky_qr(design)
-        transform, ridge = transform.to(basis.dtype), 1e-7 * torch.eye(rank).to(basis).unsqueeze(0)
+        transform, ridge = (
+            transform.to(basis.dtype),
+            1e-7 * constant(torch.eye, rank, like=basis)[None],
+        )
         observed = (
             torch.ones_like(errors) if sample.observed is None else sample.observed.to(errors.dtype)
         )

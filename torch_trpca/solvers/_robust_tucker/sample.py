@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS
-from ..._runtime.devices import upload
+from ..._runtime.devices import constant, upload, upload_indices
 from ..._runtime.tracing import is_concrete
 from ...kernels._fibers import Fibers, take_columns
 from ...tensors._checks import attainable
@@ -48,8 +48,8 @@ class ModeSample:
         self.size, self.share = source.whole_shape[mode], source.observed_share
         total = math.prod(others(source.whole_shape, mode))
         if count >= total:
-            everywhere = [torch.arange(d, device=source.device) for d in others(source.shape, mode)]
-            self.fibers = Fibers(mode, tuple(everywhere), grid=True)
+            everywhere = [np.arange(d) for d in others(source.shape, mode)]
+            self.fibers = Fibers(mode, upload_indices(everywhere, source.device), grid=True)
         elif self.across_slices.size > 1:  # all draw the same, however each stores its slab
             self.fibers = draw_fibers(rng, source.shape, mode, count, source.device)
         elif self.across_fibers.size > 1:
@@ -73,7 +73,9 @@ class ModeSample:
         self.observed = observed
         self.probe_observed = None if observed is None else take_columns(observed, self.probe)
         counts = (
-            torch.full_like(self.values[:, :, 0], self.fibers.size)
+            constant(torch.full, (), self.fibers.size, like=self.values).expand(
+                self.values.shape[:2]
+            )
             if observed is None
             else observed.sum(2, dtype=self.values.dtype)
         )

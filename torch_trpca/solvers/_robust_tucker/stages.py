@@ -8,6 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.tracing import is_any
+from ...kernels._backends import side_by_side
+from ...kernels._formulas import formula
+from ...kernels._statistics import largest_magnitude
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run, choose
 from .._verdict.audit import Fault, Rivals, Verdict, audit
@@ -43,7 +47,7 @@ class Stages:
         if not self.run.may_stop_early or self.run.interrupted:
             return None
         members = members & (self.run.iterations < self.run.max_iter)
-        return members if members.any() else None
+        return members if is_any(members) else None
 
     def judged(self, fitter: Fitter, state: State, rivals: Rivals | None = None) -> Judged:
         source, modes = self.source, list(zip(fitter.samples, state.rank))
@@ -64,10 +68,11 @@ class Stages:
         for (sample, r), empty in zip(modes, source.empty_slices):
             few = sample.counts < min(r + 1, sample.total_fibers)
             verdict = verdict.faulted((few & ~empty).any(1), Fault.UNOBSERVED)
-        for (sample, r), basis in zip(modes, state.bases if rivals is None else ()):
-            if 2 * r < sample.size:  # a component that one slice has to itself may be an outlier
-                alone = basis.detach().square().sum(1).amax(1) > LONE_LEVERAGE
-                verdict = verdict._replace(doubtful=verdict.doubts | alone)
+        # A component that one slice has to itself may be an outlier.
+        thin = [(b.detach().mT,) for (s, r), b in zip(modes, state.bases) if 2 * r < s.size]
+        if thin and rivals is None:
+            alone = largest_magnitude(side_by_side(_leverages, thin)) > LONE_LEVERAGE
+            verdict = verdict._replace(doubtful=verdict.doubts | alone)
         return Judged(state, _agreed(verdict, source))
 
     def fit(self, rank: Sequence[int]) -> Fit:
@@ -116,6 +121,11 @@ class Stages:
             if (members := self.able(members & verdict.doubts)) is None:
                 break
         return Judged(best, verdict), rivals
+
+
+@formula
+def _leverages(factor: Tensor) -> Tensor:
+    return factor.square().sum(2)
 
 
 def _agreed(verdict: Verdict, source: Source) -> Verdict:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
-from ...kernels._fibers import Fibers, along_fibers, fiber_coefficients, take_columns
+from ...kernels._fibers import Fibers, along_fibers, fiber_coefficients
 from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import small_mode_product
@@ -89,6 +90,11 @@ class State(NamedTuple):
         """The rest of the model, on which the sample's slices are regressed: `(b, r, fibers)`."""
         return fiber_coefficients(self.core, self.bases, sample.fibers)
 
+    def designs(self, sample: ModeSample) -> list[Tensor]:
+        """The design, and its columns on the probe."""
+        sets = sample.fibers, sample.probe_fibers
+        return side_by_side(fiber_coefficients, [(self.core, self.bases, f) for f in sets])
+
     def _units(self, mode: int, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
         """What divides X in each slice, and in each fiber."""
         if not self.scales:
@@ -99,22 +105,17 @@ class State(NamedTuple):
         units = self._units(sample.mode, sample.fibers)
         return Rows(sample.values, sample.observed, loss, widths, *units)
 
-    def on_probe(self, sample: ModeSample, design: Tensor) -> Tensor:
-        """L, with the scales."""
-        basis, design = (
-            self.bases[sample.mode],
-            take_columns(design, sample.probe),
-        )
+    def fitted(self, sample: ModeSample, design: Tensor) -> Tensor:
+        """L with the scales, from the design on the probe."""
+        basis = self.bases[sample.mode]
         if self.scales:
             basis = basis * self.scales[sample.mode].unsqueeze(1)
             design = design * along_fibers(self.scales, sample.probe_fibers)
         return torch.bmm(basis.mT, design)
 
     def probe(self, sample: ModeSample, design: Tensor) -> Probed:
-        basis, design = (
-            self.bases[sample.mode],
-            take_columns(design, sample.probe),
-        )
+        """`design` is that on the probe."""
+        basis = self.bases[sample.mode]
         units = self._units(sample.mode, sample.probe_fibers)
         sizes = residual_magnitudes(sample.probe_values, design, basis, *units)
         valid, substantial = sample.probe_observed, None

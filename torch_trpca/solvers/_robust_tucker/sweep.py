@@ -1,12 +1,15 @@
 """One step of RobustTucker: measure the residuals, weigh them, and refit."""
 
 import math
+import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...kernels._backends import side_by_side
 from ...kernels._formulas import formula
 from ...kernels._statistics import subsample
 from ...kernels._weighing import Loss
@@ -57,8 +60,8 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     eps, entries = torch.finfo(state.core.dtype).eps, math.prod(s.size for s in samples)
     norm = torch.linalg.vector_norm(state.core.flatten(1), dim=1)
     magnitude, least = _magnitude(norm, entries, eps, max(settings.resolution / 2, eps**2))
-    least, design = least.unsqueeze(1), state.design(lead)
-    probed, fitted = state.probe(lead, design), state.on_probe(lead, design)
+    least, (design, on_probe) = least.unsqueeze(1), state.designs(lead)
+    probed, fitted = state.probe(lead, on_probe), state.fitted(lead, on_probe)
     noise = typical(probed.scale, probed, lead).maximum(least)
     own = probed.scale.maximum(noise)
     multiple = _multiple(probed, own, lead, settings)
@@ -71,45 +74,51 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     weighed = weigh(state, lead, design, state.rows(lead, loss, width), projecting)
     weight, square = (lead.communicator.sum(total) for total in weighed[:2])
     sampled = lead.size * lead.total_fibers
-    share, variance, core_noise = _inlier_noise(
-        weight, square, state.parameters, least[:, 0], sampled, entries, adapts
+    counts = sampled, entries, *(sample.size for sample in samples)
+    share, core_noise, *variances = _inlier_noise(
+        weight, square, state.parameters, least[:, 0], adapts, *counts
     )
 
-    moves, floors = [], []
+    moves: list[Any] = []  # norms, each followed by what makes it a root mean square
+    updates = []
     if projecting:
         assert weighed.pulls is not None
         length = share.reciprocal().clamp_max(_LONGEST_STEP).view(-1, 1, 1)
         state, change = projected(state, lead, design, weighed.pulls * length)
-        moves.append(waiting)
-        floors = [floor * _PROJECTED_DECAY for floor in state.floors]
+        moves += waiting, 1
     else:
         change = weighed.core_change()
         state = state._replace(core=state.core + change)
     if lead.coverage == 1:
-        moves.append(torch.linalg.vector_norm(change.detach().flatten(1), dim=1) / entries**0.5)
+        moves += torch.linalg.vector_norm(change.detach().flatten(1), dim=1), entries**0.5
     for sample in () if projecting else samples:
-        design, scale = state.design(sample), None
+        fresh, scale = probed, None
+        if adapts and sample is not lead:
+            design, on_probe = state.designs(sample)
+            fresh = state.probe(sample, on_probe)
+        else:
+            design = state.design(sample)
         if adapts:
-            fresh = probed if sample is lead else state.probe(sample, design)
             scale = fresh.scale
             if state.scales:
                 state, scale = rescaled(state, sample, fresh, least, settings.inexact)
-        floor, (width, waiting) = state.floors[sample.mode], widths(sample, scale)
+        width, waiting = widths(sample, scale)
         state, moved, largest = refit_factor(
-            state, sample, design, state.rows(sample, loss, width), variance
+            state, sample, design, state.rows(sample, loss, width), variances[sample.mode]
         )
-        moves += moved, waiting
-        to_go = _UPDATES_TO_GO if state.scales else 1
-        floors.append(_lowered(floor, largest, to_go) if adapts else floor * CONVEX_DECAY)
+        moves += moved, math.sqrt(sample.values.shape[1] * sample.total_fibers), waiting, 1
+        updates.append((state.floors[sample.mode], largest, _UPDATES_TO_GO if state.scales else 1))
+    if adapts and not projecting:
+        floors = side_by_side(_lowered, updates)
+    else:
+        floors = [floor * (_PROJECTED_DECAY if adapts else CONVEX_DECAY) for floor in state.floors]
 
     noise = noise[:, 0]
     with torch.no_grad():
         averaging = max(r / (s.total_fibers * s.share) for r, s in zip(state.rank, samples)) ** 0.5
         tolerance = max(settings.noise_tolerance * averaging, _LEAST_PROGRESS)
-        spread = _variance(few := subsample(fitted, 4096), few.mean(1))
-        size, *measures = _relative(
-            torch.stack(moves).amax(0), noise, spread, magnitude, tolerance, eps
-        )
+        spread = subsample(fitted, 4096).var(1, correction=0)
+        size, *measures = _relative(noise, spread, magnitude, tolerance, eps, *moves)
         change, error, rounding = map(lead.communicator.max, measures)
         residual, slack = _to_go(change, state.change, error, rounding)
     return state._replace(
@@ -154,16 +163,17 @@ def _inlier_noise(
     square: Tensor,
     parameters: Tensor,
     least: Tensor,
+    adapts: bool,
     sampled: int,
     entries: int,
-    adapts: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The inliers' share, their variance, and the deviation that it causes in the core."""
+    *sizes: int,
+) -> tuple[Tensor, ...]:
+    """The inliers' share, the deviation that they cause in the core, and their variance × sizes."""
     share, variance = weight.clamp_min(1e-6) / sampled, square / weight.clamp_min(1e-6)
     if adapts:
         variance = variance / (1 - (parameters / (share * entries)).clamp_max(_MOST_USED)) ** 2
     variance = variance.maximum(least**2)
-    return share, variance, (variance / share).sqrt()
+    return share, (variance / share).sqrt(), *(variance * size for size in sizes)
 
 
 @formula
@@ -173,15 +183,11 @@ def _lowered(floor: Tensor, update: Tensor, to_go: float) -> Tensor:
 
 
 @formula
-def _variance(values: Tensor, mean: Tensor) -> Tensor:
-    return (values - mean[:, None]).square().mean(1)
-
-
-@formula
 def _relative(
-    move: Tensor, noise: Tensor, variance: Tensor, magnitude: Tensor, tolerance: float, eps: float
+    noise: Tensor, variance: Tensor, magnitude: Tensor, tolerance: float, eps: float, *moves: Any
 ) -> tuple[Tensor, ...]:
     """L's variation; and as shares of that, its change and what noise and rounding explain."""
+    move = reduce(lambda a, b: a.maximum(b), map(operator.truediv, moves[::2], moves[1::2]))
     # Against L's own magnitude, an offset would hide any error.
     size = (variance + eps**2).sqrt().minimum(magnitude).maximum(eps * magnitude).clamp_min(eps)
     return size, move / size, noise * tolerance / size, 4 * eps * magnitude / size

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from ...kernels import fold, mode_product, multi_mode_product, unfold
 from ...kernels._fibers import fiber_design
+from ...kernels._formulas import formula
 from ...kernels._linalg import conjugate_gradients, row_pairs, whitener
 from ...kernels._products import contract_leading
 from ...kernels._statistics import square_sum
@@ -31,9 +32,10 @@ _OVER_RELAXATION = 1.5  # reweighting for a convex loss takes steps that are too
 def refit_factor(
     state: State, sample: ModeSample, design: Tensor, rows: Rows, variance: Tensor
 ) -> tuple[State, Tensor, Tensor]:
-    """Regress a mode's slices. Also return how far that moved L, and each slice at the most.
+    """Regress a mode's slices. Also return the norm of L's move, and each slice's largest.
 
-    Each row's prior is the rows' own distribution, whose covariance is I / d. A convex loss bounds
+    Each row's prior is the rows' own distribution, whose covariance is I / d, so `variance` is d
+    times the noise's. A convex loss bounds
     a residual's influence but not a fiber's: one that had a component to itself would be matched,
     outliers and all. Moves within the basis do not count, since core and factors pull toward their
     samples for ever.
@@ -43,7 +45,7 @@ def refit_factor(
         rows,
         design,
         basis,
-        variance * sample.size,
+        variance,
         _DAMPING * sample.share,
         _OVER_RELAXATION if convex else 1.0,
         convex,
@@ -51,7 +53,6 @@ def refit_factor(
         sample.across_fibers,
         sample.across_slices,
     )
-    moved = moved / math.sqrt(basis.shape[2] * sample.total_fibers)
     return state.with_basis(sample.mode, basis, turn), moved, sample.across_fibers.max(largest)
 
 
@@ -82,7 +83,12 @@ def weigh(state: State, sample: ModeSample, design: Tensor, rows: Rows, densely:
         )
         return fold(change, sample.mode, state.rank)
 
-    return Weighed(mean.sum((1, 2)) * basis.shape[2], squares.sum((1, 2)), None, core_change)
+    return Weighed(*_totals(mean, basis.shape[2], squares), None, core_change)
+
+
+@formula
+def _totals(mean_weights: Tensor, length: int, squares: Tensor) -> tuple[Tensor, Tensor]:
+    return (mean_weights * length).sum((1, 2)), squares.sum((1, 2))
 
 
 def _core_change(state: State, sample: ModeSample, weights: Tensor, pulls: Tensor) -> Tensor:

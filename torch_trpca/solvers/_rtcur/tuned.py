@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import constant
 from ...kernels._batches import per_member
 from ...kernels._cur import cur_update
 from ...kernels._formulas import formula
-from ...kernels._linalg import orthonormal_rows
-from ...kernels._weighing import Rows, column_sums, row_sums
+from ...kernels._linalg import each_orthonormal
+from ...kernels._weighing import Rows, column_sums, row_sums, sums_side_by_side
 from ...kernels._weights import cutoff, smooth_cutoff
 from ...tensors._sampling import CURSample, draw_normal, generator
 from .._engine.loop import Run
@@ -47,19 +48,25 @@ class Iteration:
 
     def start(self, first: CURSample, threshold: float | None) -> State:
         """Start from L = 0, with bases that are one power iteration away from random ones."""
-        rng, bases = generator(self._seed, "start"), []
+        rng, rows = generator(self._seed, "start"), first.indices.rows
         zeta, unit = first_threshold(first, differentiable=self._learnable)
         zeta = zeta if threshold is None else threshold / unit
-        for values, chosen, r in zip(first.fibers, first.indices.rows, self._rank):
-            batch, size, count = values.shape
+        zero, problems, bases = constant(torch.zeros, (), like=unit), [], []
+        for values, chosen, r in zip(first.fibers, rows, self._rank):
+            batch, _, count = values.shape
             crossing = Rows(
                 values.index_select(1, chosen), None, self._loss, zeta[:, None], unit[:, None]
             )
-            nothing = unit.new_zeros((batch, 1, count)), unit.new_zeros((batch, 1, len(chosen)))
-            sketch = draw_normal(rng, (r, len(chosen)), unit).expand(batch, -1, -1)
-            right = orthonormal_rows(column_sums(crossing, *nothing, None, sketch).pulled)
-            left = orthonormal_rows(row_sums(crossing, *nothing, None, right).pulled)
-            bases.append(unit.new_zeros((batch, r, size)).index_copy(2, chosen, left))
+            nothing = zero.expand(batch, 1, count), zero.expand(batch, 1, len(chosen))
+            problems.append((crossing, *nothing, None))
+            bases.append(draw_normal(rng, (r, len(chosen)), unit).expand(batch, -1, -1))
+        for sums in (column_sums, row_sums):
+            found = sums_side_by_side(sums, [(*p, basis) for p, basis in zip(problems, bases)])
+            bases = each_orthonormal([own.pulled for own in found])
+        bases = [
+            zero.expand(*left.shape[:2], values.shape[1]).index_copy(2, chosen, left)
+            for left, values, chosen in zip(bases, first.fibers, rows)
+        ]
         core = unit.new_zeros((len(unit), *self._rank))
         return State(core, tuple(bases), zeta, torch.ones_like(unit), unit)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._runtime.tracing import is_tracked
 from ...kernels._batches import per_member
 from ...kernels._formulas import formula
-from ...kernels._linalg import orthonormal_rows
+from ...kernels._linalg import orthonormal_rows, wide_svd
 from ...kernels._spectral import shrink_spectrum, svd_by_gram
 from ...kernels._statistics import subsample, typical_magnitude
 from ...kernels._tubes import DenseSlices, from_factors, from_slices, to_slices
@@ -149,9 +149,9 @@ class Admm:
         for _ in range(2 if missing else 1):
             basis = orthonormal_rows(slices.right_multiply(rows.mH).mH)
             rows = slices.left_multiply(basis)
-        u, s, vh = torch.linalg.svd(rows.mH, full_matrices=False)
+        u, s, rows = wide_svd(rows)
         values = (s - threshold).clamp_min(0)
-        left, rows = (vh @ basis).mH * values.unsqueeze(2), u.mH
+        left = basis.mH @ u * values.unsqueeze(2)
         return from_factors(left, rows, self._length, self._transform), left, rows, values
 
     def _shrink_whole(

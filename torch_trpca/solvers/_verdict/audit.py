@@ -118,7 +118,7 @@ def audit(
         in_all = pattern.in_all * ~(rounded & (pattern.in_all < 2 * noise.scale))
         pattern = pattern._replace(in_inliers=pattern.in_inliers * ~rounded, in_all=in_all)
     fitted = pooled([residual.fitted for residual in residuals])
-    middle = quantile((fitted - quantile(fitted, 0.5).unsqueeze(1)).abs(), 0.5)
+    middle = quantile(_distances(fitted, quantile(fitted, 0.5)), 0.5)
     parameters, entries = low_rank._parameter_count(), source.observed_entries
     counted = parameters < entries or source.mask is not None
     evidence = Evidence(
@@ -147,6 +147,11 @@ class Evidence(NamedTuple):
     least_inliers: float  # the share that the parameters need
     unconfirmed: Tensor
     unit: Tensor
+
+
+@formula
+def _distances(values: Tensor, centre: Tensor) -> Tensor:
+    return (values - centre[:, None]).abs()
 
 
 @formula

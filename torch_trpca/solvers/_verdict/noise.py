@@ -1,17 +1,21 @@
 """The noise in a residual: its size, its scale in each slice, and where outliers begin."""
 
 import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import constant
 from ..._runtime.tracing import may_be_any
+from ...kernels._backends import side_by_side
 from ...kernels._fibers import along_fibers
 from ...kernels._formulas import formula
 from ...kernels._scales import residual_scale
-from ...kernels._statistics import beyond_chance, geometric_series, noise_width, quantile
+from ...kernels._statistics import beyond_chance, geometric_series, greatest, noise_width, quantile
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .residuals import Block, Residual, pooled
@@ -41,26 +45,25 @@ def measure_noise(
     residuals: Sequence[Residual], low_rank: FactorizedTensor, source: Source, exact: Tensor
 ) -> Noise:
     """Model the noise as a product of one scale per slice. Under `exact` a residual is none."""
-    scales = [torch.ones_like(residual.means) for residual in residuals]
-    live, least = [_live(residual.block) for residual in residuals], exact / _OUTLIER_DEVIATIONS
-    even = True
+    one = constant(torch.ones, (), like=exact)
+    scales, even = [one.expand_as(residual.means) for residual in residuals], True
+    live, least = _live([residual.block for residual in residuals]), exact / _OUTLIER_DEVIATIONS
     for mode in sorted(range(len(scales)), key=source.shape.__getitem__):
         error, fibers = residuals[mode].error, residuals[mode].block.fibers
         unknowns = (
             low_rank._slice_unknowns(mode) * math.prod(error.shape[1:]) / math.prod(source.shape)
         )
         sizes = error.abs() if even else _sizes(error, along_fibers(scales, fibers))
-        if (found := _slice_scales(sizes, live[mode], unknowns, least)) is not None:
+        if (found := _slice_scales(sizes, live[mode], unknowns, least[:, None])) is not None:
             scales[mode], even = found, False
-    errors = [
-        r.error if even else _divided(r.error, scale, along_fibers(scales, r.block.fibers))
-        for r, scale in zip(residuals, scales)
-    ]
-    always = exact.new_ones((), dtype=torch.bool)
-    sizes = pooled(errors).abs()
-    valid = pooled(
-        [always.expand_as(e) if flags is None else flags for e, flags in zip(errors, live)]
-    )
+    errors = [r.error for r in residuals]
+    if not even:
+        across = [along_fibers(scales, r.block.fibers) for r in residuals]
+        errors = side_by_side(_divided, zip(errors, scales, across))
+    sizes, always = pooled(errors).abs(), exact.new_ones((), dtype=torch.bool)
+    valid = always.expand_as(sizes)
+    if any(flags is not None for flags in live):
+        valid = pooled([always.expand_as(e) if f is None else f for e, f in zip(errors, live)])
     seen = min(0.9, low_rank._parameter_count() / source.observed_entries)
     noise = residual_scale(sizes, valid, seen)
     if may_be_any(noise > least):
@@ -72,8 +75,13 @@ def measure_noise(
     count, inside, squares = _inliers(sizes, valid, threshold)
     tail = _tail(sizes, valid, inside, squares)
     scale, inliers, has_tail = _summary(noise, threshold, peak, count, inside, squares, tail)
-    uneven = torch.zeros_like(noisy) if even else torch.cat(scales, 1).log().abs().mean(1) > _UNEVEN
+    uneven = torch.zeros_like(noisy) if even else _unevenness(torch.cat(scales, 1)) > _UNEVEN
     return Noise(scale, threshold, scales, errors, inliers, noisy, uneven, has_tail, even)
+
+
+@formula
+def _unevenness(scales: Tensor) -> Tensor:
+    return scales.log().abs().mean(1)
 
 
 @formula
@@ -120,10 +128,13 @@ def _summary(
     return noise.where(threshold == peak, deviation), inside / count, tail / count > 0.004
 
 
-def _live(block: Block) -> Tensor | None:
+def _live(blocks: Sequence[Block]) -> list[Tensor | None]:
     """The entries that tell of the noise, unless all do. Lines that are all but wholly 0 do not."""
-    if not may_be_any(_has_zero(block.values)):
-        return None
+    zeros = side_by_side(_has_zero, [(block.values,) for block in blocks])
+    return [_in_live_lines(b) if may_be_any(found) else None for b, found in zip(blocks, zeros)]
+
+
+def _in_live_lines(block: Block) -> Tensor:
     nonzero = block.values != 0
     observed = torch.ones_like(nonzero) if block.observed is None else block.observed
     usual = nonzero.sum((1, 2), True) / observed.sum((1, 2), True).clamp_min(1) / 2
@@ -136,6 +147,68 @@ def _has_zero(values: Tensor) -> Tensor:
     return (values == 0).to(values).amax((1, 2))
 
 
+def _slice_scales(
+    sizes: Tensor, valid: Tensor | None, unknowns: float, least: Tensor
+) -> Tensor | None:
+    """Each slice's noise over the usual, or None if all fit. Any fit matches `unknowns` entries."""
+    count = constant(torch.full, (1, 1), sizes.shape[2], like=sizes)
+    interpolated: Tensor | float = unknowns / sizes.shape[2]
+    live = None
+    if valid is not None:
+        count = valid.sum(2).to(sizes.dtype)
+        interpolated, live = unknowns / count.clamp_min(1), count > 0
+    rough = residual_scale(sizes, valid, interpolated)
+    if not may_be_any(_has_misfit(rough, least)):
+        return None
+
+    def median(values: Tensor) -> Tensor:
+        return quantile(values, 0.5, live).unsqueeze(1)
+
+    common = median(rough)
+    rate = _rate(sizes, valid, count, common, least)
+    bound = _bound(rough, common, least, rate, median(rate), interpolated)
+    own = _deviation(*_count(sizes, valid, bound), unknowns)
+    return _relative(own, median(own), least, count, unknowns)
+
+
+def _or_zero(median: Tensor) -> Tensor:
+    """That of no slices at all is infinite."""
+    return median.where(median < math.inf, 0)
+
+
+@formula
+def _has_misfit(rough: Tensor, least: Tensor) -> Tensor:
+    return (rough > least / _WINDOW).to(rough).amax(1)
+
+
+@formula
+def _rate(
+    sizes: Tensor, valid: Tensor | None, count: Tensor, common: Tensor, least: Tensor
+) -> Tensor:
+    """The share of a slice's entries that are at the usual noise."""
+    inside = sizes <= 2 * _or_zero(common[:, None]).maximum(least[:, None])
+    inside = inside if valid is None else inside & valid
+    return (inside.to(sizes) / count[:, :, None].clamp_min(1)).sum(2)
+
+
+@formula
+def _bound(
+    rough: Tensor,
+    common: Tensor,
+    least: Tensor,
+    rate: Tensor,
+    usual_rate: Tensor,
+    interpolated: Tensor | float,
+) -> Tensor:
+    """Where a slice's noise ends.
+
+    Where outliers abound, chance puts the rough scale among them. A slice that has a fair share of
+    entries at the usual noise is not far noisier.
+    """
+    held = rough.minimum(_WINDOW * _or_zero(common).maximum(least))
+    return _WINDOW * rough.where(_WINDOW * (rate - interpolated) < _or_zero(usual_rate), held)
+
+
 @formula
 def _count(sizes: Tensor, valid: Tensor | None, bound: Tensor) -> tuple[Tensor, Tensor]:
     """How many of a slice's valid sizes are within a bound, and their sum."""
@@ -144,33 +217,9 @@ def _count(sizes: Tensor, valid: Tensor | None, bound: Tensor) -> tuple[Tensor, 
     return inside.to(sizes).sum(2), (sizes * inside).sum(2)
 
 
-def _slice_scales(
-    sizes: Tensor, valid: Tensor | None, unknowns: float, least: Tensor
-) -> Tensor | None:
-    """Each slice's noise over the usual, or None if all fit. Any fit matches `unknowns` entries."""
-    least = least.unsqueeze(1)
-    count = (
-        sizes.new_full((1, 1), sizes.shape[2]) if valid is None else valid.sum(2).to(sizes.dtype)
-    )
-    interpolated = unknowns / count.clamp_min(1)
-    rough = residual_scale(sizes, valid, interpolated)
-    if not may_be_any(rough > least / _WINDOW):
-        return None
-    live = None if valid is None else count > 0
-
-    def usual(values: Tensor) -> Tensor:
-        return quantile(values, 0.5, live).nan_to_num(posinf=0).unsqueeze(1)
-
-    # Where outliers abound, chance puts that quantile among them. A slice that has a fair share of
-    # entries at the usual noise is not far noisier.
-    common = usual(rough).maximum(least)
-    rate = _count(sizes, valid, 2 * common)[0] / count.clamp_min(1)
-    rough = rough.where(
-        _WINDOW * (rate - interpolated) < usual(rate), rough.minimum(_WINDOW * common)
-    )
-    inside, total = _count(sizes, valid, _WINDOW * rough)
-    own = total / (inside - unknowns).clamp_min(1) / _GAUSSIAN_MEAN
-    return _relative(own, usual(own), least, count, unknowns)
+@formula
+def _deviation(count: Tensor, total: Tensor, unknowns: float) -> Tensor:
+    return total / (count - unknowns).clamp_min(1) / _GAUSSIAN_MEAN
 
 
 @formula
@@ -178,6 +227,7 @@ def _relative(
     own: Tensor, typical: Tensor, least: Tensor, count: Tensor, unknowns: float
 ) -> Tensor:
     # Exact slices differ only in their rounding, but noisy data may have quiet ones.
+    typical = _or_zero(typical)
     floor = least.where(typical <= least, typical * 1e-6)
     excess = (own.maximum(floor) / typical.maximum(floor)).log().where(count > 0, 0)
     return beyond_chance(excess, count - unknowns).exp()
@@ -213,18 +263,26 @@ def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, T
 
     A slice that is larger than most may be noisier in proportion, as if it had its own unit.
     """
-    squares, spread = [torch.zeros_like(noise.scale)], torch.ones_like(noise.scale)
     if noise.even:
-        return squares[0], spread
-    for (_, error, fitted, *_), scale in zip(residuals, noise.slice_scales):
-        if may_be_any(scale != 1):
-            size = _size_borne_out(fitted, error)
-            usual = quantile(size, 0.5).unsqueeze(1).clamp_min(torch.finfo(size.dtype).tiny)
-            wrong = scale > _WINDOW * (size / usual).clamp_min(1)
-            squares.append((scale * wrong).square().mean(1))
-            spread = spread * scale.where(~wrong, 1).square().mean(1).sqrt()
+        return torch.zeros_like(noise.scale), torch.ones_like(noise.scale)
+    sizes = side_by_side(_size_borne_out, [(r.fitted, r.error) for r in residuals])
+    usual = side_by_side(quantile, [(size, 0.5) for size in sizes])
+    tiny = [torch.finfo(noise.scale.dtype).tiny] * len(sizes)
+    wrong, right = zip(*side_by_side(_mean_squares, zip(noise.slice_scales, sizes, usual, tiny)))
+    return _over_modes(noise, greatest(*wrong), *right)
+
+
+@formula
+def _mean_squares(scale: Tensor, size: Tensor, usual: Tensor, tiny: float) -> tuple[Tensor, Tensor]:
+    """Of the scales of the slices that fit far worse, and of the others'."""
+    wrong = scale > _WINDOW * (size / usual[:, None].clamp_min(tiny)).clamp_min(1)
+    return (scale * wrong).square().mean(1), scale.where(~wrong, 1).square().mean(1)
+
+
+@formula
+def _over_modes(noise: Noise, wrong: Tensor, *right: Tensor) -> tuple[Tensor, Tensor]:
     level = noise.scale.where(noise.noisy, noise.threshold / _OUTLIER_DEVIATIONS)
-    return level * torch.stack(squares).amax(0).sqrt(), spread
+    return level * wrong.sqrt(), reduce(operator.mul, [square.sqrt() for square in right])
 
 
 @formula

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import constant
 from ..._runtime.tracing import may_be_any
 from ...kernels._formulas import formula
 from ...kernels._statistics import geometric_series, rectangle_moments
@@ -34,9 +35,10 @@ def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Pa
     """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all."""
     clips = size.unsqueeze(1) * geometric_series(*_CLIPS, size)
     fine, coarse, dominant = torch.zeros_like(size), None, None
-    gaps, noisy = torch.zeros_like(noise.noisy), may_be_any(noise.noisy)
+    gaps, noisy, searches = torch.zeros_like(noise.noisy), may_be_any(noise.noisy), True
     for residual, errors in zip(residuals, noise.errors):
-        searches, observed = coarse is None or may_be_any(coarse), residual.block.observed
+        searches = searches and (coarse is None or may_be_any(coarse))
+        observed = residual.block.observed
         if max(errors.shape[1:]) > _SIDE:
             part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
             errors, observed = errors[part], None if observed is None else observed[part]
@@ -44,8 +46,8 @@ def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Pa
         if min(m, n) == 1 or not (searches or noisy or observed is not None):
             continue
         count, rectangles = (
-            size.new_full((1, 1), m * n),
-            size.new_full((1, 1), m * (m - 1) * n * (n - 1)),
+            constant(torch.full, (1, 1), total, like=size)
+            for total in (m * n, m * (m - 1) * n * (n - 1))
         )
         if observed is not None:
             present = observed.to(errors.dtype)

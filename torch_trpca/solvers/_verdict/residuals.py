@@ -1,6 +1,7 @@
 """The residual X − L on freshly drawn fibers, and the size of L."""
 
 import math
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ...kernels import _statistics
+from ...kernels._backends import side_by_side
 from ...kernels._fibers import Fibers
 from ...kernels._formulas import formula
-from ...kernels._statistics import max_abs, quantile, typical_magnitude
+from ...kernels._statistics import greatest, largest_magnitude, quantile, typical_magnitude
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -45,12 +47,11 @@ class Residual(NamedTuple):
 
 def fresh_blocks(source: Source, seed: int, purpose: str, fibers: int = _FIBERS) -> list[Block]:
     """Read about so many observed entries of every slice."""
-    rng, blocks = generator(seed, purpose), []
+    rng, sets = generator(seed, purpose), []
     for mode, size in enumerate(source.shape):
         count = fibers * max(1, _ENTRIES_PER_MODE / _FIBERS / size) / source.observed_share
-        chosen = source.draw_fibers(rng, mode, math.ceil(count))
-        blocks.append(Block(chosen, *source.fibers(chosen)))
-    return blocks
+        sets.append(source.draw_fibers(rng, mode, math.ceil(count)))
+    return [Block(chosen, *read) for chosen, read in zip(sets, source.fiber_sets(sets))]
 
 
 def residuals_on(
@@ -58,13 +59,11 @@ def residuals_on(
 ) -> tuple[list[Residual], Tensor]:
     """Return the residuals, and their unit: L's peak, unless L is all but zero."""
     fitted = [low_rank._fibers(block.fibers) for block in blocks]
-    peak = reduce(torch.maximum, map(max_abs, fitted))
+    peak = largest_magnitude(fitted)
     typical = typical_magnitude([block.values for block in blocks])[0]
     unit = _unit(peak, typical, torch.finfo(peak.dtype).tiny)
-    return [
-        Residual(block, *_compared(block.values, block.observed, part, unit))
-        for block, part in zip(blocks, fitted)
-    ], unit
+    calls = [(block.values, block.observed, part, unit) for block, part in zip(blocks, fitted)]
+    return [Residual(b, *found) for b, found in zip(blocks, side_by_side(_compared, calls))], unit
 
 
 @formula
@@ -96,14 +95,18 @@ class Sizes(NamedTuple):
 def sizes_of(residuals: Sequence[Residual]) -> Sizes:
     counts = [math.prod(r.fitted.shape[1:]) for r in residuals]
     shares = [count / sum(counts) for count in counts]
-    mean = reduce(torch.add, (_part_of_mean(r.means, s) for r, s in zip(residuals, shares)))
-    variance = reduce(
-        torch.add, (_part_of_variance(r.fitted, mean, s) for r, s in zip(residuals, shares))
-    )
-    large = reduce(torch.minimum, (quantile(r.squares, _LARGE_SLICE) for r in residuals))
+    mean = _total(*side_by_side(_part_of_mean, zip([r.means for r in residuals], shares)))
+    parts = [(r.fitted, mean, share) for r, share in zip(residuals, shares)]
+    variance = _total(*side_by_side(_part_of_variance, parts))
+    large = side_by_side(quantile, [(r.squares, _LARGE_SLICE) for r in residuals])
     values = pooled([r.block.values for r in residuals])
     constant = _share_equal(values, quantile(values, 0.5))
-    return _sizes(mean, variance, large, constant, torch.finfo(mean.dtype).eps)
+    return _sizes(mean, variance, constant, torch.finfo(mean.dtype).eps, *large)
+
+
+@formula
+def _total(*parts: Tensor) -> Tensor:
+    return reduce(operator.add, parts)
 
 
 @formula
@@ -123,9 +126,9 @@ def _share_equal(values: Tensor, value: Tensor) -> Tensor:
 
 @formula
 def _sizes(
-    mean: Tensor, variance: Tensor, large_square: Tensor, constant: Tensor, eps: float
+    mean: Tensor, variance: Tensor, constant: Tensor, eps: float, *large_squares: Tensor
 ) -> Sizes:
-    deviation, large = variance.sqrt(), large_square.sqrt()
+    deviation, large = variance.sqrt(), reduce(lambda a, b: a.minimum(b), large_squares).sqrt()
     # On data that is mostly one value, L's variation is the solver's own error, not a size.
     rounding = (large * EXACT).where(constant > 0.9, large * 32 * eps).clamp_min(eps**2)
     return Sizes(deviation, (variance + mean.square()).sqrt(), deviation.minimum(large), rounding)
@@ -135,15 +138,21 @@ def is_unconfirmed(
     residuals: Sequence[Residual], low_rank: FactorizedTensor, unit: Tensor
 ) -> Tensor:
     """Whether nearly all of L's energy lies in entries where the data is nothing like it."""
-    confirmed = []
-    for block, _, fitted, _, _, alike in residuals:
-        seen = math.prod(fitted.shape[1:]) if block.observed is None else block.observed.sum((1, 2))
-        confirmed.append(alike.sum(1) / seen)
-    peak = reduce(torch.maximum, (max_abs(r.fitted) for r in residuals))
+    seen = [
+        math.prod(r.fitted.shape[1:])
+        if r.block.observed is None
+        else r.block.observed.sum((1, 2))[:, None]
+        for r in residuals
+    ]
+    confirmed = greatest(*side_by_side(_per_entry, zip([r.confirmed for r in residuals], seen)))
+    peak = largest_magnitude([r.fitted for r in residuals])
     entries = math.prod(low_rank.shape) // len(unit)
-    return _unconfirmed(
-        reduce(torch.maximum, confirmed), low_rank._mean_square(unit), peak, entries
-    )
+    return _unconfirmed(confirmed, low_rank._mean_square(unit), peak, entries)
+
+
+@formula
+def _per_entry(sums: Tensor, entries: Tensor | int) -> Tensor:
+    return (sums / entries).sum(1)
 
 
 @formula

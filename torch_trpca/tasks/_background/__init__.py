@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import empty, spans
+from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ...tensors._arrays import Array
 from ...tensors._checks import check_integer
@@ -138,6 +138,7 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
     """
     images = DEFAULT_RANK if rank is None else check_integer("rank", rank, 1)
     video = Frames(frames)
+    require_float64(video.device)
     sample = video.read(evenly_spaced(video.count, SAMPLED_FRAMES))
     with full_precision(video.device):
         return BackgroundModel(learn(sample, images - 1, video.dtype))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import require_float64
 from ..._runtime.memory import require_memory
 from ...kernels._statistics import all_finite
 from ...tensors._arrays import as_real
@@ -18,6 +19,7 @@ def checked_adjacency(adjacency: Any) -> Tensor:
     shape = tuple(getattr(adjacency, "shape", ()))
     size = 4 * _COPIES * math.prod(shape)
     device = adjacency.device if isinstance(adjacency, Tensor) else "cpu"
+    require_float64(device)
     require_memory(size, device, f"a network of shape {shape}", "pass a part of it")
     if hasattr(adjacency, "toarray"):
         adjacency = adjacency.toarray()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._runtime.precision import full_precision
 from ...kernels._fibers import as_signed
-from ...kernels._statistics import quantile, subsample
+from ...kernels._statistics import count_nonzero, quantile, subsample
 from ...tensors._arrays import MOST_CHANNELS, Array, as_array, as_tensor
 from ...tensors._source import Source
 from .held_out import share_in_holes
@@ -53,7 +53,7 @@ class Restorer:
         with full_precision(source.device):
             filled, trusted = self._repair(((planar - low) / span).float().clamp_(-1, 2), seen)
         self.entries += trusted.numel()
-        self.repaired += trusted.numel() - int(trusted.sum())
+        self.repaired += trusted.numel() - count_nonzero(trusted)
         filled = (filled.to(planar.dtype) * span + low).clamp_(
             planar.where(trusted, math.inf).amin(), planar.where(trusted, -math.inf).amax()
         )

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...kernels._statistics import count_nonzero
 from .held_out import hidden_importance
 from .interpolation import fill_smoothly
 from .scene_models import Model, scene_models
@@ -52,7 +53,7 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
     importance = hidden_importance(trusted)
     hidden = importance > 0
     known = trusted & ~hidden
-    if min(int(hidden.sum()), int(known.sum())) < _LEAST_HIDDEN:
+    if min(count_nonzero(hidden), count_nonzero(known)) < _LEAST_HIDDEN:
         return {}
     luck = _SCATTERED_LUCK + _HOLE_LUCK * holes
     places = hidden.flatten().nonzero()[:, 0]
@@ -66,7 +67,7 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
 
     shifts, errors = {}, {}
     least, misses = 1.0, 0
-    for model in scene_models(x.shape, int(known.sum()), holes):
+    for model in scene_models(x.shape, count_nonzero(known), holes):
         filled = fill_around(predict(x, known, {model: 1}), x, known)
         shifts[model] = (filled.take(places) - plain) * emphasis
         errors[model] = best_share(shifts[model])[1]

@@ -1,0 +1,277 @@
+"""Every fused kernel against its torch reference.
+
+The kernels are those of each C++ build that this processor runs, or Triton's if TRPCA_KERNELS
+names it.
+"""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.kernels.backends import (
+    BACKENDS,
+    DEVICE,
+    INTERPRETED,
+    Draws,
+    assert_agree,
+    assert_matches_reference,
+    dtypes,
+    lengths,
+    needs_backend,
+    seeds,
+    served_by,
+)
+from torch_trpca._runtime.communicator import SINGLE_PROCESS
+from torch_trpca.kernels._backends import using
+from torch_trpca.kernels._correntropy import correntropy
+from torch_trpca.kernels._cur import cur_update
+from torch_trpca.kernels._fibers import (
+    Fibers,
+    fiber_coefficients,
+    fiber_design,
+    gather_fibers,
+    gather_subtensor,
+)
+from torch_trpca.kernels._image import laplacian, window_sum
+from torch_trpca.kernels._linalg import cholesky_qr, row_pairs
+from torch_trpca.kernels._products import multi_mode_product, small_mode_product
+from torch_trpca.kernels._regression import regress_rows
+from torch_trpca.kernels._ring import ring_design
+from torch_trpca.kernels._scales import low_mean, low_quantile, residual_magnitudes
+from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments
+from torch_trpca.kernels._tucker import refit_basis, regress_core
+from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
+from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff, square_root
+from torch_trpca.tensors._sampling import others
+from torch_trpca.tensors._source import Source
+
+pytestmark = needs_backend
+
+batches, ranks = st.integers(1, 2 if INTERPRETED else 3), st.integers(1, 9)
+heights = st.sampled_from([1, 3, 4, 13, 35 if INTERPRETED else 70])
+long_lengths = st.sampled_from([33, 95, 261 if INTERPRETED else 1030])
+SMOOTH_LOSSES = [biweight, huber, square_root, correntropy, smooth_cutoff]
+losses, scales = st.sampled_from([*SMOOTH_LOSSES, cutoff]), st.sampled_from([1e-20, 1.0, 1e20])
+shapes = st.lists(st.sampled_from([1, 2, 5, 9, 21]), min_size=2, max_size=4)
+
+
+def regression(draw, batch, height, length, rank, loss, scale=1.0):
+    """Options come and go with the seed. NaN lies under the mask."""
+    values, observed = draw.normal(batch, height, length) * scale, None
+    if draw.integer(2):
+        observed = draw.mask(batch, height, length)
+        values.masked_fill_(~observed, math.nan)
+    unit = draw.positive(batch, height if draw.integer(2) else 1) * scale
+    across, trust = (draw.positive(batch, 1, length) if draw.integer(2) else None for _ in range(2))
+    widths = 3 * draw.positive(batch, height if draw.integer(2) else 1)
+    rows = Rows(draw.laid_out(values), observed, loss, widths, unit, across, trust)
+    return rows, draw.normal(batch, rank, length), draw.normal(batch, rank, height) / rank
+
+
+def some_fibers(draw, shape, count):
+    mode, grid = draw.integer(len(shape)), bool(draw.integer(2))
+    positions = [
+        draw.indices(size, 1 + draw.integer(9) if grid else count) for size in others(shape, mode)
+    ]
+    return Fibers(mode, tuple(positions), grid)
+
+
+@given(
+    seeds,
+    shapes,
+    lengths,
+    st.sampled_from([torch.bool, torch.uint16, torch.float32, torch.float64]),
+)
+def test_gathering(seed, shape, count, dtype):
+    draw = Draws(seed)
+    x = draw.laid_out((draw.normal(*[2] * draw.integer(3), *shape).abs() * 9).floor()).to(dtype)
+    for kernel, where in (
+        (gather_fibers, some_fibers(draw, shape, count)),
+        (gather_subtensor, [draw.indices(size, 1 + draw.integer(6)) for size in shape]),
+    ):
+        assert_matches_reference(kernel, x, where, epsilons=0, name="gather_points")
+
+
+@given(seeds, dtypes, batches, shapes, lengths)
+def test_models_on_fibers(seed, dtype, batch, shape, count):
+    draw = Draws(seed, dtype)
+    rank, fibers = [1 + draw.integer(5) for _ in shape], some_fibers(draw, shape, count)
+    core, bases = draw.normal(batch, *rank), [draw.normal(batch, r, d) for r, d in zip(rank, shape)]
+    assert_matches_reference(fiber_coefficients, core, bases, fibers)
+    assert_matches_reference(fiber_design, bases, fibers)
+    matrix = draw.normal(batch, 3, rank[fibers.mode])
+    assert_matches_reference(small_mode_product, core, matrix, fibers.mode)
+    cores = [draw.normal(batch, r, d, s) for r, d, s in zip(rank, shape, [*rank[1:], rank[0]])]
+    assert_matches_reference(ring_design, cores, fibers)
+
+
+@given(seeds, dtypes, batches, heights, lengths, ranks, losses, scales)
+def test_weighing_and_its_sums(seed, dtype, batch, height, length, rank, loss, scale):
+    draw = Draws(seed, dtype)
+    problem = regression(draw, batch, height, length, rank, loss, scale)
+    assert_matches_reference(weigh_rows, *problem)
+    for sums, size in ((row_sums, length), (column_sums, height)):
+        on_weights = draw.positive(batch, 5, size) if draw.integer(2) else None
+        assert_matches_reference(
+            sums, *problem, on_weights, draw.normal(batch, 4, size), epsilons=1000
+        )
+
+
+@given(seeds, batches, heights, lengths, ranks, st.sampled_from(SMOOTH_LOSSES), st.booleans())
+def test_the_sums_first_and_second_derivatives(seed, batch, height, length, rank, loss, along_rows):
+    draw = Draws(seed)
+    rows, *model = regression(draw, batch, height, length, rank, loss)
+    sums, size = (row_sums, length) if along_rows else (column_sums, height)
+    operands = draw.normal(batch, 2, size) if draw.integer(2) else None, draw.normal(batch, 3, size)
+    inputs = [x for x in (*rows, *model, *operands) if torch.is_tensor(x) and x.is_floating_point()]
+    for x in inputs:
+        x.requires_grad_()
+
+    def derivatives():
+        def total():
+            found = sums(rows, *model, *operands)
+            return sum((x * Draws(0).normal(*x.shape)).sum() for x in found if x is not None)
+
+        first = torch.autograd.grad(total(), inputs)
+        (slope,) = torch.autograd.grad(total(), model[0], create_graph=True)
+        second = torch.autograd.grad(slope.square().sum(), model[1])
+        return [1 + x for x in (*first, *second)]  # one that is 0 is off by its terms' rounding
+
+    assert_matches_reference(derivatives, epsilons=1e6, name="weighing_gradient")
+
+
+@given(seeds, dtypes, batches, heights, lengths, ranks, losses, scales)
+def test_the_row_regression(seed, dtype, batch, height, length, rank, loss, scale):
+    draw = Draws(seed, dtype)
+    problem = regression(draw, batch, height, length, rank, loss, scale)
+    identity = torch.eye(rank, dtype=dtype, device=DEVICE).expand(batch, -1, -1)
+    pull = draw.normal(batch, rank, height) if draw.integer(2) else None
+    prior = (identity + 0.5, draw.positive(batch, height)) if draw.integer(2) else ()
+    assert_matches_reference(regress_rows, *problem, identity, pull, *prior, epsilons=2000)
+    rows, *model = problem
+    assert_matches_reference(residual_magnitudes, rows.values, *model, rows.unit, rows.across)
+
+
+def test_a_row_with_no_solution_stays_where_it_is():
+    rows, design, start = regression(Draws(0), 1, 5, 20, 2, biweight)
+    rows = rows._replace(observed=torch.zeros(1, 5, 20, dtype=torch.bool, device=DEVICE))
+    for backend in ("torch", *BACKENDS):
+        with using(backend):
+            assert not regress_rows(rows, design, start, design.new_zeros(1, 2, 2)).any()
+
+
+@given(
+    seeds,
+    dtypes,
+    batches,
+    long_lengths,
+    st.integers(1, 8),
+    st.booleans(),
+    scales,
+)
+def test_refitting_a_basis_and_a_core(seed, dtype, batch, length, rank, convex, scale):
+    draw, height = Draws(seed, dtype), 13 if INTERPRETED else 41
+    rows, design, basis = regression(
+        draw, batch, height, length, rank, huber if convex else biweight, scale
+    )
+    settings = draw.positive(batch) / 10, 1e-5, 1.5, convex, None, SINGLE_PROCESS, SINGLE_PROCESS
+    assert_matches_reference(
+        refit_basis, rows._replace(trust=None), design, basis, *settings, epsilons=5000
+    )
+    moments, pulls, _ = column_sums(rows, design, basis, row_pairs(basis), basis)
+    core = draw.normal(batch, 6, length), pulls, moments, draw.positive(batch, 1, length)
+    assert_matches_reference(regress_core, *core, 1e-5, 2, epsilons=5000)
+
+
+@given(
+    seeds,
+    dtypes,
+    batches,
+    st.sampled_from(
+        [(35, 23), (6, 19, 7), (5, 4, 5, 4)]
+        if INTERPRETED
+        else [(30, 23), (21, 40, 17), (9, 12, 10, 11)]
+    ),
+    st.sampled_from(["fiber", "chidori"]),
+    scales,
+)
+def test_the_cur_update(seed, dtype, batch, shape, sampling, scale):
+    draw = Draws(seed, dtype)
+    rank = [2, 2] if len(shape) == 2 else [2 + draw.integer(2) for _ in shape]
+    core = 2 * torch.eye(rank[0], math.prod(rank[1:]), dtype=dtype, device=DEVICE).view(
+        rank
+    ) + draw.normal(batch, *rank)
+    bases = [draw.normal(batch, r, d) for r, d in zip(rank, shape)]
+    x = multi_mode_product(core, bases, transpose=True, batch_dims=1)
+    x = x + draw.normal(batch, *shape).clamp(-3, 3) / 10 + 9 * (draw.normal(batch, *shape) > 1)
+    source = Source(x * scale, batch_dims=1)
+    indices, subtensor, fibers = source.cur_sample(
+        np.random.default_rng(seed), rank, sampling, None
+    )
+    loss, gain = (cutoff, None) if draw.integer(2) else (smooth_cutoff, draw.positive(batch))
+    weighting = loss, draw.positive(batch), core.new_full((batch,), scale), gain, 1.7
+    read = *indices, fibers, subtensor.flatten(2)
+    assert_matches_reference(cur_update, core, bases, *weighting, *read, epsilons=5000)
+
+
+@given(seeds, dtypes, batches, ranks, long_lengths, scales)
+def test_cholesky_qr(seed, dtype, batch, rank, length, scale):
+    rows = Draws(seed, dtype).normal(batch, rank, length) * scale
+    rows[0, 0] = 0
+    assert_matches_reference(cholesky_qr, rows)
+
+
+@given(
+    seeds, dtypes, batches, heights, lengths, st.floats(0, 1), st.sampled_from([1e-40, 1.0, 1e30])
+)
+def test_order_statistics(seed, dtype, batch, height, length, share, scale):
+    draw = Draws(seed, dtype)
+    shape = (batch, height, length) if draw.integer(2) else (height, length)
+    values, valid = draw.normal(*shape), draw.mask(*shape) if draw.integer(2) else None
+    values = draw.laid_out((values.round() if draw.integer(2) else values) * scale)  # with ties
+    if valid is not None:
+        values.masked_fill_(~valid, math.nan)
+    assert_matches_reference(quantile, values, share, valid, epsilons=0)
+    skipped = draw.positive(*shape[:-1]) / 2 if draw.integer(2) else 0.1
+    assert_matches_reference(low_quantile, values.abs(), valid, share, 0.25, skipped, epsilons=0)
+    assert_matches_reference(low_mean, values.abs() / scale**0.5, valid, share, 0.25)
+
+
+@pytest.mark.parametrize("rows", [1, 20])
+def test_infinities_and_nan_are_ordered_as_torch_orders_them(rows):
+    values = (
+        torch.tensor([math.nan, 1, -math.inf, -0.0, math.inf, -math.nan, -2])
+        .repeat(rows, 1)
+        .to(DEVICE)
+    )
+    for share in np.linspace(0, 1, 13).tolist():
+        assert_matches_reference(quantile, values, share, epsilons=0)
+
+
+@given(seeds, dtypes, batches, heights, lengths, st.integers(1, 300))
+def test_pooling_and_rectangles(seed, dtype, batch, height, length, limit):
+    draw = Draws(seed, dtype)
+    parts = [
+        draw.normal(batch, height, length),
+        draw.normal(batch, length),
+        draw.normal(batch, 2, 3, 5),
+    ]
+    assert_matches_reference(pooled, parts, limit, epsilons=0)
+    assert_matches_reference(pooled, [part > 0 for part in parts], limit)
+    patterned = draw.laid_out(1 + draw.normal(batch, height + 4, length + 4))
+    with using("torch"):
+        expected = rectangle_moments(patterned)
+    for backend in BACKENDS:
+        found = served_by(backend, "rectangle_moments", rectangle_moments, patterned)
+        assert_agree([x.to(dtype) for x in found], [x.to(dtype) for x in expected])
+
+
+@given(seeds, dtypes, heights, lengths, st.integers(0, 7), st.integers(0, 7))
+def test_neighbourhoods(seed, dtype, height, width, down, across):
+    x = Draws(seed, dtype).positive(2, 3, height, width)
+    assert_matches_reference(lambda: window_sum(x, down, across) + x, name="window_sum")
+    assert_matches_reference(laplacian, x, 1.0)

@@ -1,0 +1,34 @@
+"""Launches with the Triton back end. Each copy, read and launch of a kernel counts."""
+
+import pytest
+
+import torch_trpca as trpca
+from tests.problems import relative_error
+from tests.simulated.device import DEVICE, counting
+from torch_trpca.datasets import planted_ring, planted_tucker
+
+pytest.importorskip("triton")
+
+
+@pytest.mark.parametrize("where", [DEVICE, "cpu"], ids=["device", "host"])
+@pytest.mark.parametrize(
+    ("solver", "planted", "most"),
+    [
+        (trpca.RobustTucker(3), planted_tucker, 600),
+        (trpca.RTCUR(3), planted_tucker, 300),
+        (trpca.SAWRTRD(3), planted_ring, 1000),
+    ],
+    ids=["decompose", "RTCUR", "SAWRTRD"],
+)
+def test_a_default_solve_of_27_million_entries(solver, planted, most, where):
+    from tests.simulated.kernels import triton_on_device
+
+    x, truth = planted((300, 300, 300), 3)
+    x = x.to(where)
+    with triton_on_device():
+        solver(x, device=DEVICE)  # which makes the constants
+        with counting() as counts:
+            result = solver(x, device=DEVICE)
+    assert result.converged
+    assert relative_error(result.low_rank[:20].cpu(), truth[:20]) < 1e-4
+    assert counts.launches.total() <= most

@@ -1,0 +1,75 @@
+"""The fused kernels in Triton, each named after the function in `kernels` that is its reference.
+
+No kernel serves a device until it has matched its reference there. After any error or mismatch,
+that device uses the references.
+"""
+
+import importlib
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PLAIN: tuple[type, ...] = (Tensor, torch.nn.Parameter)
+_OF_ANY_DTYPE = {"formula", "gather_points", "pooled"}
+
+_checked: set[tuple] = set()
+_failed: set[torch.device] = set()
+_checking = threading.RLock()
+
+
+def run(name: str, calls: list[tuple]) -> Any:
+    """Return the results of these calls of one kernel, or NotImplemented."""
+    tensors = list(_tensors(calls))
+    device, tracks = tensors[0].device, torch.is_grad_enabled()
+    if device in _failed or not all(_is_plain(x, device, tracks) for x in tensors):
+        return NotImplemented
+    reals = frozenset(x.dtype for x in tensors if x.dtype not in (torch.bool, torch.int64))
+    if name not in _OF_ANY_DTYPE and reals not in ({torch.float32}, {torch.float64}):
+        return NotImplemented
+    if name != "formula" and not all(x.numel() for x in tensors):  # it need not read them all
+        return NotImplemented
+    key = (device, reals, *({args[-1] for args in calls} if name == "formula" else [name]))
+    try:
+        kernels = importlib.import_module(".checked", __name__)  # importing Triton may fail too
+        if key not in _checked:
+            with _checking:
+                if device in _failed or not kernels.check(name, calls, device, reals):
+                    return NotImplemented
+                _checked.add(key)
+        return kernels.run(name, calls)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        _give_up(device, name, error)
+        return NotImplemented
+
+
+def _tensors(items: Any) -> Iterator[Tensor]:
+    for item in items:
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, tuple | list):
+            yield from _tensors(item)
+
+
+def _is_plain(x: Tensor, device: torch.device, tracks: bool) -> bool:
+    followed = tracks and x.requires_grad
+    return type(x) in _PLAIN and x.device == device and not (followed or x.is_neg())
+
+
+def _give_up(device: torch.device, name: str, error: Exception) -> None:
+    with _checking:
+        if device in _failed:
+            return
+        _failed.add(device)
+    cause = (str(error).strip().splitlines() or [""])[-1]
+    warnings.warn(
+        f"the Triton kernel {name} failed on {device} ({type(error).__name__}: {cause}), so "
+        "torch's own operations serve that device from now on, more slowly. Please report it; "
+        "TRPCA_KERNELS=native leaves Triton out",
+        stacklevel=2,
+    )

@@ -1,0 +1,191 @@
+"""Small problems for each kernel's first use: batches of odd sizes that span several tiles."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._runtime.communicator import SINGLE_PROCESS
+from .._cur import cur_update
+from .._fibers import (
+    Fibers,
+    fiber_coefficients,
+    fiber_design,
+    gather_fibers,
+    gather_points,
+    gather_subtensor,
+)
+from .._image import laplacian, window_sum
+from .._linalg import cholesky_qr, row_pairs
+from .._products import multi_mode_product, small_mode_product
+from .._regression import regress_rows
+from .._ring import ring_design
+from .._scales import low_mean, low_quantile, residual_magnitudes
+from .._statistics import pooled, quantile, rectangle_moments
+from .._tucker import refit_basis, regress_core
+from .._weighing import Loss, Rows, column_sums, row_sums, weigh_rows
+from .._weights import biweight, cutoff, huber
+from .weighing import LOSSES
+
+_MEMBERS, _RANK, _ROWS, _COLUMNS = 2, 3, 19, 131
+_SHAPE = 11, 37, 9
+
+
+class Draw:
+    """The same tensors every time, on the CPU."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self._rng, self._dtype = np.random.default_rng(0), dtype
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.from_numpy(self._rng.standard_normal((_MEMBERS, *shape))).to(self._dtype)
+
+    def positive(self, *shape: int) -> Tensor:
+        return 0.5 + self.normal(*shape).sigmoid()
+
+    def mask(self, *shape: int) -> Tensor:
+        return self.normal(*shape) > -0.5
+
+    def indices(self, size: int, count: int) -> Tensor:
+        return torch.from_numpy(self._rng.choice(size, count, replace=count > size))
+
+    def like(self, x: Tensor) -> Tensor:
+        """Equal sizes stay equal, and a row that is longer than a short tile stays so."""
+        shape = [size if size < 9 else size % 4 + (9 if size <= 128 else 129) for size in x.shape]
+        values = torch.from_numpy(np.asarray(self._rng.uniform(0.5, 1.5, shape)))
+        if x.dtype == torch.bool:
+            return values > 0.8
+        return (values if x.is_floating_point() else 4 * values).to(x.dtype)
+
+    def bases(self) -> list[Tensor]:
+        return [self.normal(_RANK, size) for size in _SHAPE]
+
+    def fibers(self, mode: int, grid: bool = False) -> Fibers:
+        others = (*_SHAPE[:mode], *_SHAPE[mode + 1 :])
+        return Fibers(mode, tuple(self.indices(d, 7 if grid else 70) for d in others), grid)
+
+    def regression(self, loss: Loss = biweight, height: int = _ROWS) -> tuple[Rows, Tensor, Tensor]:
+        observed = self.mask(height, _COLUMNS)
+        values = self.normal(height, _COLUMNS).where(observed, math.nan)
+        of_rows, of_columns = (
+            self.positive(2, height).unbind(1),
+            self.positive(2, _COLUMNS).split(1, 1),
+        )
+        rows = Rows(values, observed, loss, 3 * of_rows[0], of_rows[1], *of_columns)
+        return rows, self.normal(_RANK, _COLUMNS), self.normal(_RANK, height) / _RANK
+
+
+def _on_fibers(draw: Draw, *model: Any) -> list[tuple]:
+    return [(*model, draw.fibers(1)), (*model, draw.fibers(2, grid=True))]
+
+
+def _gathers(draw: Draw) -> Iterator[tuple]:
+    for x in (draw.normal(*_SHAPE), draw.mask(*_SHAPE)):
+        yield x.movedim(2, 1), 2, draw.fibers(1).positions, False
+
+
+def _sums(length: int, draw: Draw) -> list[tuple]:
+    return [(*draw.regression(), draw.positive(10, length), draw.normal(_RANK, length))]
+
+
+def _gradients(draw: Draw) -> Iterator[tuple]:
+    for loss in LOSSES:
+        factors = [draw.normal(k, size) for k in (2, 3, 1) for size in (5, _COLUMNS)]
+        yield *draw.regression(loss, 5), *factors
+
+
+def _weighing_gradient(rows: Rows, design: Tensor, coefficients: Tensor, *factors: Tensor) -> tuple:
+    with torch.enable_grad():
+        inputs: Any = [rows.values, *rows[3:], design, coefficients]
+        inputs = values, *rest = [x.clone().requires_grad_() for x in inputs]
+        weights, influence = weigh_rows(Rows(values, *rows[1:3], *rest[:4]), *rest[4:])
+        pulls = influence * rest[0].unsqueeze(2)
+        terms = zip(factors[::2], factors[1::2], (weights, pulls, pulls.square()))
+        total = torch.stack([(left.mT @ right * term).sum() for left, right, term in terms]).sum()
+        in_values, in_widths, in_unit, in_across, in_trust, in_design, in_coefficients = (
+            torch.autograd.grad(total, inputs)
+        )
+    in_rows = [in_coefficients, (in_unit * rows.unit).unsqueeze(1), in_widths.unsqueeze(1)]
+    in_columns = [in_design, in_across * rows.across, in_trust]
+    return in_values, torch.cat(in_columns, 1), torch.cat(in_rows, 1).unsqueeze(1)
+
+
+def _row_regression(draw: Draw) -> list[tuple]:
+    root = draw.normal(_RANK, _RANK)
+    terms = root @ root.mT, draw.normal(_RANK, 3), root.mT @ root, draw.positive(3)
+    return [(*draw.regression(height=3), *terms)]
+
+
+def _magnitudes(draw: Draw) -> list[tuple]:
+    rows, *model = draw.regression()
+    return [(draw.normal(_ROWS, _COLUMNS), *model, rows.unit, rows.across)]
+
+
+def _refit(draw: Draw) -> list[tuple]:
+    settings = 1e-5, 1.5, True, None, SINGLE_PROCESS, SINGLE_PROCESS
+    return [(*draw.regression(huber, 7), draw.positive() / 10, *settings)]
+
+
+def _core(draw: Draw) -> list[tuple]:
+    basis, weights = draw.normal(_RANK, _ROWS), draw.positive(_ROWS, _COLUMNS)
+    moments = (row_pairs(basis).double() @ weights.double()).to(basis.dtype)
+    sums = draw.normal(_RANK, _COLUMNS), moments, draw.positive(1, _COLUMNS)
+    return [(draw.normal(9, _COLUMNS), *sums, 1e-5, 2)]
+
+
+def _cur(draw: Draw) -> list[tuple]:
+    """No residual is near the threshold, where rounding would decide."""
+    core, bases = draw.normal(*[_RANK] * 3), draw.bases()
+    x = multi_mode_product(core.double(), [b.double() for b in bases], transpose=True, batch_dims=1)
+    x = x.to(core.dtype) + draw.normal(*_SHAPE).tanh() / 10 + 9 * ~draw.mask(*_SHAPE)
+    rows, fibers = [draw.indices(size, 9) for size in _SHAPE], list(map(draw.fibers, range(3)))
+    read = [gather_fibers(x, chosen) for chosen in fibers], gather_subtensor(x, rows).flatten(2)
+    weighting = cutoff, draw.positive(), torch.ones_like(core[:, 0, 0, 0]), None, 1.7
+    return [(core, bases, *weighting, rows, fibers, *read)]
+
+
+def _rows(draw: Draw) -> tuple[Tensor, Tensor]:
+    return draw.normal(_ROWS, 97), draw.mask(_ROWS, 97)
+
+
+def _quantiles(draw: Draw) -> list[tuple]:
+    values, valid = _rows(draw)
+    return [(values, 0.3, valid)]
+
+
+# By their references: what makes the arguments of a few calls.
+_MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
+    gather_points: _gathers,
+    fiber_design: lambda draw: _on_fibers(draw, draw.bases()),
+    fiber_coefficients: lambda draw: _on_fibers(draw, draw.normal(*[_RANK] * 3), draw.bases()),
+    ring_design: lambda draw: _on_fibers(draw, [draw.normal(3, d, 3) for d in _SHAPE]),
+    small_mode_product: lambda draw: [(draw.normal(9, 5, 7), draw.normal(6, 5), 1)],
+    weigh_rows: lambda draw: [draw.regression(loss, 9) for loss in LOSSES],
+    residual_magnitudes: _magnitudes,
+    row_sums: partial(_sums, _COLUMNS),
+    column_sums: partial(_sums, _ROWS),
+    _weighing_gradient: _gradients,
+    regress_rows: _row_regression,
+    cholesky_qr: lambda draw: [(draw.normal(_RANK, _COLUMNS),)],
+    refit_basis: _refit,
+    regress_core: _core,
+    cur_update: _cur,
+    pooled: lambda draw: [([draw.normal(_ROWS, _COLUMNS)], 1500), ([draw.mask(_COLUMNS)], 50)],
+    quantile: _quantiles,
+    low_quantile: lambda draw: [(*_rows(draw), 0.15, 0.2, draw.positive(_ROWS) / 9)],
+    low_mean: lambda draw: [(*_rows(draw), 0.3, 0.2)],
+    rectangle_moments: lambda draw: [(draw.positive(_ROWS, _COLUMNS),)],
+    window_sum: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 1, 2)],
+    laplacian: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 0.5)],
+}
+EXAMPLES = {function.__name__.lstrip("_"): (function, make) for function, make in _MAKERS.items()}
+
+
+def reference(name: str) -> Callable:
+    if name == "formula":
+        return lambda args, _, program: program.function(*args)
+    return EXAMPLES[name][0]
