@@ -20,6 +20,7 @@ from ..io._staging import in_place, staged
 from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
 from ..tensors._checks import check_integer
+from ._devices import on_device
 from ._jobs.arrays import ARRAY_OUTPUTS, separate_array
 from ._jobs.restore import restore_file
 from ._jobs.video import separate_online, separate_video
@@ -44,7 +45,7 @@ _FORESEEN = (
 )
 
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier outputs.")]
-_DEVICE_HELP = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if any."
+_DEVICE_HELP = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if one works."
 Device = Annotated[str, typer.Option(help=_DEVICE_HELP)]
 
 
@@ -123,7 +124,8 @@ def separate(
                 f"{source} does not exist; give a video, a folder of frames or an array"
             )
         work = _separate_array if holds_arrays(source) else _separate_video
-        work(source, output, settings, _device(settings.pop("device", "auto")), force)
+        name = settings.pop("device", "auto")
+        on_device(name, lambda chosen: work(source, output, dict(settings), chosen, force))
 
 
 def _separate_array(
@@ -189,7 +191,9 @@ def restore(
 ) -> None:
     """Remove specks and fill gaps in an image or a video."""
     with _one_line_errors():
-        report = restore_file(source, output, mask, device=_device(device), force=force)
+        report = on_device(
+            device, lambda chosen: restore_file(source, output, mask, device=chosen, force=force)
+        )
     _warn(report.warnings)
     typer.echo(f"Repaired {report.repaired:.2%} of the values and wrote {output}.")
 
@@ -208,8 +212,8 @@ def demo(
     """Generate a clip and separate it."""
     numbered = (Path(f"trpca-demo-{k}" if k > 1 else "trpca-demo") for k in itertools.count(1))
     folder = output or next(path for path in numbered if not path.exists())
-    with _one_line_errors():
-        chosen = _device(device)
+
+    def job(chosen: torch.device) -> dict[str, Any]:
         with staged(folder, ("input.mp4", *OUTPUTS), force=force) as scratch:
             frames = demo_clip().frames.numpy()
             with video_writer(
@@ -217,20 +221,13 @@ def demo(
             ) as write:
                 write(frames)
             reader = open_frames(scratch / "input.mp4")
-            report = separate_video(
+            return separate_video(
                 reader, scratch, rank=None, device=chosen, label=folder / "input.mp4"
             )
+
+    with _one_line_errors():
+        report = on_device(device, job)
     _summarise(report, folder)
-
-
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        torch.ones(1, dtype=torch.float64, device=name).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        raise ValueError(f"device {name!r} is not available here; use --device cpu") from None
-    return torch.device(name)
 
 
 @contextmanager
