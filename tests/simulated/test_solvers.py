@@ -10,7 +10,7 @@ import torch_trpca as trpca
 from tests.layers import HIGH_RANK, LAYERS, PUBLISHED
 from tests.problems import random_mask, relative_error
 from tests.simulated.device import DEVICE, counting, refusing
-from torch_trpca._runtime import devices
+from torch_trpca._runtime import devices, memory
 from torch_trpca.datasets import (
     demo_clip,
     planted_ring,
@@ -88,22 +88,35 @@ def test_host_data_is_scanned_where_it_is():
 
 
 @pytest.mark.parametrize("kind", ["hdf5", "map"])
-def test_an_array_on_disk_reaches_the_device_in_blocks(kind, tmp_path, monkeypatch):
-    x, truth = planted_tubal((40, 40, 30), 2, outlier_rate=0)
+@pytest.mark.parametrize(
+    ("solver", "planted"), [(trpca.ISTHT(2), planted_tubal), (trpca.AWRTRD(2), planted_ring)]
+)
+def test_an_array_on_disk_reaches_the_device_in_blocks(
+    solver, planted, kind, tmp_path, monkeypatch
+):
+    x, truth = planted((60, 50, 40), 2, outlier_rate=0)
     mask = random_mask(x.shape, 0.2)
     monkeypatch.setattr(_source, "boxes", lambda *args, boxes=_source.boxes: boxes(*args, 4000))
-    as_tensor, read = _source.as_tensor, []
-    monkeypatch.setattr(_source, "as_tensor", lambda b: read.append(b.shape) or as_tensor(b))
+    as_tensor, held = _source.as_tensor, []
+
+    def noted(block):
+        held.append((block := as_tensor(block)).numel() * (block.device.type == "cpu"))
+        return block
+
+    monkeypatch.setattr(_source, "as_tensor", noted)
+    monkeypatch.setattr(_source, "_SCAN_LIMIT", 0)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         stored = file.create_dataset("x", data=x.numpy(), chunks=(10, 10, 10))
-        if kind == "map":
-            stored = placed("disk", x, {}, tmp_path)[0]
-        values, observed = _source.Source(stored, mask, device=DEVICE).whole()
-        assert max(map(math.prod, read[:-1])) <= 4000
-        assert torch.equal(values[0].cpu(), x * mask)
-        assert torch.equal(observed[0].cpu(), mask)
-        result = trpca.ISTHT(2)(stored, mask=mask, device=DEVICE)
+        stored = stored if kind == "hdf5" else placed("disk", x, {}, tmp_path)[0]
+        result = solver(stored, mask=mask, device=DEVICE)
+    assert max(held) < x.numel()  # the samples that judge a fit are still read on the host
     assert relative_error(result.low_rank.to_dense().cpu(), truth.to_dense()) < 1e-3
+
+
+def test_a_sample_that_the_host_cannot_hold_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 1 << 28)
+    with pytest.raises(MemoryError, match="reading this sample"):
+        trpca.RTCUR(40, sampling="chidori")(torch.ones(1).expand(2000, 2000, 2000), device=DEVICE)
 
 
 def test_a_mask_is_counted_in_blocks():

@@ -14,6 +14,7 @@ from .._runtime.communicator import SINGLE_PROCESS
 from .._runtime.devices import indices_on, require_float64, send, tiles
 from .._runtime.memory import require_memory
 from .._runtime.tracing import is_concrete, is_tracked
+from ..kernels import unfold
 from ..kernels._backends import side_by_side
 from ..kernels._fibers import Fibers, fiber_points, gather_fibers, gather_points, gather_subtensor
 from ..kernels._statistics import count_nonzero
@@ -138,6 +139,10 @@ class Source:
     def fiber_sets(self, sets: Sequence[Fibers]) -> list[tuple[Tensor, Tensor | None]]:
         """`fibers` for each of several choices, which a GPU reads together."""
         if self.device != self.home:
+            entries = [self.shape[fibers.mode] * fibers.size for fibers in sets]
+            if self._uploads_in_blocks and min(entries) == math.prod(self.shape):
+                return self._unfoldings([fibers.mode for fibers in sets])
+            self._require_room_at_home(sum(entries))
             sets = [f._replace(positions=self._at_home(f.positions)) for f in sets]
         if self._mapped:
             for fibers in sets:
@@ -152,12 +157,30 @@ class Source:
             for fibers, block in zip(sets, blocks)
         ]
 
+    def _unfoldings(self, modes: Sequence[int]) -> list[tuple[Tensor, Tensor | None]]:
+        values, observed = self.whole()
+        along = [partial(unfold, mode=mode, batch_dims=1) for mode in modes]
+        return [(flat(values), None if observed is None else flat(observed)) for flat in along]
+
+    @property
+    def _uploads_in_blocks(self) -> bool:
+        """Whether to keep the host from holding all of x, which may be larger than its memory."""
+        return self.home.type == "cpu" and self.device.type != "cpu" and not self.tracked
+
+    def _require_room_at_home(self, entries: int) -> None:
+        size = self.batch * entries * self.dtype.itemsize
+        require_memory(
+            size, self.home, "reading this sample", "lower the rank or the sample's size"
+        )
+
     def _at_home(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return tuple(indices_on(self.home, own) for own in indices)
 
     def subtensor(self, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """Return the values and the mask on a grid, each `(batch, |I_0|, …, |I_n|)`."""
-        rows = self._at_home(rows)
+        if self.device != self.home:
+            self._require_room_at_home(math.prod(map(len, rows)))
+            rows = self._at_home(rows)
         if self._mapped:
             self._mapped.expect_subtensor(rows)
         read = self._stored.subtensor(rows) if self._stored else None
@@ -183,8 +206,7 @@ class Source:
         """Return all values and their mask, each `(batch, *shape)`; they may share x's memory."""
         self.require_room(copies)
         everything, read = (slice(None),) * len(self.full_shape), None
-        if self.home.type == "cpu" != self.device.type and not self.tracked:
-            # The host holds only a block at a time: the array may be larger than its memory.
+        if self._uploads_in_blocks:
             read = torch.empty(self.full_shape, dtype=self.dtype, device=self.device)
             for box in boxes(self.full_shape, cell_shape(self.array)):
                 read[box] = send(self._as_tensor(self.array[box]), self.device)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 _PLAIN: tuple[type, ...] = (Tensor, torch.nn.Parameter)
-_OF_ANY_DTYPE = {"formula", "gather_points", "pooled"}
+_COPYING, _REALS = {"gather_points", "pooled"}, {torch.float32, torch.float64}
 
 _checked: set[tuple] = set()
 _failed: set[torch.device] = set()
@@ -28,9 +28,7 @@ def run(name: str, calls: list[tuple]) -> Any:
     if device in _failed or not all(_is_plain(x, device, tracks) for x in tensors):
         return NotImplemented
     reals = frozenset(x.dtype for x in tensors if x.dtype not in (torch.bool, torch.int64))
-    if name not in _OF_ANY_DTYPE and reals not in ({torch.float32}, {torch.float64}):
-        return NotImplemented
-    if name != "formula" and not all(x.numel() for x in tensors):  # it need not read them all
+    if not _takes(name, tensors, reals):
         return NotImplemented
     key = (device, reals, *({args[-1] for args in calls} if name == "formula" else [name]))
     try:
@@ -59,6 +57,13 @@ def _tensors(items: Any) -> Iterator[Tensor]:
 def _is_plain(x: Tensor, device: torch.device, tracks: bool) -> bool:
     followed = tracks and x.requires_grad
     return type(x) in _PLAIN and x.device == device and not (followed or x.is_neg())
+
+
+def _takes(name: str, tensors: list[Tensor], reals: frozenset) -> bool:
+    if name == "formula":  # it may mix precisions, and need not read all that it is given
+        return bool(reals) and reals <= _REALS
+    of_one_real = len(reals) == 1 and reals <= _REALS
+    return (of_one_real or name in _COPYING) and all(x.numel() for x in tensors)
 
 
 def _give_up(device: torch.device, name: str, error: Exception) -> None:
