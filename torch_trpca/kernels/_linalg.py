@@ -58,11 +58,12 @@ def cholesky(matrices: Tensor) -> Tensor:
     lower, info = torch.linalg.cholesky_ex(matrices)
     if info.device.type == "cpu" and not transforms_active() and not may_be_any(info):
         return lower
-    diagonal, precision = matrices.diagonal(dim1=-2, dim2=-1).real, torch.finfo(matrices.dtype)
-    ridge = diagonal.detach().sum(-1, keepdim=True) * precision.eps**0.5 + precision.tiny**0.5
-    ridge = ridge.where(info.unsqueeze(-1) != 0, 0).expand_as(diagonal)
-    lower, info = torch.linalg.cholesky_ex(matrices + ridge.diag_embed())
-    return lower.where(info[..., None, None] == 0, math.nan)
+    precision = torch.finfo(matrices.dtype)
+    trace = matrices.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1) + precision.tiny**0.5
+    size, identity = trace * (info != 0), constant(torch.eye, matrices.shape[-1], like=matrices)
+    ridged = torch.addcmul(matrices, size[..., None, None], identity, value=precision.eps**0.5)
+    lower, info = torch.linalg.cholesky_ex(ridged)
+    return lower.masked_fill(info[..., None, None] != 0, math.nan)
 
 
 def default_ridge(dtype: torch.dtype) -> float:
