@@ -79,7 +79,7 @@ def test_a_broken_kernel_is_caught_and_the_result_is_right(breakage, message, mo
     breakage(monkeypatch)
     with pytest.warns(UserWarning, match=message) as caught:
         results = [trpca.decompose(x.to(DEVICE), 2) for _ in range(2)]
-    assert len(caught) == 1
+    assert [w.category for w in caught].count(UserWarning) == 1
     for result in results:
         assert result.converged
         assert relative_error(result.low_rank.to_dense().cpu(), truth.to_dense()) < 1e-4

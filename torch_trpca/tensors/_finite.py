@@ -19,27 +19,22 @@ class FiniteCheck:
         self._held: list[Tensor] = []
 
     def note(self, values: Tensor) -> None:
-        if values.numel() > _SHARE_OF_BLOCK * block_entries(values.device):
-            self._held += extremes(values)
-        else:
-            self._held.append(values.detach())
-        held = sum(block.numel() for block in self._held)
-        if len(self._held) > _MOST_HELD or held > _SHARE_OF_BLOCK * block_entries(values.device):
-            self._reduce()
+        room = _SHARE_OF_BLOCK * block_entries(values.device)
+        self._held += extremes(values) if values.numel() > room else [values.detach()]
+        if len(self._held) > _MOST_HELD or sum(block.numel() for block in self._held) > room:
+            self._held = [self._largest()]
 
-    def _reduce(self) -> None:
-        self._held = list(torch.cat([block.flatten() for block in self._held]).aminmax())
+    def _largest(self) -> Tensor:
+        return torch.cat([block.flatten() for block in self._held]).abs().amax()
 
     def require(self, masked: bool) -> None:
         """Raise if anything noted so far was NaN or infinite."""
-        if not self._held:
+        largest, self._held = float(self._largest()) if self._held else 0.0, []
+        if math.isfinite(largest):
             return
-        self._reduce()
-        found, self._held = torch.stack(self._held).tolist(), []
-        if all(map(math.isfinite, found)):
-            return
-        has_nan = any(map(math.isnan, found))
-        kind, remedy = ("NaN", "~x.isnan()") if has_nan else ("infinity", "x.isfinite()")
+        kind, remedy = (
+            ("NaN", "~x.isnan()") if math.isnan(largest) else ("infinity", "x.isfinite()")
+        )
         raise ValueError(
             f"x contains {kind}{' where the mask is true' * masked}; mark those entries as "
             f"missing, as in decompose(x, mask={remedy}), or mask=numpy.isfinite(x) for a NumPy "
