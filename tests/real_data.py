@@ -14,6 +14,8 @@ from torch_trpca.io._readers import open_frames
 DATA = Path(os.environ.get("TRPCA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 KODAK = ("kodim01.png", "kodim06.png", "kodim08.png", "kodim23.png")
 VIDEOS = ("highway", "office", "traffic", "caviar2", "cavignal")
+SHORT_VIDEOS = ("birds", "boats", "freeway", "ocean", "peds", "zodiac")
+MOVING_CAMERAS = ("cyclists", "hockey", "surfers")
 
 
 def _stack(folder, mode, frames):
@@ -22,9 +24,13 @@ def _stack(folder, mode, frames):
     return torch.from_numpy(np.stack(images))
 
 
+def video_folder(name):
+    return DATA / ("labelled_video" if name in VIDEOS else "hard_video") / name
+
+
 def labelled_video(name, frames=slice(None)):
     """Frames `(T, H, W, 3)` and labels `(T, H, W)`, both uint8."""
-    folder = DATA / "labelled_video" / name
+    folder = video_folder(name)
     return _stack(folder / "input", "RGB", frames), _stack(folder / "groundtruth", "L", frames)
 
 

@@ -59,6 +59,7 @@ def test_a_video_survives_the_round_trip_and_is_sampled_evenly(tmp_path, size):
     with video_writer(tmp_path / "v.mp4", *size, Fraction(30000, 1001)) as write:
         write(ramp(200, *size))
     reader = open_frames(tmp_path / "v.mp4")
-    sample = reader.sample(10, lambda: None)
+    times, sample = reader.sample(10, lambda: None)
     assert (reader.count, reader.rate, sample.shape[1:]) == (200, Fraction(30000, 1001), (*size, 3))
-    np.testing.assert_allclose(sample.mean((1, 2, 3)), np.linspace(0, 199, 10), atol=3)
+    np.testing.assert_allclose(times, np.linspace(0, 199, 10), atol=1)
+    np.testing.assert_allclose(sample.mean((1, 2, 3)), times, atol=3)

@@ -10,9 +10,9 @@ _MOVED = {
     "solvers._stream_memory": "solvers._orltm.memory",
     "solvers._stream_state": "solvers._orltm.state",
     "solvers._warnings": "solvers._verdict.warnings",
-    "tasks._background_fit": "tasks._background.fit",
-    "tasks._foreground": "tasks._background.foreground",
-    "tasks._projection": "tasks._background.projection",
+    "tasks._background_fit": "tasks._background.format_1",
+    "tasks._foreground": "tasks._background.format_1",
+    "tasks._projection": "tasks._background.format_1",
     "tasks._saving": "io._saving",
 }
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._staging import staged
 
-FORMAT = 1
+FORMAT = 2  # the latest
 _KEY = "torch_trpca"
 
 
@@ -23,7 +23,7 @@ def _checksum(tensors: dict[str, Tensor], description: dict[str, Any]) -> int:
 
 
 def write_container(path: Path, tensors: dict[str, Tensor], description: dict[str, Any]) -> None:
-    """The file appears whole or not at all."""
+    """The description names its `format`. The file appears whole or not at all."""
     from safetensors import SafetensorError
     from safetensors.torch import save_file
 
@@ -41,7 +41,7 @@ def write_container(path: Path, tensors: dict[str, Tensor], description: dict[st
         .to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, t in tensors.items()
     }
-    description = {**description, "format": FORMAT, "axes": orders}
+    description = {**description, "axes": orders}
     header = json.dumps({**description, "crc32": _checksum(stored, description)})
     with staged(path.absolute().parent, [path.name], force=True) as scratch:
         try:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import av
 import numpy as np
+from av.video.reformatter import VideoReformatter
 from tqdm import tqdm
 
 from .._runtime.memory import require_memory
@@ -18,7 +19,7 @@ from ..tensors._sampling import evenly_spaced
 from ._pictures import IMAGE_SUFFIXES, read_picture
 
 DEFAULT_RATE = Fraction(25)
-_WORKING_BYTES = 200  # per entry of a frame, which fitting a background takes
+_WORKING_BYTES = 60  # per entry of a frame, which fitting a background takes
 _SPARE_FRAMES = 3  # by which a header may overstate the length
 
 # Decoding a frame's pixels is put off, since a sampling pass wants few of them.
@@ -60,8 +61,8 @@ class Reader(ABC):
         # disable=None shows the bar on a terminal only.
         return tqdm(desc=label, total=self.count, unit=" frames", disable=None, leave=False)
 
-    def sample(self, most: int, advance: Callable[[], object]) -> np.ndarray:
-        """Return at most so many evenly spaced frames, and count them all."""
+    def sample(self, most: int, advance: Callable[[], object]) -> tuple[list[int], np.ndarray]:
+        """Return the numbers of at most so many evenly spaced frames, and those. Count all."""
         wanted = set(evenly_spaced(self._stored_frames(), most))
         kept, count, filled = np.empty(0), 0, 0
         for count, load in enumerate(self._lazy_frames(), 1):
@@ -77,7 +78,7 @@ class Reader(ABC):
         if not count:
             raise ValueError(f"{self.path} has no frames; check that it plays")
         self.count = count
-        return kept[:filled]
+        return sorted(wanted)[:filled], kept[:filled]
 
     def _consistent(self, frame: np.ndarray, name: str) -> np.ndarray:
         form = f"{frame.shape[1]}×{frame.shape[0]}, {8 * frame.itemsize}-bit"
@@ -93,6 +94,7 @@ class Reader(ABC):
 class VideoReader(Reader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self._to_rgb = VideoReformatter()  # a frame's own would be set up anew each time
         with self._open() as container:
             if not container.streams.video:
                 raise ValueError(f"{path} has no video stream; give a video or a folder of frames")
@@ -143,7 +145,9 @@ class VideoReader(Reader):
                 raise self._damaged(count, f"it ends at {end:.1f} s of {stated:.1f}")
 
     def _pixels(self, frame: av.VideoFrame, index: int) -> np.ndarray:
-        upright = np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+        upright = np.rot90(
+            self._to_rgb.reformat(frame, format="rgb24").to_ndarray(), round(frame.rotation / 90)
+        )
         return self._consistent(upright, f"frame {index}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..solvers._result import Result, pack_result, unpack_result
-from ..tasks._background import BackgroundModel
+from ..tasks._background import BackgroundModel, format_1
 from ..tasks._background.fit import Background
 from ..tensors._factorized import FactorizedTensor
 from ..tensors._packing import pack, unpack
@@ -41,6 +41,7 @@ def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLi
         The manual's page on large data describes the format.
     """
     description: dict[str, Any]
+    version = 1  # the earliest that can hold it, so that earlier releases open what they can
     if isinstance(obj, Result):
         form, parts = pack_result(obj)
         description = {"holds": "result", "form": form, "mask_shape": None}
@@ -52,12 +53,13 @@ def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLi
         description = {"holds": "tensor", "form": form}
     elif isinstance(obj, BackgroundModel):
         description, parts = {"holds": "background"}, obj._parts._asdict()
+        version = 2 if isinstance(obj._parts, Background) else 1
     else:
         raise TypeError(
             f"cannot save a {type(obj).__name__}; save(obj, path) takes a Result, a factorised "
             "tensor or a background model. For a solver or ORLTM, save its state_dict()"
         )
-    write_container(Path(path), parts, description)
+    write_container(Path(path), parts, {**description, "format": version})
 
 
 def load(path: str | os.PathLike) -> Any:
@@ -85,7 +87,8 @@ def load(path: str | os.PathLike) -> Any:
     """
     parts, description = read_container(Path(path))
     if description["holds"] == "background":
-        return BackgroundModel(Background(**parts))
+        kind = format_1.Background if description["format"] == 1 else Background
+        return BackgroundModel(kind(**parts))
     if description["holds"] == "tensor":
         return unpack(description["form"], parts)
     mask = None

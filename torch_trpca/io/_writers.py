@@ -1,14 +1,16 @@
 """Writing videos and images."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 
 import av
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
+
+_LETTERS_ACROSS, _SMALLEST_LETTERS = 24, 11  # a panel; and their height in pixels
 
 
 class _Clock:
@@ -68,3 +70,19 @@ def video_writer(
 
 def write_png(path: Path, pixels: np.ndarray) -> None:
     Image.fromarray(pixels).save(path, compress_level=1)
+
+
+def write_panels(path: Path, panels: Mapping[str, np.ndarray]) -> None:
+    """Write uint8 `(H, W, 3)` pictures side by side, each under its label."""
+    height, width, _ = next(iter(panels.values())).shape
+    size = max(_SMALLEST_LETTERS, width // _LETTERS_ACROSS)
+    font, margin = ImageFont.load_default(size), size // 3
+    longest_label = round(max(map(font.getlength, panels))) + 2 * margin
+    zoom = -(-longest_label // width)
+    strip = size + 2 * margin
+    sheet = Image.new("RGB", (len(panels) * width * zoom, strip + height * zoom), "white")
+    for k, (label, pixels) in enumerate(panels.items()):
+        left = k * width * zoom
+        sheet.paste(Image.fromarray(pixels.repeat(zoom, 0).repeat(zoom, 1)), (left, strip))
+        ImageDraw.Draw(sheet).text((left + margin, margin // 2), label, "black", font)
+    sheet.save(path, compress_level=1)

@@ -4,7 +4,7 @@ They are separable shifts of whole rows, which vectorise in any dtype; torch's p
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -61,3 +61,18 @@ def dilate(x: Tensor, radius: int) -> Tensor:
 
 def erode(x: Tensor, radius: int) -> Tensor:
     return _sweep(x, radius, torch.minimum)
+
+
+def enlarged(cells: Tensor, side: int, size: Sequence[int]) -> Tensor:
+    """Repeat each entry over a square of this side, and cut the picture to a size."""
+    if side == 1:
+        return cells
+    *leading, height, _ = cells.shape
+    wide = cells.unsqueeze(-1).expand(*cells.shape, side).flatten(-2)[..., None, : size[1]]
+    return wide.expand(*leading, height, side, size[1]).flatten(-3, -2)[..., : size[0], :]
+
+
+def local_mean(x: Tensor, radius: int) -> Tensor:
+    """The mean of each square of side 2·radius + 1, as far as it lies in the picture."""
+    counts = neighbour_sum(x.new_ones(x.shape[-2:]), radius) + 1
+    return neighbour_sum(x, radius).add_(x).div_(counts)

@@ -2,18 +2,30 @@
 
 import itertools
 import time
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..._runtime.devices import send
+from ..._runtime.precision import full_precision
 from ...io._readers import Reader
-from ...tasks._background import DEFAULT_RANK, SAMPLED_FRAMES, fit_background
+from ...kernels._statistics import all_finite
+from ...tasks._background.exposure import shown_range
+from ...tasks._background.fit import DEFAULT_RANK, learn, sample_size
+from ...tasks._background.frames import Block
 from ...tasks._background.live import RUN_LENGTH, LiveBackground
+from ...tasks._background.projection import Projector
+from ...tasks._background.verdict import judge
+from ...tensors._arrays import compute_dtype
 from .video_outputs import VideoOutputs
 
-_CHUNK_ENTRIES = 1 << 23
+_CHUNK_ENTRIES = 1 << 24
 
 
 def separate_video(
@@ -25,47 +37,76 @@ def separate_video(
     label: Path | None = None,
 ) -> dict[str, Any]:
     """Write `OUTPUTS` into a folder, and return the report, which calls the input `label`."""
-    start = time.perf_counter()
+    start, shape = time.perf_counter(), _frame_shape(reader)
     with reader.progress("reading") as bar:
-        sample = reader.sample(SAMPLED_FRAMES, bar.update)
-    _require_several(reader, reader.count or 0)
+        times, frames = reader.sample(sample_size(shape.numel()), bar.update)
     read = time.perf_counter()
-    model = fit_background(torch.from_numpy(sample).to(device), rank=rank)
-    outputs = VideoOutputs(folder, reader, sample)
-    length = max(1, _CHUNK_ENTRIES // (3 * sample.shape[1] * sample.shape[2]))
-    del sample
+    sample = _on_device(frames, device)
+    with full_precision(device):
+        parts, findings = learn(
+            Block(sample), (rank or DEFAULT_RANK) - 1, compute_dtype(sample.dtype)
+        )
+        verdict, shown, projector = judge(findings, times), shown_range(sample), Projector(parts)
+    del frames, sample, findings
     fitted = time.perf_counter()
-    with outputs:
-        for chunk in reader.chunks(length):
-            frames = torch.from_numpy(chunk).to(device)
-            outputs.add(frames, model.background(frames), model.mask(frames))
+    with (
+        VideoOutputs(folder, reader, shape) as outputs,
+        closing(_decoded_ahead(reader, shape, device)) as chunks,
+    ):
+        for chunk, ticks in chunks:
+            outputs.add(chunk, *projector.separate(chunk), ticks, shown)
     seconds = {"read": read - start, "fit": fitted - read, "write": time.perf_counter() - fitted}
-    return outputs.report(label or reader.path, device, model.rank, seconds)
+    rank = 1 + len(parts.variations)
+    return outputs.report(label or reader.path, device, rank, verdict, seconds)
 
 
 def separate_online(
     reader: Reader, folder: Path, *, rank: int | None, device: torch.device
 ) -> dict[str, Any]:
     """Like `separate_video`, in one pass. After Ctrl-C it completes the frames done so far."""
-    start, rank = time.perf_counter(), rank or DEFAULT_RANK
-    chunks = reader.chunks(RUN_LENGTH)
-    first = next(chunks, np.empty(0))
-    _require_several(reader, len(first))
-    model, interrupted = LiveBackground(rank), False
-    with VideoOutputs(folder, reader, first, growing=True) as outputs:
+    start, shape, rank = time.perf_counter(), _frame_shape(reader), rank or DEFAULT_RANK
+    model, shown, interrupted = LiveBackground(rank), None, False
+    with (
+        VideoOutputs(folder, reader, shape, growing=True) as outputs,
+        closing(_decoded_ahead(reader, shape, device)) as chunks,
+    ):
         try:
-            for chunk in itertools.chain([first], chunks):
-                frames = torch.from_numpy(chunk).to(device)
-                outputs.add(frames, *model(frames))
+            for chunk, ticks in chunks:
+                shown = shown_range(chunk, shown)
+                outputs.add(chunk, *model(chunk), ticks, shown)
         except KeyboardInterrupt:
             if not outputs.begun:
                 raise
             interrupted = True
     seconds = {"separate": time.perf_counter() - start}
-    return outputs.report(reader.path, device, rank, seconds, interrupted=interrupted)
+    return outputs.report(
+        reader.path, device, rank, model.verdict, seconds, interrupted=interrupted
+    )
 
 
-def _require_several(reader: Reader, count: int) -> None:
-    if count < 2:
-        found = "a single frame" if count else "no frames"
+def _frame_shape(reader: Reader) -> torch.Size:
+    first = list(itertools.islice(reader, 2))
+    if len(first) < 2:
+        found = "a single frame" if first else "no frames"
         raise ValueError(f"{reader.path} has {found}; a background needs several")
+    return torch.Size(first[0].shape)
+
+
+def _on_device(frames: np.ndarray, device: torch.device) -> Tensor:
+    block = torch.from_numpy(frames)
+    if not all_finite(block):
+        raise ValueError("a frame contains NaN or infinity; fill those pixels")
+    return send(block, device)
+
+
+def _decoded_ahead(
+    reader: Reader, shape: torch.Size, device: torch.device
+) -> Generator[tuple[Tensor, list[int | None]], None, None]:
+    """Yield chunks of frames and their times, while another thread decodes the next."""
+    length = min(RUN_LENGTH, -(-_CHUNK_ENTRIES // shape.numel()))
+    chunks = ((chunk, reader.ticks) for chunk in reader.chunks(length))
+    with closing(chunks), ThreadPoolExecutor(1) as decoder:
+        coming = decoder.submit(next, chunks, None)
+        while ready := coming.result():
+            coming = decoder.submit(next, chunks, None)
+            yield _on_device(ready[0], device), ready[1]

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from ... import __version__
 from ...io._readers import Reader
-from ...io._writers import video_writer, write_png
+from ...io._writers import video_writer, write_panels, write_png
+from ...tasks._background.verdict import Verdict
 
 OUTPUTS = ("background.mp4", "foreground.mp4", "masks", "preview.png", "report.json")
 
@@ -29,11 +31,10 @@ class VideoOutputs:
     """
 
     def __init__(
-        self, folder: Path, reader: Reader, sample: np.ndarray, *, growing: bool = False
+        self, folder: Path, reader: Reader, shape: Sequence[int], *, growing: bool = False
     ) -> None:
         self._folder, self._reader, self._growing = folder, reader, growing
-        self._height, self._width = sample.shape[1:3]
-        self._brightest = 255.0 if sample.dtype == np.uint8 else float(sample.max())
+        self._height, self._width = shape[:2]
         self._digits = max(6, len(str(reader.count or 0)))
         self._writing: Future[None] | None = None
         self._count = self._unexplained = self._previewed = 0
@@ -69,30 +70,25 @@ class VideoOutputs:
             if self._writing is not None and failure[0] is None:
                 self._writing.result()
 
-    def add(self, frames: Tensor, backgrounds: Tensor, masks: Tensor) -> None:
-        """Write the reader's last chunk, `(n, H, W, C)`, given its bool `(n, H, W)` masks."""
-        if self._growing and frames.dtype != torch.uint8:
-            self._brightest = max(self._brightest, float(frames.float().max()))
-        parts = self._displayable(frames), self._displayable(backgrounds), masks.cpu().numpy()
+    def add(
+        self,
+        frames: Tensor,
+        backgrounds: Tensor,
+        masks: Tensor,
+        ticks: list[int | None],
+        shown: tuple[float, float],
+    ) -> None:
+        """Write `(n, H, W, C)` frames at their times. `shown` are the values of black and white."""
+        pictures = [_displayable(images, *shown) for images in (frames, backgrounds)]
+        flags = masks.cpu().numpy()
         if self._writing is not None:
             self._writing.result()
-        self._writing = self._writer.submit(self._write, *parts, self._reader.ticks)
-
-    def _displayable(self, frames: Tensor) -> np.ndarray:
-        """Turn `(n, H, W, C)` frames into uint8 RGB."""
-        if frames.dtype == torch.uint8:
-            return frames.expand(-1, -1, -1, 3).cpu().numpy()
-        shown = torch.empty((*frames.shape[:3], 3), dtype=torch.uint8, device=frames.device)
-        for target, frame in zip(shown, frames):
-            scaled = frame.float() * (255 / max(self._brightest, 1e-30))
-            target.copy_(scaled.clamp_(0, 255).round_().to(torch.uint8))
-        return shown.cpu().numpy()
+        self._writing = self._writer.submit(self._write, pictures[0], pictures[1], flags, ticks)
 
     def _write(
         self, shown: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray, ticks: list[int | None]
     ) -> None:
-        white = masks.view(np.uint8) * np.uint8(255)
-        foregrounds = shown & np.stack([white] * 3, -1)
+        white, foregrounds = masks.view(np.uint8) * np.uint8(255), _cut_out(shown, masks)
         jobs = [
             self._encoders.submit(append, images, ticks)
             for append, images in zip(self._videos, (backgrounds, foregrounds))
@@ -107,21 +103,31 @@ class VideoOutputs:
                 interest = self._count / _LEARNING_FRAMES - 1  # the latest, until a better comes
             if interest > self._best_share:
                 self._best_share, self._previewed = interest, self._count
-                self._preview = np.concatenate(panels, 1)
+                self._preview = [panel.copy() for panel in panels]
             self._count += 1
         for job in jobs:
             job.result()
         self._bar.update(len(masks))
 
     def report(
-        self, source: Path, device: torch.device, rank: int, seconds: dict[str, float], **more: Any
+        self,
+        source: Path,
+        device: torch.device,
+        rank: int,
+        verdict: Verdict,
+        seconds: dict[str, float],
+        **more: Any,
     ) -> dict[str, Any]:
         """Write the preview and the report, and return the report."""
-        write_png(self._folder / "preview.png", self._preview)
-        warning = (
-            f"over half the picture is foreground in {self._unexplained} of {self._count} frames; "
-            "the background model needs a fixed camera and no cuts"
-        )
+        labels = f"input, frame {self._previewed}", "background", "foreground"
+        write_panels(self._folder / "preview.png", dict(zip(labels, self._preview)))
+        causes = verdict.causes()
+        if self._unexplained and not causes:  # the verdict rests on a sample of the frames
+            causes["mostly_foreground"] = (
+                f"over half the picture is foreground in {self._unexplained} of {self._count} "
+                "frames. Unless objects are that large, the view changed, and a background needs a "
+                "fixed camera"
+            )
         report = {
             "version": __version__,
             "input": str(source),
@@ -133,10 +139,27 @@ class VideoOutputs:
             "rank": rank,
             "foreground_share": self._share_sum / self._count,
             "preview_frame": self._previewed,
-            "warnings": [warning] if self._unexplained else [],
+            "causes": list(causes),
+            "cuts": list(verdict.cuts),
+            "warnings": list(causes.values()),
             "seconds": {stage: round(time, 3) for stage, time in seconds.items()},
             **more,
         }
         text = json.dumps(report, indent=2) + "\n"
         (self._folder / "report.json").write_text(text, encoding="utf-8")
         return report
+
+
+def _displayable(frames: Tensor, black: float, white: float) -> np.ndarray:
+    """Turn `(n, H, W, C)` frames into uint8 RGB."""
+    if frames.dtype != torch.uint8:
+        scaled = frames.to(torch.float32, copy=True).sub_(black).mul_(255 / ((white - black) or 1))
+        frames = scaled.clamp_(0, 255).round_().to(torch.uint8)
+    return frames.expand(-1, -1, -1, 3).contiguous().cpu().numpy()
+
+
+def _cut_out(frames: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """Blacken the background. Pixels are moved whole, since NumPy is slow along three channels."""
+    cut = np.zeros_like(frames)
+    np.copyto(cut.view("V3")[..., 0], frames.view("V3")[..., 0], where=masks)
+    return cut

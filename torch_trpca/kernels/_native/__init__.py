@@ -8,7 +8,7 @@ import torch
 
 from ..._runtime.devices import empty
 
-_DTYPES = torch.float32, torch.float64, torch.bool, torch.int64
+_DTYPES = torch.float32, torch.float64, torch.bool, torch.int64, torch.uint8
 _LIKES = {dtype: torch.empty(0, dtype=dtype, device="cpu") for dtype in _DTYPES}
 
 

@@ -19,7 +19,8 @@ struct PythonError {};  // Python has an exception set
 
 // What `bind` was given.
 inline struct {
-  PyObject *tensor_type, *float32, *float64, *boolean, *int64, *grad_enabled, *threads, *empty;
+  PyObject *tensor_type, *float32, *float64, *boolean, *int64, *byte, *grad_enabled, *threads,
+      *empty;
   PyObject* likes;  // from a dtype to a tensor of it, whose `new_empty` is the quickest to call
 } torch;
 
@@ -128,11 +129,14 @@ class Arguments {
   }
 
   Tensor tensor() { return described(next()); }
-  template <class T>
   Tensor contiguous() {
-    Tensor found = typed<T>(tensor());
+    Tensor found = tensor();
     PyObject* dense = call(found.object, NAME("contiguous"));
     return dense == found.object ? found : described(dense);
+  }
+  template <class T>
+  Tensor contiguous() {
+    return typed<T>(contiguous());
   }
   // Call `visit` with an integer of the size of x's entries, for kernels that only copy.
   template <class Visit>

@@ -1,5 +1,6 @@
 // The extension module. `setup.py` compiles it once for each instruction set, as MODULE.
 #include "cur.h"
+#include "foreground.h"
 #include "formula.h"
 #include "image.h"
 #include "statistics.h"
@@ -37,9 +38,9 @@ PyObject* dispatch(PyObject*, PyObject* const* items, Py_ssize_t count) {
 
 PyObject* bind(PyObject*, PyObject* given) {
   Py_INCREF(given);  // kept for good, and with it the items
-  if (!PyArg_UnpackTuple(given, "bind", 9, 9, &torch.tensor_type, &torch.float32, &torch.float64,
-                         &torch.boolean, &torch.int64, &torch.grad_enabled, &torch.threads,
-                         &torch.empty, &torch.likes))
+  if (!PyArg_UnpackTuple(given, "bind", 10, 10, &torch.tensor_type, &torch.float32, &torch.float64,
+                         &torch.boolean, &torch.int64, &torch.byte, &torch.grad_enabled,
+                         &torch.threads, &torch.empty, &torch.likes))
     return nullptr;
   Py_RETURN_NONE;
 }
@@ -71,8 +72,10 @@ PyMethodDef methods[] = {
     KERNEL(rectangle_moments),
     KERNEL(column_sums),
     KERNEL(cur_update),
+    KERNEL(draw_backgrounds),
     KERNEL(fiber_coefficients),
     KERNEL(fiber_design),
+    KERNEL(foreground),
     KERNEL(laplacian),
     KERNEL(low_mean),
     KERNEL(low_quantile),

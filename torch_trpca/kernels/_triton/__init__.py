@@ -33,6 +33,8 @@ def run(name: str, calls: list[tuple]) -> Any:
     key = (device, reals, *({args[-1] for args in calls} if name == "formula" else [name]))
     try:
         kernels = importlib.import_module(".checked", __name__)  # importing Triton may fail too
+        if name not in kernels.KERNELS:
+            return NotImplemented
         if key not in _checked:
             with _checking:
                 if device in _failed or not kernels.check(name, calls, device, reals):

@@ -217,23 +217,6 @@ class ORLTM(nn.Module):
             for _ in self._runs(frames, skipped):
                 pass
 
-    # The three steps of video separation, which decides in between what is to be learned.
-
-    def _low_rank_only(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the low-rank part, and which frames do not fit it."""
-        (found,) = self._tracker().project(Samples(frames.flatten(1), None, None))
-        low_rank = large_product(found.coefficients, found.subspace.basis)
-        return low_rank.view_as(frames), found.misfit >= MISFIT
-
-    def _replace_entries(self, chosen: Tensor, frame: Tensor) -> None:
-        self._tracker().replace(chosen.flatten().nonzero().squeeze(1), frame.flatten())
-
-    def _learn_only(self, frames: Tensor) -> bool:
-        """Return whether the model has just given up its scene."""
-        was_starting = self._memory.counters.starting
-        self._learn(*self._admit(frames, None, None))
-        return self._memory.counters.starting > was_starting
-
     def _runs(
         self, frames: Chunk, skipped: list[bool]
     ) -> Iterator[tuple[slice, Samples, list[Projection]]]:

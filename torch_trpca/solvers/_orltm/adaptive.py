@@ -187,21 +187,6 @@ def is_lost(subspace: Subspace) -> Tensor:
     return (strayed.to(subspace.credit.dtype).mean() > _LOST_SHARE).to(subspace.credit.dtype)[None]
 
 
-def with_entries(
-    subspace: Subspace, entries: Tensor, sample: Tensor, coefficients: Tensor
-) -> Subspace:
-    """Give some entries the likeliest basis that matches one sample, and next to no memory."""
-    direction = subspace.moments.double() @ (coefficients / subspace.unit).double()
-    direction = (direction / (direction @ coefficients.double()).clamp_min(1e-30)).to(sample.dtype)
-    usual = _median(subspace.spread)
-    return subspace._replace(
-        basis=subspace.basis.index_copy(1, entries, direction.outer(sample[entries])),
-        spread=subspace.spread.index_fill(0, entries, 2 * usual),
-        anchor=subspace.anchor.index_fill(0, entries, 2 * usual),
-        credit=subspace.credit.index_fill(0, entries, 1),
-    )
-
-
 def _unit(values: Tensor) -> Tensor:
     sizes = subsample(values[None], 1 << 14)[0].abs()
     return quantile(sizes, 0.4, sizes > 0).minimum(max_abs(values[None])[0])

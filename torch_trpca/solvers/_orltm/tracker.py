@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...tensors._sampling import generator
-from .adaptive import MISFIT, AdaptiveRule, is_lost, with_entries
+from .adaptive import MISFIT, AdaptiveRule, is_lost
 from .chunk import Samples
 from .memory import StreamMemory
 from .paper import PaperRule
@@ -76,18 +76,6 @@ class Tracker(NamedTuple):
         if rows.stop == self.batch_size:
             self._update()
         return projections
-
-    def replace(self, entries: Tensor, sample: Tensor) -> None:
-        """Forget what was learned of some entries, and take them from a sample, `(n,)`, instead."""
-        memory, counters = self.memory, self.memory.counters
-        if counters.starting:
-            memory.samples[: counters.waiting, entries] = sample[entries]
-            memory.provisional = None
-            return
-        memory.subspaces = [
-            with_entries(projection.subspace, entries, sample, projection.coefficients[0])
-            for projection in self.project(Samples(sample[None], None, None))
-        ]
 
     @torch.no_grad()
     def _hold(self, samples: Samples) -> slice:

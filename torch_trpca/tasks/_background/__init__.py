@@ -1,22 +1,26 @@
 """Separating a video into background and foreground."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
+from ...solvers._verdict.warnings import warn
 from ...tensors._arrays import Array
 from ...tensors._checks import check_integer
 from ...tensors._sampling import evenly_spaced
-from .fit import Background, learn
-from .frames import Frames, planar
-from .projection import Projector
+from . import format_1
+from .fit import DEFAULT_RANK, Background, learn, sample_size
+from .frames import Block, Frames
+from .projection import Projection, Projector
+from .verdict import judge
 
-SAMPLED_FRAMES = 128
-DEFAULT_RANK = 10
-_BLOCKS_PER_CHUNK = 32
+_RUN_ENTRIES = 1 << 25
+
+AnyProjector = Projector | format_1.Projector
 
 
 class BackgroundModel:
@@ -26,10 +30,16 @@ class BackgroundModel:
     on the frames' device. Each frame's answer is independent of the others.
     """
 
-    def __init__(self, parts: Background) -> None:
+    def __init__(self, parts: Background | format_1.Background) -> None:
         self._parts = parts
         self._frame_shape = tuple(parts.scene.movedim(0, 2).shape)
-        self._projectors: dict[tuple[torch.device, torch.dtype], Projector] = {}
+        self._projectors: dict[tuple[torch.device, torch.dtype], AnyProjector] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_parts": self._parts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        BackgroundModel.__init__(self, state["_parts"])
 
     @property
     def rank(self) -> int:
@@ -51,11 +61,12 @@ class BackgroundModel:
         video, projector = self._prepare(frames)
         out = empty((video.count, *video.frame_shape), video.dtype, video.device)
         with full_precision(video.device):
-            for run, _, coefficients, _ in _blocks(video, projector):
-                images = torch.mm(coefficients, projector.interleaved, out=out[run].flatten(1))
+            for run, _, found in _runs(video, projector):
+                images = projector.backgrounds(found)
                 if not video.stored_dtype.is_floating_point and video.stored_dtype != torch.bool:
                     limits = torch.iinfo(video.stored_dtype)
                     images.clamp_(float(limits.min), float(limits.max))
+                out[run] = images
         return out.view(video.shape)
 
     def mask(self, frames: Array) -> Tensor:
@@ -73,13 +84,12 @@ class BackgroundModel:
         video, projector = self._prepare(frames)
         out = empty((video.count, *video.frame_shape[:2]), torch.bool, video.device)
         with full_precision(video.device):
-            for run, block, coefficients, unrest in _blocks(video, projector):
-                residual = planar(block, video.dtype)
-                residual.flatten(1).addmm_(coefficients, projector.basis, alpha=-1)
-                out[run] = projector.rule(residual, unrest)
+            for run, block, found in _runs(video, projector):
+                masks = projector.masks(block, found)
+                out[run] = masks if block.observed is None else masks & block.observed
         return out
 
-    def _prepare(self, frames: Array) -> tuple[Frames, Projector]:
+    def _prepare(self, frames: Array) -> tuple[Frames, AnyProjector]:
         video = Frames(frames)
         if video.frame_shape != self._frame_shape:
             raise ValueError(
@@ -88,26 +98,23 @@ class BackgroundModel:
             )
         key = (video.device, video.dtype)
         if key not in self._projectors:
+            moved = [part.to(*key) for part in self._parts]
             with full_precision(video.device):
-                self._projectors[key] = Projector(Background(*(p.to(*key) for p in self._parts)))
+                self._projectors[key] = (
+                    Projector(Background(*moved))
+                    if isinstance(self._parts, Background)
+                    else format_1.Projector(format_1.Background(*moved))
+                )
         return video, self._projectors[key]
 
     def __repr__(self) -> str:
         return f"BackgroundModel(frame_shape={self._frame_shape}, rank={self.rank})"
 
 
-def _blocks(video: Frames, projector: Projector) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    """Yield a range of frames, the frames, their coefficients and their unrest."""
-    # A block spans several frames, so that they share each read of the basis.
-    runs = spans(video.count, video.entries_each // 6 + 1, video.device)
-    for first in range(0, len(runs), _BLOCKS_PER_CHUNK):
-        chunk = runs[first : first + _BLOCKS_PER_CHUNK]
-        start = chunk[0].start
-        frames = video.read(slice(start, chunk[-1].stop))
-        coefficients, unrest = projector.project(frames)
-        for run in chunk:
-            local = slice(run.start - start, run.stop - start)
-            yield run, frames[local], coefficients[local], unrest[local]
+def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, Block, Projection]]:
+    for run in spans(video.count, video.entries_each, video.device, _RUN_ENTRIES):
+        block = video.read(run)
+        yield run, block, projector.project(block)
 
 
 def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel:
@@ -139,6 +146,10 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
     images = DEFAULT_RANK if rank is None else check_integer("rank", rank, 1)
     video = Frames(frames)
     require_float64(video.device)
-    sample = video.read(evenly_spaced(video.count, SAMPLED_FRAMES))
+    times = evenly_spaced(video.count, sample_size(video.entries_each))
     with full_precision(video.device):
-        return BackgroundModel(learn(sample, images - 1, video.dtype))
+        parts, findings = learn(video.read(times), images - 1, video.dtype)
+        verdict = judge(findings, times)
+    for message in verdict.causes().values():
+        warn(f"{message}.")
+    return BackgroundModel(parts)

@@ -1,7 +1,8 @@
 """Learning a background from a sample of frames.
 
-`RobustTucker` finds how the background varies in time from a few hundred pixels. Every pixel is
-then regressed on those few curves, with one weight for all its channels.
+`RobustTucker` finds how the background varies in time from a few hundred cells. Every cell is then
+regressed on those few curves, with one weight for all its channels. Only the still scene is
+learned pixel by pixel.
 """
 
 import math
@@ -9,69 +10,111 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ..._runtime.devices import spans
-from ...kernels._fibers import as_signed
+from ...kernels._image import enlarged
 from ...kernels._regression import solve_rows, weighted_grams
 from ...kernels._weights import biweight
 from ...solvers._robust_tucker import RobustTucker
 from ...tensors._sampling import draw_rows, generator
-from .frames import planar
-from .still_scene import THUMBNAIL_PIXELS, exposure_range, survey
+from .cells import cell_means, cell_side, reduced, spot_residuals, weighted_mean
+from .exposure import BRIGHTEST, measure_levels
+from .frames import Block, filled
+from .noise import Noise, limits_of, measure_noise
+from .survey import THUMBNAIL_PIXELS, Survey, survey
 
-_CURVE_PIXELS, _CURVE_STEPS = 768, 10
+DEFAULT_RANK = 10
+
+_MOST_FRAMES, _FEWEST_FRAMES, _SAMPLE_ENTRIES = 128, 32, 400_000_000
+_CURVE_CELLS, _CURVE_STEPS = 384, 6
 _FRAMES_PER_CURVE = 8
-_OBJECT_WEIGHT = 1e-4  # lets a pixel that is never uncovered fall back on its mean
 _RIDGE = 0.03
-_LEAST_WIDTH, _WIDTH_PER_NOISE = 0.15, 5.0
+_VARIANCE_GROWTH = 0.4
+_LEAST_WIDTH, _WIDTH_PER_NOISE = 3.0, 5.0  # in least contrasts, and in mean residuals
 
 
 class Background(NamedTuple):
-    """Images of shape `(C, H, W)` and `(H, W)`, in multiples of `unit` above `black`."""
+    """A scene, `(C, H, W)`, and what is known of its cells. All are in the frames' own unit."""
 
     scene: Tensor
-    variations: Tensor  # (k, C, H, W), each at its typical strength
-    noise: Tensor  # the mean residual of each pixel's worst channel
+    variations: Tensor  # (k, C, h, w), each at its typical strength
+    hue: Tensor  # with `limits`, the other five stacked, the fields of `Limits`
+    limits: Tensor
     black: Tensor
     unit: Tensor
+    side: Tensor  # of a cell, in pixels
 
 
-def learn(sample: Tensor, variations: int, dtype: torch.dtype) -> Background:
-    """Fit `(n, H, W, C)` frames with a still scene and at most this many variations."""
-    count, height, width, channels = sample.shape
-    side = max(1, min(round(math.sqrt(height * width / THUMBNAIL_PIXELS)), height, width))
-    thumbnails = torch.cat(
-        [
-            avg_pool2d(sample[run].to(dtype).movedim(3, 1), side, ceil_mode=True).contiguous()
-            for run in spans(count, sample[0].numel(), sample.device)
-        ]
+class Findings(NamedTuple):
+    """What a fit saw on its way."""
+
+    cells: Tensor  # (n, C, h, w), in units
+    survey: Survey
+
+
+def sample_size(entries_each: int) -> int:
+    """How many frames to learn from: 128 up to 720p, and 64 in full HD."""
+    return min(_MOST_FRAMES, max(_FEWEST_FRAMES, _SAMPLE_ENTRIES // entries_each))
+
+
+def in_range(scene: Tensor, black: Tensor, unit: Tensor) -> Tensor:
+    """Where exposure acts, which it does not on borders and stuck pixels."""
+    return (scene >= black) & (scene <= black + BRIGHTEST * unit)
+
+
+def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Background, Findings]:
+    """Fit a still scene and at most this many variations."""
+    sample = Block(filled(sample, dtype), sample.observed)
+    size, levels = sample.values.shape[1:3], measure_levels(sample.values, dtype)
+    side, (black, unit, step) = cell_side(*size), levels
+    cells = cell_means(sample.values, side, levels)
+    coarser = max(1, round(math.sqrt(cells[0, 0].numel() / THUMBNAIL_PIXELS)))
+    seen = 1.0 if sample.observed is None else reduced(sample.observed.to(dtype), side)
+    thumbnails = reduced(cells, coarser)
+    shown = (
+        reduced(seen, coarser) if isinstance(seen, Tensor) else torch.ones_like(thumbnails[:, 0])
     )
-    black, unit = exposure_range(thumbnails)
-    gains, objects = survey((thumbnails - black) / unit)
-    rows, columns = (torch.arange(size, device=sample.device) // side for size in (height, width))
-    cells = (rows.unsqueeze(1) * objects.shape[2] + columns).flatten()
+    found = survey(thumbnails, shown, step)
+
     # Dark frames say little once their gain is undone.
-    clear = (1 - objects.flatten(1)).clamp_min_(_OBJECT_WEIGHT) * gains.mean(1, True).clamp_max(
-        1
-    ).square()
-    pixels = sample.flatten(1, 2)
-    inverse = (gains * unit).reciprocal().unsqueeze(2)
+    gains = found.gains[:, :, None, None]
+    weights = enlarged(found.clear * gains.mean(1).clamp_max(1).square(), coarser, cells.shape[2:])
+    curves, images, weights = _fit_cells(cells / gains, weights * seen + 1e-12, variations, found)
 
-    def read(chosen: slice | Tensor) -> tuple[Tensor, Tensor]:
-        """Return values `(n, C, pixels)` at unit exposure, and their weights `(n, pixels)`."""
-        values = planar(as_signed(pixels)[:, chosen].view(pixels.dtype), dtype)
-        values = (values.sub_(black) if black else values).mul_(inverse)
-        return values, clear.gather(1, cells[chosen].expand(count, -1))
+    # A weighted mean of the frames holds the same mean of their gains and variations.
+    shares = (weights / weights.sum(0)).contiguous()
+    mean = weighted_mean(sample.values, shares, side)
+    mixed = (curves.unsqueeze(1) * found.gains.mT).flatten(0, 1) @ shares.flatten(1)
+    mixed = mixed.view_as(images)
+    drift = (mixed[1:] * images[1:]).sum(0) * unit
+    lit = (mean - black - enlarged(drift, side, size)) / enlarged(mixed[0], side, size)
+    exposed = in_range(mean, black, unit)
+    lit = lit.clamp_min_(0).mul_(exposed)
+    unlit = torch.where(exposed, black, mean)
 
-    (probe,) = draw_rows(generator(0, "curves"), [height * width], [_CURVE_PIXELS], sample.device)
-    curves = _curves(*read(probe), variations)
+    residuals, present = spot_residuals(sample, unlit, lit, found.gains, side)
+    residuals.div_(unit).flatten(1).addmm_(curves[1:].mT, images[1:].flatten(1), alpha=-1)
+    noise = measure_noise(residuals.clamp_(-1, 1), weights * present, images[0], found.contrast)
+    # In a large picture a ripple spans all the pixels that vote, so their number protects less.
+    noise = Noise(noise.hue, *(variance * side**_VARIANCE_GROWTH for variance in noise[1:]))
+    hue, *limits = limits_of(noise, images[0], found.contrast)
+    parts = unlit + lit, images[1:] * unit, hue, torch.stack(limits) * unit, black, unit
+    return Background(*parts, unit.new_tensor(side)), Findings(cells, found)
+
+
+def _fit_cells(
+    cells: Tensor, weights: Tensor, variations: int, found: Survey
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return curves `(1 + k, n)`, their images, and weights that leave out small objects too."""
+    size, values, weights = cells.shape[2:], cells.flatten(2), weights.flatten(1)
+    (probe,) = draw_rows(generator(0, "curves"), [weights.shape[1]], [_CURVE_CELLS], cells.device)
+    curves = _curves(values[:, :, probe], weights[:, probe], variations)
     fits = [
-        _regress(*read(run), curves)
-        for run in spans(height * width, count * channels // 2, sample.device)
+        _regress(values[:, :, run], weights[:, run], curves, found.contrast.least)
+        for run in spans(weights.shape[1], values[:, :, 0].numel() // 4, cells.device)
     ]
-    images, noise = (torch.cat(parts, -1).unflatten(-1, (height, width)) for parts in zip(*fits))
-    return Background(images[0], images[1:], noise, black, unit)
+    images, weights = (torch.cat(parts, -1).unflatten(-1, size) for parts in zip(*fits))
+    return curves, images, weights
 
 
 def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
@@ -81,7 +124,7 @@ def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
     values = values.flatten(1)
     changes = values - (values * weights).sum(0) / weights.sum(0)
     rank = min(wanted, len(values) // _FRAMES_PER_CURVE, values.shape[1] // _FRAMES_PER_CURVE)
-    observed = weights > 10 * _OBJECT_WEIGHT
+    observed = weights > 0.2 * weights.amax(1, True).clamp_min(0.01)
     if rank < 1 or observed.float().mean() < 0.25:
         return constant
     found = RobustTucker(rank, tol=None, max_iter=_CURVE_STEPS)(
@@ -91,25 +134,23 @@ def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
     return torch.cat([constant, found.factors[0].mT[strengths > 1e-4] * len(values) ** 0.5])
 
 
-def _regress(values: Tensor, weights: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each pixel's coefficients, `(1 + k, C, pixels)`, and its mean residual."""
+def _regress(
+    values: Tensor, weights: Tensor, curves: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each cell's coefficients, `(1 + k, C, cells)`, and its weights."""
     size, (count, channels, _) = len(curves), values.shape
-    # A pixel that was mostly hidden should not be extrapolated into the frames that hid it.
+    # A cell that was mostly hidden should not be extrapolated into the frames that hid it.
     ridge = torch.diag(curves.new_full((size,), _RIDGE * count))
-    ridge[0, 0] = 1e-12
-
-    def fit(weights: Tensor) -> tuple[Tensor, Tensor]:
-        grams = weighted_grams(curves[None], weights.mT[None])
-        moments = curves @ (values * weights.unsqueeze(1)).flatten(1)
-        images = solve_rows(grams, moments.view(1, size, channels, -1), ridge[None])[0]
-        errors = torch.addmm(values.flatten(1), curves.mT, images.flatten(1), alpha=-1)
-        return images, errors.abs_().view_as(values).amax(1)
-
-    def mean(errors: Tensor, weights: Tensor) -> Tensor:
-        return (errors * weights).sum(0) / weights.sum(0)
-
-    _, errors = fit(weights)
-    width = (_WIDTH_PER_NOISE * mean(errors, weights)).clamp_min_(_LEAST_WIDTH)
-    weights = biweight(errors / width, None)[0].add_(1e-6).mul_(weights)
-    images, errors = fit(weights)
-    return images, mean(errors, weights)
+    ridge[0, 0] = 0
+    mean = (values * weights.unsqueeze(1)).sum(0) / weights.sum(0)
+    changes = values - mean
+    errors = changes.abs().amax(1)
+    width = (_WIDTH_PER_NOISE * (errors * weights).sum(0) / weights.sum(0)).maximum(
+        _LEAST_WIDTH * least
+    )
+    weights = biweight(errors.div_(width), None)[0].add_(1e-6).mul_(weights)
+    grams = weighted_grams(curves[None], weights.mT[None])
+    moments = curves @ changes.mul_(weights.unsqueeze(1)).flatten(1)
+    images = solve_rows(grams, moments.view(1, size, channels, -1), ridge[None])[0]
+    images[0] += mean
+    return images, weights

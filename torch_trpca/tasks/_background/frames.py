@@ -1,14 +1,23 @@
 """A video as the user holds it, read a few frames at a time."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels._fibers import as_signed
-from ...kernels._statistics import all_finite
+from ..._runtime.devices import empty, spans
+from ...kernels._fibers import as_signed, gather_points
+from ...kernels._statistics import all_finite, quantile
 from ...tensors._arrays import MOST_CHANNELS, as_array, as_tensor, compute_dtype
+
+
+class Block(NamedTuple):
+    """`(n, H, W, C)` frames in their stored dtype, and which pixels, `(n, H, W)`, were observed."""
+
+    values: Tensor
+    observed: Tensor | None = None
 
 
 class Frames:
@@ -29,23 +38,62 @@ class Frames:
                 f"frames of shape {self.shape} seem to have their channels first; move them last, "
                 "as in frames.permute(0, 2, 3, 1)"
             )
+        masked = not isinstance(frames, Tensor) and np.ma.is_masked(frames)
+        self._missing = frames.mask.reshape(self._array.shape) if masked else None
         corner = as_tensor(self._array[:1, :1, :1])
         self.device, self.stored_dtype = corner.device, corner.dtype
         self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
-    def read(self, index: Any) -> Tensor:
-        """Return `frames[index]` as `(n, H, W, C)`, in the stored dtype."""
-        if isinstance(self._array, Tensor):
-            block = as_signed(self._array.detach())[index].view(self._array.dtype)
+    def read(self, index: slice | list[int]) -> Block:
+        """Return `frames[index]`. A pixel that is masked in any channel is missing, and holds 0."""
+        if not isinstance(self._array, Tensor):
+            values = as_tensor(self._array[index])
+        elif isinstance(index, slice):
+            values = self._array.detach()[index]
         else:
-            block = as_tensor(self._array[index])
-        if not all_finite(block):
+            values = empty((len(index), *self.frame_shape), self.stored_dtype, self.device)
+            torch.stack([self._array.detach()[k] for k in index], out=values)
+        observed = None
+        if self._missing is not None:
+            observed = torch.from_numpy(~self._missing[index].any(3))
+            values = as_signed(values).masked_fill(~observed.unsqueeze(3), 0).view(values.dtype)
+        if not all_finite(values):
             raise ValueError(
-                "frames contain NaN or infinity; fill those pixels, or use "
-                "decompose(x, mask=x.isfinite()), which can leave them out"
+                "frames contain NaN or infinity; fill those pixels, or leave them out by passing "
+                "numpy.ma.masked_invalid(frames)"
             )
-        return block
+        return Block(values, observed)
+
+
+def filled(block: Block, dtype: torch.dtype) -> Tensor:
+    """Give each missing pixel its median over time, or failing that the picture's."""
+    if block.observed is None:
+        return block.values
+    values, observed = block.values.to(dtype, copy=True), block.observed.unsqueeze(3)
+    medians = torch.cat(
+        [
+            temporal_median(values[:, run], observed[:, run])
+            for run in spans(values.shape[1], values[:, 0].numel(), values.device)
+        ]
+    )
+    known = medians.flatten(0, 1).mT
+    overall = quantile(known, 0.5, known.isfinite()).nan_to_num(0, 0, 0)
+    return torch.where(observed, values, medians.where(medians.isfinite(), overall), out=values)
+
+
+def temporal_median(frames: Tensor, valid: Tensor) -> Tensor:
+    """Over the first axis; infinity where no entry is valid."""
+    return quantile(frames.movedim(0, -1).contiguous(), 0.5, valid.expand_as(frames).movedim(0, -1))
+
+
+def pixels_at(frames: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:
+    """Read some places of `(n, H, W, C)` frames, numbered row by row: `(n, C, places)`."""
+    channels = torch.arange(frames.shape[3], device=places.device).unsqueeze(1)
+    rows, columns = places // frames.shape[2], places % frames.shape[2]
+    points = [index.flatten() for index in torch.broadcast_tensors(rows, columns, channels)]
+    found = gather_points(frames, 1, points, False)
+    return found.to(dtype).view(len(frames), len(channels), -1)
 
 
 def planar(block: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,50 +1,71 @@
-"""Telling an object that stands still from the ghost of one that the background has learned."""
+"""Telling the scene from an object that stood still for so long that it was taken for it."""
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
-from ...kernels._image import dilate, erode
-from .still_scene import THUMBNAIL_PIXELS, edges
+from ...kernels._foreground import Limits, deviations
+from ...kernels._image import dilate, erode, local_mean, neighbour_sum
+from .exposure import NEAR_BLACK
+from .frames import temporal_median
 
-_STILL = 0.08  # of the video's range
+_LEAST_SUPPORT = 0.06  # of the frames
+_SAME_DETAIL, _LEAST_DETAIL = 0.7, 0.02
 _EVIDENCE = 0.15
-_LEAST_OUTLINE = 0.4  # of a region's border; the rest touches something that moves
+_OUTSIDE_RADIUS, _MOST_CHANGE_OUTSIDE = 4, 0.25
+_LEAST_OUTLINE = 0.5  # of a region's border
 
 
-def find_ghosts(
-    frames: Tensor, scene: Tensor, unit: Tensor, covered: Tensor, mask: Tensor
-) -> Tensor:
-    """Return the pixels, `(H, W)`, at which the scene holds an object that has left.
+class Rivalry(NamedTuple):
+    """Where frames that recur agree on another picture than the scene."""
 
-    `frames` are the first and last of a run, `(2, C, H, W)`, and `scene` is the last one's
-    background, all with a range of about `unit`. `mask` is that frame's foreground, and `covered`
-    what was foreground all along. An object has edges along its outline; a ghost has them in the
-    scene instead.
+    rival: Tensor  # (C, h, w)
+    ghosts: Tensor  # (n, h, w): 1 where a frame shows an object that the scene holds too
+    relit: Tensor  # (h, w): true where the rival is the scene in another light
+
+
+def find_rivalry(frames: Tensor, scene: Tensor, limits: Limits, recurs: Tensor) -> Rivalry:
+    """If scene and rival have the same detail, only the light differs.
+
+    Otherwise one of the two shows an object, and it is the one with edges along the outline of
+    their difference.
     """
-    height, width = mask.shape
-    side = max(1, min(round(math.sqrt(height * width / THUMBNAIL_PIXELS / 4)), height, width))
-    if not covered.any():
-        return covered
-    first, last, background = (
-        avg_pool2d(torch.cat([frames, scene[None]]), side, ceil_mode=True) / unit
+    changed = deviations(frames - scene, limits) > 1
+    votes = changed & recurs
+    rival = temporal_median(frames, votes.unsqueeze(1)).nan_to_num(0, 0, 0)
+    votes = (votes & (deviations(frames - rival, limits) < 1)).to(scene.dtype)
+    support = votes.sum(0)
+    contested = support >= max(2.0, _LEAST_SUPPORT * len(frames))
+    inside = contested.to(scene.dtype)
+    border, outside = inside - erode(inside, 1), 1 - dilate(inside, 1)
+    # A border is an outline only if, beyond it, the rival's frames show the scene.
+    beyond = (votes * neighbour_sum(changed * outside, _OUTSIDE_RADIUS)).sum(0)
+    allowed = _MOST_CHANGE_OUTSIDE * support * neighbour_sum(outside, _OUTSIDE_RADIUS)
+    outline = border * (beyond < allowed)
+    both = torch.stack([scene, rival.where(contested, scene)])
+    ours, theirs = _detail(both) * erode(inside, 1)
+
+    labels = _regions(contested).flatten()
+    tallies = [*(_edges(both) * outline), outline, border, ours * theirs, ours**2 + theirs**2]
+    totals = scene.new_zeros((len(labels) + 1, len(tallies)))
+    totals.index_put_((labels,), torch.stack(tallies, 2).flatten(0, 1), accumulate=True)
+    in_scene, in_rival, outlined, bordered, shared, detail = totals[labels].mT.unflatten(
+        1, inside.shape
     )
-    found = mask[::side, ::side].to(torch.uint8)
-    still = covered[::side, ::side] & ((first - last).abs_().amax(0) < _STILL)
-    border = still.view(torch.uint8) - erode(still.view(torch.uint8), 1)
-    outline = border * (1 - erode(found, 2))
-    in_scene, in_frame = edges(background) * outline, edges(last) * outline
-    labels = _regions(still).flatten()
-    tallies = torch.stack([in_scene, in_frame, outline.to(last), border.to(last)], 2).flatten(0, 1)
-    totals = tallies.new_zeros((len(labels) + 1, 4)).index_put_((labels,), tallies, accumulate=True)
-    in_scene, in_frame, outlined, bordered = totals.mT
-    blamed = in_scene - in_frame > _EVIDENCE * (in_scene + in_frame)
-    ghosts = (blamed & (outlined > _LEAST_OUTLINE * bordered))[labels].view_as(still)
-    # The faint fringe of a ghost goes with it.
-    ghosts = dilate(ghosts.view(torch.uint8), 2).view(torch.bool) & (still | (found == 0))
-    return ghosts.repeat_interleave(side, 0).repeat_interleave(side, 1)[:height, :width]
+    relit = 2 * shared > _SAME_DETAIL * (detail + _LEAST_DETAIL)
+    blamed = in_scene - in_rival > _EVIDENCE * (in_scene + in_rival)
+    ghosts = blamed & (outlined > _LEAST_OUTLINE * bordered) & ~relit
+    return Rivalry(both[1], (1 - votes) * ghosts, relit)
+
+
+def _detail(images: Tensor) -> Tensor:
+    logarithms = (images.mean(-3) + NEAR_BLACK).log()
+    return logarithms - local_mean(logarithms, 1)
+
+
+def _edges(images: Tensor) -> Tensor:
+    return (dilate(images, 1) - erode(images, 1)).sum(-3)
 
 
 def _regions(inside: Tensor) -> Tensor:

@@ -1,0 +1,130 @@
+"""A first look at a video, on thumbnails: each frame's exposure, and where it shows the scene.
+
+Frames here are `(n, C, h, w)`, in units.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels._foreground import Limits, deviations
+from ...kernels._image import dilate, erode, local_mean
+from ...kernels._weights import biweight
+from .exposure import NEAR_BLACK, exposure_gains
+from .ghosts import find_rivalry
+from .noise import LEAST_CONTRAST, Contrast, Noise, limits_of, measure_contrast, measure_noise
+from .recurrence import Recurrence
+
+THUMBNAIL_PIXELS = 4800
+
+_FIRST_FRAMES, _FIRST_AGREEING = 32, 3
+_GAIN_PIXELS, _LEAST_GAIN = 600, 0.1
+_RIVAL_TOLERANCE, _GHOST_PENALTY = 1.5, 8.0
+_ROUNDS, _SHARPNESS, _OF_TYPICAL_PLACE = 3, 12, 1.5
+_PERSISTENCE, _FLICKER = 1.5, 0.4
+_LIGHT_RADIUS, _LIGHT_STEP, _LIGHT_PRIOR = 5, 7.0, 0.1  # the step is in least contrasts
+_OPENING_RADIUS, _MOST_OVER_SURROUNDINGS, _OBJECT_OVER_SURROUNDINGS = 5, 2.0, 16.0
+_STILL, _LIKENESS = 0.2, 0.6  # in least contrasts
+_FEW_FRAMES, _GUESS_WEIGHT = 3.0, 0.02
+
+
+class Survey(NamedTuple):
+    gains: Tensor  # (n, C)
+    clear: Tensor  # (n, h, w): near 1 where a frame shows the scene, and never 0
+    scene: Tensor
+    limits: Limits
+    contrast: Contrast
+
+
+def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
+    """`seen` is the share of each thumbnail pixel that was observed, and `step` the rounding."""
+    few = thumbnails[:: -(-len(thumbnails) // _FIRST_FRAMES)]
+    first = Recurrence(few, step.new_full((), LEAST_CONTRAST), _FIRST_AGREEING)
+    scene = _mean(few, first.calm_frames())
+    stride = scene[0].numel() // _GAIN_PIXELS | 1
+    probed, expected = thumbnails.flatten(2)[..., ::stride], scene.flatten(1)[:, ::stride]
+    gains = exposure_gains(probed, expected).clamp_min(_LEAST_GAIN)
+    frames = thumbnails / gains[:, :, None, None]
+    contrast, slow = measure_contrast(frames - scene, step), _slowness(frames)
+
+    def describe(weights: Tensor) -> tuple[Tensor, Limits]:
+        weights = weights * seen + 1e-9
+        scene = _mean(frames, weights)
+        noise = measure_noise(frames - scene, weights, scene, contrast)
+        variances = _within_surroundings(torch.stack(noise[1:]), slow)
+        return scene, limits_of(Noise(noise.hue, *variances), scene, contrast, _OF_TYPICAL_PLACE)
+
+    recurrence = Recurrence(frames, contrast.least)
+    scene, limits = describe(recurrence.calm_frames())
+    rival, ghosts, relit = find_rivalry(frames, scene, limits, recurrence.recurs(_RIVAL_TOLERANCE))
+    # Another light is no object, so it is left for the variations to learn.
+    nearer = local_mean(((frames - scene).square() - (frames - rival).square()).sum(1), 1) > 0
+    frames.addcmul_(scene - rival, (nearer & relit).unsqueeze(1).to(frames.dtype))
+    clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts)
+    for _ in range(_ROUNDS):  # the calm frames understate the noise, which grows to its true size
+        scene, limits = describe(clear)
+        frames /= _uneven_light(frames, scene, seen, contrast).unsqueeze(1)
+        activity = local_mean(
+            deviations(frames - scene, limits, 1 + _FLICKER * (1 - slow)).clamp_max_(2), 1
+        )
+        clear = dilate(activity, 1).pow_(_SHARPNESS).add_(1).reciprocal_()
+    clear = _without_slow_objects(frames, clear * seen + 1e-9, slow, contrast)
+    return Survey(gains, clear, _mean(frames, clear), limits, contrast)
+
+
+def _mean(frames: Tensor, weights: Tensor) -> Tensor:
+    return (frames * weights.unsqueeze(1)).sum(0) / weights.sum(0)
+
+
+def _uneven_light(frames: Tensor, scene: Tensor, seen: Tensor, contrast: Contrast) -> Tensor:
+    """A smooth gain, `(n, h, w)`, as of a cloud, from where a frame is nearly the scene."""
+    changes = (frames.mean(1) + NEAR_BLACK).div_(scene.mean(0) + NEAR_BLACK).sub_(1)
+    weights = biweight(changes / (_LIGHT_STEP * contrast.least), None)[0].mul_(seen)
+    sums = torch.stack([changes * weights, weights])
+    total, weight = local_mean(local_mean(sums, _LIGHT_RADIUS), _LIGHT_RADIUS)
+    return 1 + total / (weight + _LIGHT_PRIOR)
+
+
+def _slowness(frames: Tensor) -> Tensor:
+    """1 where changes last from frame to frame, as a slow object's do, and 0 where they flicker."""
+    changes = frames.mean(1)
+    changes -= changes.mean(0)
+    sums = torch.stack([(changes[1:] * changes[:-1]).sum(0), changes.square().sum(0)])
+    lagged, total = local_mean(sums, 2)
+    return (_PERSISTENCE * lagged / (total + 1e-20)).clamp(0, 1)
+
+
+def _surroundings(variances: Tensor) -> Tensor:
+    """Take out the peaks that are no wider than an object. Water and leaves are wider."""
+    return dilate(erode(variances, _OPENING_RADIUS), _OPENING_RADIUS)
+
+
+def _within_surroundings(variances: Tensor, slow: Tensor) -> Tensor:
+    most = _MOST_OVER_SURROUNDINGS * _surroundings(variances) + 1e-20
+    return variances * (most / variances).clamp_max(1) ** slow
+
+
+def _without_slow_objects(
+    frames: Tensor, clear: Tensor, slow: Tensor, contrast: Contrast
+) -> Tensor:
+    """Distrust small places that never settle, and there favour the look of the surroundings."""
+    scene = _mean(frames, clear)
+    variance = local_mean(_mean((frames - scene).square_(), clear).mean(0), 1)
+    usual = _surroundings(variance) + (_STILL * contrast.least) ** 2
+    clear = clear / (1 + (slow * variance / usual / _OBJECT_OVER_SURROUNDINGS).clamp_max(1e3) ** 4)
+    known = (clear.sum(0) / min(_FEW_FRAMES, len(frames))).clamp_max(1).square()
+    distances = (frames - _inpainted(scene, known)).square_().mean(1)
+    likeness = distances.div_((_LIKENESS * contrast.least) ** 2).add_(1)
+    likeness = (likeness.amin(0) / likeness).pow_(3)
+    return torch.lerp(_GUESS_WEIGHT * likeness, clear, known).add_(1e-9)
+
+
+def _inpainted(image: Tensor, known: Tensor) -> Tensor:
+    """Average what is known, from as near as there is any."""
+    blurred = torch.cat([image * known, known[None]])
+    total = torch.zeros_like(blurred)
+    for level in range(4):
+        blurred = local_mean(blurred, 2**level)
+        total += 0.05**level * blurred
+    return total[:-1] / (total[-1] + 1e-30)
