@@ -95,7 +95,7 @@ def test_a_failure_midway_keeps_earlier_outputs(
     out = tmp_path / "out"
     run("separate", frames, "-o", out)
     before = snapshot(out)
-    monkeypatch.setattr(video_outputs, "write_png", fail)
+    monkeypatch.setattr(video_outputs, "write_mask", fail)
     assert_fails(run("separate", frames, "-o", out, "--force"), message, status)
     assert snapshot(out) == before
 

@@ -121,7 +121,7 @@ def test_a_folder_with_a_mask_for_each_frame(tmp_path):
 def test_a_video(tmp_path):
     marks = np.zeros((45, 61), bool)
     marks[:, 30:32] = True
-    with video_writer(tmp_path / "in.mp4", 45, 61, Fraction(12), crf=0) as write:
+    with video_writer(tmp_path / "in.mp4", 45, 61, Fraction(12), quantiser=0) as write:
         write(pixels(SCENE) * ~marks[..., None])
     Image.fromarray(marks).save(tmp_path / "mask.png")
     command = "restore", tmp_path / "in.mp4", "--mask", tmp_path / "mask.png", "-o"

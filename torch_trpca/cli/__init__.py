@@ -1,5 +1,6 @@
 """The `torch-trpca` command."""
 
+import gc
 import signal
 import sys
 
@@ -16,5 +17,6 @@ def main() -> None:
         sys.exit(
             f"error: the command needs {error.name}; in the checkout, run pip install '.[cli]'"
         )
+    gc.freeze()  # or every full collection, and the exit, would walk through all of torch
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed
     app()

@@ -10,6 +10,7 @@ import av
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+_WIDEST_PANEL = 1280
 _LETTERS_ACROSS, _SMALLEST_LETTERS = 24, 11  # a panel; and their height in pixels
 
 
@@ -37,21 +38,23 @@ def video_writer(
     width: int,
     rate: Fraction,
     *,
-    crf: int = 20,
+    quantiser: int = 20,
     growing: bool = False,
     time_base: Fraction | None = None,
+    threads: int = 0,
 ) -> Iterator[Callable[..., None]]:
     """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file.
 
-    A lower `crf` loses less. A `growing` file is written in fragments, so that it plays even if
-    the process is killed. With a `time_base`, the function also takes each frame's time in it.
+    A lower `quantiser` loses less; a fixed one encodes twice as fast as a fixed quality does. A
+    `growing` file is written in fragments, so that it plays even if the process is killed. With a
+    `time_base`, the function also takes each frame's time in it. 0 `threads` means one per core.
     """
     layout = {"movflags": "+hybrid_fragmented", "frag_duration": "1000000"} if growing else {}
     with av.open(str(path.absolute()), "w", container_options=layout) as container:
-        options = {"preset": "ultrafast", "crf": str(crf)}
+        options = {"preset": "ultrafast", "qp": str(quantiser)}
         stream = container.add_stream("libx264", rate.limit_denominator(1001), options)
         assert isinstance(stream, av.VideoStream)
-        stream.height, stream.width = height, width
+        stream.height, stream.width, stream.codec_context.thread_count = height, width, threads
         # The form that every player knows needs even sides.
         stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
 
@@ -60,7 +63,7 @@ def video_writer(
 
         def append(frames: np.ndarray, ticks: Sequence[int | None] = ()) -> None:
             for pixels, given in itertools.zip_longest(frames, ticks):
-                frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), format="rgb24")
+                frame = av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(pixels), "rgb24")
                 frame.pts, frame.time_base = clock.advance(given), tick
                 container.mux(stream.encode(frame))
 
@@ -72,17 +75,27 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
     Image.fromarray(pixels).save(path, compress_level=1)
 
 
+def write_mask(path: Path, mask: np.ndarray) -> None:
+    """Write bool `(H, W)` as a PNG of 0 and 255. Pillow would try every filter on every row."""
+    encoder = av.CodecContext.create("png", "w")
+    assert isinstance(encoder, av.VideoCodecContext)
+    (encoder.height, encoder.width), encoder.pix_fmt, encoder.thread_count = mask.shape, "gray", 1
+    encoder.options = {"compression_level": "1", "pred": "none"}
+    frame = av.VideoFrame.from_numpy_buffer(mask.view(np.uint8) * np.uint8(255), "gray")
+    path.write_bytes(b"".join(map(bytes, encoder.encode(frame) + encoder.encode())))
+
+
 def write_panels(path: Path, panels: Mapping[str, np.ndarray]) -> None:
     """Write uint8 `(H, W, 3)` pictures side by side, each under its label."""
-    height, width, _ = next(iter(panels.values())).shape
-    size = max(_SMALLEST_LETTERS, width // _LETTERS_ACROSS)
+    images = [Image.fromarray(pixels) for pixels in panels.values()]
+    images = [image.reduce(-(-image.width // _WIDEST_PANEL)) for image in images]
+    size = max(_SMALLEST_LETTERS, images[0].width // _LETTERS_ACROSS)
     font, margin = ImageFont.load_default(size), size // 3
     longest_label = round(max(map(font.getlength, panels))) + 2 * margin
-    zoom = -(-longest_label // width)
+    width, height = (side * -(-longest_label // images[0].width) for side in images[0].size)
     strip = size + 2 * margin
-    sheet = Image.new("RGB", (len(panels) * width * zoom, strip + height * zoom), "white")
-    for k, (label, pixels) in enumerate(panels.items()):
-        left = k * width * zoom
-        sheet.paste(Image.fromarray(pixels.repeat(zoom, 0).repeat(zoom, 1)), (left, strip))
-        ImageDraw.Draw(sheet).text((left + margin, margin // 2), label, "black", font)
+    sheet = Image.new("RGB", (len(panels) * width, strip + height), "white")
+    for k, (label, image) in enumerate(zip(panels, images)):
+        sheet.paste(image.resize((width, height), Image.Resampling.NEAREST), (k * width, strip))
+        ImageDraw.Draw(sheet).text((k * width + margin, margin // 2), label, "black", font)
     sheet.save(path, compress_level=1)

@@ -16,7 +16,7 @@ from ...io._writers import video_writer
 from ...tasks._restore import Restorer, frames_per_chunk
 
 _VIDEO_SUFFIXES = (".avi", ".mkv", ".mov", ".mp4")
-_CRF = 12  # so that encoding does not undo the repair
+_QUANTISER = 12  # so that encoding does not undo the repair
 
 Repair = Callable[[np.ndarray], np.ndarray]
 
@@ -99,7 +99,12 @@ def _restore_video(reader: VideoReader, path: Path, repair: Repair) -> None:
         raise ValueError(f"{reader.path} has no frames; check that it plays")
     with (
         video_writer(
-            path, first.shape[0], first.shape[1], reader.rate, crf=_CRF, time_base=reader.time_base
+            path,
+            first.shape[0],
+            first.shape[1],
+            reader.rate,
+            quantiser=_QUANTISER,
+            time_base=reader.time_base,
         ) as write,
         reader.progress("restoring") as bar,
     ):

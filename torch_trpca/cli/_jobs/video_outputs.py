@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ... import __version__
 from ...io._readers import Reader
-from ...io._writers import video_writer, write_panels, write_png
+from ...io._writers import video_writer, write_mask, write_panels
 from ...tasks._background.verdict import Verdict
 
 OUTPUTS = ("background.mp4", "foreground.mp4", "masks", "preview.png", "report.json")
@@ -48,6 +48,10 @@ class VideoOutputs:
         (self._folder / "masks").mkdir()
         form = (self._height, self._width, self._reader.rate)
         with ExitStack() as stack:
+            # Threads that outnumber the cores spend their time waiting for each other.
+            threads = max(1, torch.get_num_threads() // 2)
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
             self._videos = [
                 stack.enter_context(
                     video_writer(
@@ -55,6 +59,7 @@ class VideoOutputs:
                         *form,
                         growing=self._growing,
                         time_base=self._reader.time_base,
+                        threads=threads,
                     )
                 )
                 for name in OUTPUTS[:2]
@@ -88,13 +93,13 @@ class VideoOutputs:
     def _write(
         self, shown: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray, ticks: list[int | None]
     ) -> None:
-        white, foregrounds = masks.view(np.uint8) * np.uint8(255), _cut_out(shown, masks)
+        foregrounds = _cut_out(shown, masks)
         jobs = [
             self._encoders.submit(append, images, ticks)
             for append, images in zip(self._videos, (backgrounds, foregrounds))
         ]
-        for mask, *panels in zip(white, shown, backgrounds, foregrounds):
-            write_png(self._folder / "masks" / f"{self._count:0{self._digits}}.png", mask)
+        for mask, *panels in zip(masks, shown, backgrounds, foregrounds):
+            write_mask(self._folder / "masks" / f"{self._count:0{self._digits}}.png", mask)
             share = np.count_nonzero(mask) / mask.size
             self._share_sum += share
             self._unexplained += share > _IMPLAUSIBLE_SHARE

@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ..._runtime.tracing import can_write_in_place, untracked
-from ...kernels._products import large_product
 from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
 from ...tensors._sampling import draw_rows, generator
 from .._engine.description import listed_settings
-from .adaptive import MISFIT, AdaptiveRule
+from .adaptive import AdaptiveRule
 from .chunk import Chunk, Samples
 from .memory import StreamMemory
 from .paper import PaperRule

@@ -3,7 +3,6 @@
 A median needs the scene in half of the frames, and this in about eight.
 """
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
@@ -20,17 +19,14 @@ _COHERENCE_RADII = (3, 2, 1)  # patches
 class Recurrence:
     """How far each of `(n, C, h, w)` frames is from each other, patch by patch."""
 
-    def __init__(self, frames: Tensor, least_contrast: Tensor, agreeing: int = 0) -> None:
-        agreeing = agreeing or _AGREEING
+    def __init__(self, frames: Tensor, least_contrast: Tensor, agreeing: int = _AGREEING) -> None:
         count, self._size = len(frames), frames.shape[2:]
         self._stride = -(-count // _MOST_CANDIDATES)
-        self._share = min(agreeing, max(1, count // 3)) / max(count - 1, 1) + 1e-6
-        self._share = min(self._share, 1.0)
+        self._share = min(1.0, min(agreeing, max(1, count // 3)) / max(count - 1, 1) + 1e-6)
         squares = _squared_distances(frames, self._stride)
         self._distances = squares.clamp_min_(0).add_((_SAME * least_contrast) ** 2).log_()
-        looseness = torch.lerp(
-            *quantiles(self._distances, (self._share / 2, self._share), None), 0.5
-        )
+        nearer, further = quantiles(self._distances, (self._share / 2, self._share), None)
+        looseness = (nearer + further) / 2
         self._excess = (looseness - looseness.amin(2, True)).movedim(2, 0)
         # Flat things, such as leaves close to the lens, agree by chance. Detail does not.
         brightness = frames[:: self._stride].mean(1)
