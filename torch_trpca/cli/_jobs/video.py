@@ -78,10 +78,9 @@ def separate_online(
             if not outputs.begun:
                 raise
             interrupted = True
+    verdict = model.final_verdict()
     seconds = {"separate": time.perf_counter() - start}
-    return outputs.report(
-        reader.path, device, rank, model.verdict, seconds, interrupted=interrupted
-    )
+    return outputs.report(reader.path, device, rank, verdict, seconds, interrupted=interrupted)
 
 
 def _frame_shape(reader: Reader) -> torch.Size:

@@ -25,16 +25,16 @@ class LiveBackground:
     """The model of `fit_background`, fitted again and again to a sample of the past."""
 
     def __init__(self, rank: int) -> None:
-        self.verdict = Verdict()
         self._rank, self._seen, self._next_fit = rank, 0, 0
         self._kept: dict[int, Tensor] = {}
+        self._verdict = Verdict()
 
     def __call__(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the backgrounds and bool `(n, H, W)` masks of the next `(n, H, W, C)` frames."""
         parts = []
         while len(frames):
             if self._seen == self._next_fit:
-                self._fit(frames[0])
+                self._fit(self._kept or {0: frames[0]}, _FRAMES_TO_JUDGE)
             run, frames = frames.tensor_split([self._next_fit - self._seen])
             parts.append(self._projector.separate(run))
             self._remember(run)
@@ -42,6 +42,12 @@ class LiveBackground:
             part[0] if len(part) == 1 else torch.cat(part) for part in zip(*parts)
         )
         return backgrounds, masks
+
+    def final_verdict(self) -> Verdict:
+        """Judge the frames since the last fit too."""
+        if self._kept:
+            self._fit(self._kept, 0)
+        return self._verdict
 
     def _remember(self, frames: Tensor) -> None:
         """Keep a sample that reaches far back, and is denser of late."""
@@ -57,22 +63,21 @@ class LiveBackground:
         self._seen += len(frames)
         self._kept = {t: self._kept[t] if t < first else frames[t - first].clone() for t in times}
 
-    def _fit(self, coming: Tensor) -> None:
-        kept = self._kept or {0: coming}
+    def _fit(self, kept: dict[int, Tensor], frames_to_judge: int) -> None:
         sample = Block(torch.stack(list(kept.values())))
         with full_precision(sample.values.device):
             dtype = compute_dtype(sample.values.dtype)
             parts, findings = learn(sample, self._rank - 1, dtype)
             self._projector, found = Projector(parts), judge(findings, list(kept))
+        del sample, findings
+        earlier = self._verdict
         if found.cuts:
-            self._kept = {
-                time: frame for time, frame in self._kept.items() if time >= found.cuts[-1]
-            }
-            self.verdict = self.verdict._replace(cuts=self.verdict.cuts + found.cuts)
-            return self._fit(coming)
-        if len(self._kept) >= _FRAMES_TO_JUDGE:
-            moves = self.verdict.camera_moves or found.camera_moves
-            self.verdict = found._replace(camera_moves=moves, cuts=self.verdict.cuts)
+            self._kept = {time: frame for time, frame in kept.items() if time >= found.cuts[-1]}
+            self._verdict = earlier._replace(cuts=earlier.cuts + found.cuts)
+            return self._fit(self._kept, _FRAMES_TO_JUDGE)
+        if len(kept) >= frames_to_judge:
+            moves = earlier.camera_moves or found.camera_moves
+            self._verdict = found._replace(camera_moves=moves, cuts=earlier.cuts)
         age = max(1, self._seen - min(kept))
         runs = min(_WAIT_SHARE * age, _LONGEST_WAIT) // RUN_LENGTH
         self._next_fit = self._seen + min(age, RUN_LENGTH * max(1, int(runs)))
