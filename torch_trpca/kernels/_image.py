@@ -76,3 +76,8 @@ def local_mean(x: Tensor, radius: int) -> Tensor:
     """The mean of each square of side 2·radius + 1, as far as it lies in the picture."""
     counts = neighbour_sum(x.new_ones(x.shape[-2:]), radius) + 1
     return neighbour_sum(x, radius).add_(x).div_(counts)
+
+
+def edges(images: Tensor) -> Tensor:
+    """The range of each 3×3 neighbourhood of `(…, C, H, W)` images, summed over the channels."""
+    return (dilate(images, 1) - erode(images, 1)).sum(-3)

@@ -6,14 +6,17 @@ A median needs the scene in half of the frames, and this in about eight.
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from ...kernels._foreground import Limits, deviations
 from ...kernels._image import enlarged, local_mean
 from ...kernels._statistics import quantile, quantiles
+from .frames import temporal_median
 
 _SIDE = 4  # thumbnail pixels; frames are compared over 3×3 such patches
 _AGREEING, _MOST_CANDIDATES = 8, 64
 _SAME, _FLAT = 0.13, 0.55  # a difference and a texture that count as none, in least contrasts
 _MAJORITY, _TEXTURE = 0.3, 0.5  # weights in a candidate's cost
 _COHERENCE_RADII = (3, 2, 1)  # patches
+_LEAST_SUPPORT = 0.05  # of the frames
 
 
 class Recurrence:
@@ -27,6 +30,8 @@ class Recurrence:
         self._distances = squares.clamp_min_(0).add_((_SAME * least_contrast) ** 2).log_()
         nearer, further = quantiles(self._distances, (self._share / 2, self._share), None)
         looseness = (nearer + further) / 2
+        # What is clipped or drawn in has no noise, and is no likelier to be the scene for that.
+        looseness = looseness.maximum(quantile(looseness.amin(2).view(1, -1), 0.25))
         self._excess = (looseness - looseness.amin(2, True)).movedim(2, 0)
         # Flat things, such as leaves close to the lens, agree by chance. Detail does not.
         brightness = frames[:: self._stride].mean(1)
@@ -64,6 +69,16 @@ class Recurrence:
         best = costs.argmin(0)[:, :, None, None].expand(-1, -1, 1, self._count)
         distances = self._distances.gather(2, best).squeeze(2)
         return distances.movedim(2, 0), quantile(distances, self._share)
+
+
+def consensus(frames: Tensor, votes: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+    """The median of the frames that vote at each place, and where each frame is like it."""
+    picture = temporal_median(frames, votes.unsqueeze(1)).nan_to_num(0, 0, 0)
+    return picture, deviations(frames - picture, limits) < 1
+
+
+def supported(votes: Tensor) -> Tensor:
+    return votes.sum(0) >= max(2, round(_LEAST_SUPPORT * len(votes)))
 
 
 def _squared_distances(frames: Tensor, stride: int) -> Tensor:

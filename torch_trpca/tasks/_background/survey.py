@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...kernels._foreground import Limits, deviations
 from ...kernels._image import dilate, erode, local_mean
-from ...kernels._weights import biweight
-from .exposure import NEAR_BLACK, exposure_gains
-from .ghosts import find_rivalry
+from .exposure import exposure_gains
+from .ghosts import find_ghosts
+from .lighting import switched_light, uneven_light
 from .noise import LEAST_CONTRAST, Contrast, Noise, limits_of, measure_contrast, measure_noise
 from .recurrence import Recurrence
 
@@ -20,10 +20,9 @@ THUMBNAIL_PIXELS = 4800
 
 _FIRST_FRAMES, _FIRST_AGREEING = 32, 3
 _GAIN_PIXELS, _LEAST_GAIN = 600, 0.1
-_RIVAL_TOLERANCE, _GHOST_PENALTY = 1.5, 8.0
+_RIVAL_TOLERANCE, _GHOST_PENALTY = 1.5, 20.0
 _ROUNDS, _SHARPNESS, _OF_TYPICAL_PLACE = 3, 12, 1.5
 _PERSISTENCE, _FLICKER = 1.5, 0.4
-_LIGHT_RADIUS, _LIGHT_STEP, _LIGHT_PRIOR = 5, 7.0, 0.1  # the step is in least contrasts
 _OPENING_RADIUS, _MOST_OVER_SURROUNDINGS, _OBJECT_OVER_SURROUNDINGS = 5, 2.0, 16.0
 _STILL, _LIKENESS = 0.2, 0.6  # in least contrasts
 _FEW_FRAMES, _GUESS_WEIGHT = 3.0, 0.02
@@ -57,14 +56,12 @@ def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
 
     recurrence = Recurrence(frames, contrast.least)
     scene, limits = describe(recurrence.calm_frames())
-    rival, ghosts, relit = find_rivalry(frames, scene, limits, recurrence.recurs(_RIVAL_TOLERANCE))
-    # Another light is no object, so it is left for the variations to learn.
-    nearer = local_mean(((frames - scene).square() - (frames - rival).square()).sum(1), 1) > 0
-    frames.addcmul_(scene - rival, (nearer & relit).unsqueeze(1).to(frames.dtype))
-    clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts)
+    frames -= switched_light(frames, scene, limits, recurrence.recurs(_RIVAL_TOLERANCE))
+    ghosts = find_ghosts(frames / uneven_light(frames, scene, seen, contrast), scene, limits)
+    clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.to(frames.dtype))
     for _ in range(_ROUNDS):  # the calm frames understate the noise, which grows to its true size
         scene, limits = describe(clear)
-        frames /= _uneven_light(frames, scene, seen, contrast).unsqueeze(1)
+        frames /= uneven_light(frames, scene, seen, contrast)
         activity = local_mean(
             deviations(frames - scene, limits, 1 + _FLICKER * (1 - slow)).clamp_max_(2), 1
         )
@@ -75,15 +72,6 @@ def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
 
 def _mean(frames: Tensor, weights: Tensor) -> Tensor:
     return (frames * weights.unsqueeze(1)).sum(0) / weights.sum(0)
-
-
-def _uneven_light(frames: Tensor, scene: Tensor, seen: Tensor, contrast: Contrast) -> Tensor:
-    """A smooth gain, `(n, h, w)`, as of a cloud, from where a frame is nearly the scene."""
-    changes = (frames.mean(1) + NEAR_BLACK).div_(scene.mean(0) + NEAR_BLACK).sub_(1)
-    weights = biweight(changes / (_LIGHT_STEP * contrast.least), None)[0].mul_(seen)
-    sums = torch.stack([changes * weights, weights])
-    total, weight = local_mean(local_mean(sums, _LIGHT_RADIUS), _LIGHT_RADIUS)
-    return 1 + total / (weight + _LIGHT_PRIOR)
 
 
 def _slowness(frames: Tensor) -> Tensor:
