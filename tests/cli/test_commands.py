@@ -31,6 +31,11 @@ def frames(tmp_path):
     return folder
 
 
+def preview(folder):
+    with Image.open(folder / "preview.png") as image:
+        return np.asarray(image)
+
+
 def test_separate_writes_the_right_outputs(frames, tmp_path):
     out = tmp_path / "out"
     result = run("separate", frames, "-o", out)
@@ -47,16 +52,38 @@ def test_separate_writes_the_right_outputs(frames, tmp_path):
         81,
         [],
     )
-    panels = np.split(np.asarray(Image.open(out / "preview.png")), 3, axis=1)
+    labels, panels = (np.split(part, 3, 1) for part in np.split(preview(out), [-61]))
+    assert all(label.min() < 60 and np.median(label) == 255 for label in labels)
+    assert len({label.tobytes() for label in labels}) == 3
     assert (panels[0] == CLIP.frames[report["preview_frame"]].numpy()).all()
     assert np.abs(panels[1] - CLIP.background[report["preview_frame"]].float().numpy()).mean() < 3
 
 
-def test_sixteen_bit_frames(tmp_path):
+DEPTHS = {
+    "12-bit": lambda frame: frame.astype(np.uint16) * 16,
+    "on-a-pedestal": lambda frame: frame.astype(np.uint16) + 29000,
+    "small-floats": lambda frame: frame.astype(np.float32) * 1e-4,
+    "signed-floats": lambda frame: frame.astype(np.float32) * 50 - 9000,
+}
+
+
+@pytest.mark.parametrize("mode", [(), ("--online",)])
+@pytest.mark.parametrize("depth", DEPTHS)
+def test_deep_frames_are_shown_in_their_own_range(tmp_path, depth, mode):
     for k, frame in enumerate(CLIP.frames[..., 2].numpy()):
-        Image.fromarray(frame.astype(np.uint16) * 16).save(tmp_path / f"{k}.png")
-    assert run("separate", tmp_path, "-o", tmp_path / "out").exit_code == 0
-    assert (read(tmp_path / "out" / "background.mp4") - CLIP.background[..., 2:]).abs().mean() < 6
+        pixels = DEPTHS[depth](frame)
+        pixels[5, 5] = 65535  # stuck
+        Image.fromarray(pixels).save(tmp_path / f"{k}.tif")
+    out = tmp_path / "out"
+    assert run("separate", tmp_path, "-o", out, *mode).exit_code == 0
+    time = json.loads((out / "report.json").read_text())["preview_frame"]
+    for shown, truth in [
+        (read(out / "background.mp4")[-1].numpy(), CLIP.background[-1]),
+        (preview(out)[-61:, :81], CLIP.frames[time]),
+    ]:
+        shown, truth = shown[8:, :, 0].ravel(), truth[8:, :, 2].numpy().ravel()
+        assert np.corrcoef(shown, truth)[0, 1] > 0.95
+        assert shown.std() > 0.9 * truth.std()
 
 
 def test_demo_separates_its_clip_into_a_new_folder_each_time(tmp_path, monkeypatch):
@@ -116,6 +143,16 @@ def test_bad_input_gets_one_line_and_no_output(frames, tmp_path):
     check(frames, "25.png is 8×8")
     (frames / "25.png").write_bytes((frames / "1.png").read_bytes()[:200])
     check(frames, "25.png")
+
+
+@pytest.mark.parametrize("mode", [(), ("--online",)])
+def test_the_verdict_is_printed_and_recorded(frames, tmp_path, mode):
+    for k, frame in enumerate(CLIP.frames.numpy()[14:], 15):
+        Image.fromarray(frame[::-1, ::-1]).save(frames / f"{k}.png")
+    result = run("separate", frames, "-o", tmp_path / "out", *mode)
+    report = json.loads((tmp_path / "out" / "report.json").read_text())
+    assert (result.exit_code, report["causes"], report["cuts"]) == (0, ["scene_cuts"], [14])
+    assert report["warnings"][0] in result.stderr
 
 
 def test_a_cut_is_reported(frames, tmp_path):

@@ -51,11 +51,17 @@ def test_uncertainty_is_saved_and_is_unknown_in_files_without_it(tmp_path):
     assert "uncertainty=nan" in repr(load(tmp_path / "old"))
 
 
-def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
-    obj = load(SAVED[0])
-    with monkeypatch.context() as patch:
-        patch.setattr(_container, "FORMAT", 99)
-        save(obj, tmp_path / "new")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_background_model_is_saved_again_in_its_own_format(folder, tmp_path):
+    with np.load(folder / "expected.npz") as expected:
+        model, frames = load(folder / "background.safetensors"), expected["background.x"]
+    save(model, tmp_path / "again")
+    assert f"format_{_container.read_container(tmp_path / 'again')[1]['format']}" == folder.name
+    assert_close(answers(load(tmp_path / "again"), frames), answers(model, frames), rtol=0, atol=0)
+
+
+def test_a_newer_format_is_refused_by_name(tmp_path):
+    _container.write_container(tmp_path / "new", {"x": torch.ones(2)}, {"format": 99})
     with pytest.raises(ValueError, match=r"format version 99.*upgrade"):
         load(tmp_path / "new")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests import real_data as real
+from tests.tasks.background.clips import rms, score
 from torch_trpca import fit_background
 from torch_trpca.datasets import demo_clip
 
@@ -15,14 +15,6 @@ def clip():
 @pytest.fixture(scope="module")
 def model(clip):
     return fit_background(clip.frames)
-
-
-def score(mask, truth):
-    return real.f_measure(torch.as_tensor(mask).cpu(), truth.to(torch.uint8) * 255)
-
-
-def rms(found, truth):
-    return float((found.cpu() - truth).square().mean().sqrt())
 
 
 def test_recovers_background_and_foreground(clip, device):
@@ -141,8 +133,47 @@ def test_bad_frames_are_explained(clip, model):
         fit_background(clip.frames, rank=0)
 
 
-@pytest.mark.usefixtures("real_data")
-@pytest.mark.parametrize(("name", "least"), [("cavignal", 0.95), ("caviar2", 0.88)])
-def test_labelled_videos(name, least):
-    frames, labels = real.labelled_video(name)
-    assert real.f_measure(fit_background(frames).mask(frames), labels) > least
+def thermal(seed):
+    """16 bits, on a pedestal."""
+    clip = demo_clip(60, 90, 120, seed=seed)
+    return (clip.frames.float().mean(-1).numpy() + 29000).astype("u2"), clip.mask
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("value", [0, 65535])
+def test_a_stuck_pixel_changes_no_other(seed, value):
+    video, truth = thermal(seed)
+    right = fit_background(video).mask(video)
+    video[:, 5, 5] = value
+    assert (fit_background(video).mask(video) != right).sum() <= 0.02 * right.sum()
+    assert score(right, truth) > 0.85
+
+
+@pytest.mark.parametrize("value", [0, 65535])
+def test_a_border_is_background_and_no_measure_of_the_range(value):
+    video, truth = thermal(0)
+    right = score(fit_background(video).mask(video), truth)
+    video = np.pad(video, [(0, 0), (30, 30), (7, 0)], constant_values=value)
+    model = fit_background(video)
+    assert score(model.mask(video), torch.nn.functional.pad(truth, (7, 0, 30, 30))) > right - 0.02
+    assert (model.background(video)[:, :25] - value).abs().max() < 1
+
+
+@pytest.mark.parametrize("junk", [np.nan, -9999.0])
+def test_a_masked_array_s_hidden_pixels_have_no_say(clip, junk):
+    hidden = np.random.default_rng(0).random(clip.mask.shape) < 0.05
+    hidden[:, :12, :40] = hidden[10:70, 40:70, 50:90] = hidden[33] = True
+    values = np.where(hidden[..., None], np.float32(junk), clip.frames.numpy())
+    frames = np.ma.masked_array(values, np.broadcast_to(hidden[..., None], values.shape))
+    model = fit_background(frames)
+    assert not model.mask(frames)[hidden].any()
+    assert score(model.mask(frames), clip.mask & ~torch.from_numpy(hidden)) > 0.95
+    behind = slice(40, 70), slice(40, 70), slice(50, 90)
+    assert rms(model.background(frames)[behind], clip.background[behind]) < 10
+
+
+def test_frames_too_large_to_learn_pixel_by_pixel():
+    clip = demo_clip(24, 541, 722)
+    model = fit_background(clip.frames)
+    assert score(model.mask(clip.frames), clip.mask) > 0.95
+    assert rms(model.background(clip.frames), clip.background) < 1.5

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from tests import real_data as real
+from tests.tasks.background.clips import online
 from torch_trpca.datasets import demo_clip
-from torch_trpca.tasks._background.live import LiveBackground
 
 CLIP = demo_clip(160, 72, 96)
 SCENE = (
@@ -12,9 +12,8 @@ SCENE = (
 ).byte()
 
 
-def masks(frames, length=16):
-    model = LiveBackground(10)
-    return torch.cat([model(chunk)[1] for chunk in frames.split(length)]).cpu()
+def masks(frames):
+    return online(frames)[0]
 
 
 def test_finds_the_objects_from_the_past_alone(device):
@@ -41,7 +40,24 @@ def test_a_cut_and_a_black_start():
     assert found[-1, 32:58, 62:78].all()
 
 
+def test_someone_in_the_first_frame_leaves_no_ghost_among_others_who_pass():
+    frames = CLIP.frames.clone()
+    frames[:40, 20:60, 40:56] = torch.tensor([150, 30, 160]).byte()
+    assert real.f_measure(masks(frames)[80:], CLIP.mask[80:] * 255) > 0.88
+
+
 @pytest.mark.usefixtures("real_data")
-def test_a_labelled_video():
-    frames, labels = real.labelled_video("caviar2")
-    assert real.f_measure(masks(frames), labels) > 0.7
+@pytest.mark.parametrize(("name", "least"), [("caviar2", 0.7), ("foliage", 0.6)])
+def test_a_labelled_video(name, least):
+    frames, labels = real.labelled_video(name)
+    found, verdict = online(frames)
+    assert real.f_measure(found, labels) > least
+    assert not verdict.causes()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.parametrize(("names", "least"), [(real.VIDEOS, 0.8), (["canoe"], 0.6)])
+def test_the_long_labelled_videos(names, least):
+    scores = [real.f_measure(masks(x), labels) for x, labels in map(real.labelled_video, names)]
+    assert sum(scores) / len(scores) >= least

@@ -1,0 +1,118 @@
+"""The kernels for video, which have no Triton form."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.kernels.backends import Draws, assert_agree, dtypes, needs_native, seeds, served_by
+from torch_trpca.kernels._backends import using
+from torch_trpca.kernels._foreground import Backgrounds, Limits, draw_backgrounds, foreground
+from torch_trpca.kernels._native import builds
+
+shapes = st.tuples(
+    st.integers(1, 3),
+    st.sampled_from([1, 2, 7, 40, 131]),
+    st.sampled_from([1, 3, 16, 33, 95, 270]),
+    st.integers(1, 4),
+)
+sides = st.sampled_from([1, 2, 3, 6])
+
+
+def problem(draws, shape, side):
+    count, height, width, channels = shape
+    cells, pixels = (-(-height // side), -(-width // side)), (channels, height, width)
+    images = 1 + draws.integer(4)
+    parts = Backgrounds(
+        draws.normal(*pixels) * 10,
+        draws.positive(*pixels) * 120,
+        draws.positive(count, channels),
+        draws.normal(images, channels, *cells) * 5,
+        draws.normal(count, images),
+        side,
+    )
+    limits = Limits(
+        draws.positive(channels, *cells), *(draws.positive(*cells) * 10 for _ in range(5))
+    )
+    return parts, limits, draws.positive(count) + 0.5
+
+
+@needs_native
+@given(seeds, dtypes, shapes, sides)
+def test_backgrounds_match_the_reference(seed, dtype, shape, side):
+    parts, _, _ = problem(Draws(seed, dtype), shape, side)
+    with using("torch"):
+        exact = draw_backgrounds(parts, False)
+    for build in builds():
+        found, rounded = (
+            served_by(build, "draw_backgrounds", draw_backgrounds, parts, as_bytes)
+            for as_bytes in (False, True)
+        )
+        assert_agree(found, exact)
+        assert rounded.dtype == torch.uint8
+        assert (rounded - exact.clamp(0, 255)).abs().max() < 0.501
+
+
+@needs_native
+@given(seeds, dtypes, shapes, sides, st.booleans(), st.integers(0, 2), st.sampled_from([0, 1, 6]))
+def test_masks_match_the_reference(seed, dtype, shape, side, as_bytes, vote, closing):
+    draws = Draws(seed, dtype)
+    parts, limits, unrest = problem(draws, shape, side)
+    # From quiet to loud across the picture, so that some of it is on each side of the limits.
+    loudness = torch.linspace(0, 25, shape[1] * shape[2], dtype=dtype).view(*shape[1:3], 1)
+    frames = draw_backgrounds(parts, False) + loudness * draws.normal(*shape)
+    frames = draws.laid_out(frames.clamp(0, 255).byte() if as_bytes else frames)
+    # Rounding may tip a vote, so a mask lies between those of slightly wider and narrower limits.
+    with using("torch"):
+        least, most = (
+            foreground(
+                parts,
+                Limits(limits.hue, *(x * k for x in limits[1:])),
+                unrest,
+                frames,
+                vote,
+                closing,
+            )
+            for k in (1 + 1e-4, 1 - 1e-4)
+        )
+    for build in builds():
+        found = served_by(
+            build, "foreground", foreground, parts, limits, unrest, frames, vote, closing
+        )
+        assert found.dtype == torch.bool
+        assert ((least <= found) & (found <= most)).all()
+
+
+@pytest.mark.parametrize("backend", ["torch", *builds()])
+def test_another_hue_is_found_where_brightness_is_restless(backend):
+    """Of three squares, only the last leaves the limits: lighter, darker, and redder."""
+    grey, one = torch.full((3, 20, 60), 100.0), torch.ones(20, 60)
+    parts = Backgrounds(0 * grey, grey, torch.ones(1, 3), grey[None], torch.zeros(1, 1), 1)
+    limits = Limits(grey / 100, 50 * one, 5 * one, one, one, one)
+    frames, truth = grey.movedim(0, 2)[None].byte(), torch.zeros(1, 20, 60, dtype=torch.bool)
+    frames[:, :, :10], frames[:, :, 20:30] = 140, 60
+    frames[:, :, 40:50, 0], truth[:, :, 40:50] = 130, True
+    with using(backend):
+        assert torch.equal(foreground(parts, limits, torch.ones(1), frames, 1, 1), truth)
+
+
+@needs_native
+def test_what_does_not_fit_is_refused():
+    parts, limits, unrest = problem(Draws(0, torch.float32), (2, 8, 9, 3), 2)
+    good = [parts, limits, unrest, torch.zeros(2, 8, 9, 3), 1, 1]
+    for place, bad in [
+        (0, parts._replace(side=1)),
+        (0, parts._replace(side=0)),
+        (0, parts._replace(gains=parts.gains[:1])),
+        (0, parts._replace(unlit=parts.unlit[:2])),
+        (0, parts._replace(strengths=parts.strengths.repeat(1, 2))),
+        (1, limits._replace(colour=limits.colour[:3])),
+        (1, limits._replace(hue=limits.hue[:2])),
+        (2, unrest[:1]),
+        (3, torch.zeros(2, 8, 8, 3)),
+        (4, -1),
+        (5, -1),
+    ]:
+        for module in builds().values():
+            with pytest.raises(ValueError, match=r"fit|range|shape|size"):
+                module.foreground(*good[:place], bad, *good[place + 1 :])
