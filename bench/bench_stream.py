@@ -1,4 +1,4 @@
-"""ORLTM: accuracy, level cost, recovery from a cut, masks and speed."""
+"""ORLTM: accuracy, level cost, recovery from a cut, and speed."""
 
 import statistics
 import time
@@ -10,11 +10,9 @@ import torch
 
 from bench.memory import in_fresh_process, resident
 from tests import real_data as real
-from tests.cli.running import run
 from tests.problems import random_stream, relative_error
 from tests.solvers.orltm.transcription import started_transcription
 from torch_trpca import ORLTM
-from torch_trpca.io._readers import open_frames
 
 
 def low_rank_of(model, x, length):
@@ -64,18 +62,6 @@ def test_change_of_scene(figure, length):
         )
         delays.append([int((running.sqrt() < k * level).nonzero()[0]) for k in (3, 1.5, 1.2)])
     figure(f"after a cut, chunks of {length}: frames to 3, 1.5 and 1.2 times the error: {delays}")
-
-
-@pytest.mark.usefixtures("real_data")
-def test_online_masks(figure, tmp_path):
-    scores = []
-    for name in real.VIDEOS:
-        folder = real.DATA / "labelled_video" / name / "input"
-        assert run("separate", folder, "-o", tmp_path / name, "--online").exit_code == 0
-        masks = np.stack([mask[..., 0] > 0 for mask in open_frames(tmp_path / name / "masks")])
-        scores.append(real.f_measure(masks, real.labelled_video(name)[1]))
-    listed = ", ".join(f"{name} {f:.3f}" for name, f in zip(real.VIDEOS, scores))
-    figure(f"F, --online: {listed}; mean {statistics.mean(scores):.3f}")
 
 
 def _seconds_each(step, items):

@@ -32,6 +32,14 @@ def mog2(frames):
     return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
 
 
+def bare_mog2(frames):
+    """Without the filter, at its fastest."""
+    subtractor, masks = cv2.createBackgroundSubtractorMOG2(), np.empty(frames.shape[:3], np.uint8)
+    for frame, mask in zip(frames, masks):
+        subtractor.apply(frame, mask)
+    return masks
+
+
 def changed_pixels(frames, backgrounds):
     """Where a channel differs by over 30 levels, after a 5×5 median filter."""
     changed = (cv2.absdiff(*pair).max(2) > 30 for pair in zip(frames, backgrounds))

@@ -28,11 +28,17 @@ def _process(folder):
 
 
 @contextmanager
-def ours_and_released():
-    """Yield two executors: one with this checkout's package, and one with the release's."""
+def released_package():
+    """Yield a folder that holds the release's package."""
     archive = subprocess.check_output(["git", "archive", RELEASE, "torch_trpca"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        with _process(ROOT) as ours, _process(Path(folder).resolve()) as released:
-            yield ours, released
+        yield Path(folder).resolve()
+
+
+@contextmanager
+def ours_and_released():
+    """Yield two executors: one with this checkout's package, and one with the release's."""
+    with released_package() as folder, _process(ROOT) as ours, _process(folder) as released:
+        yield ours, released

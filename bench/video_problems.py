@@ -1,10 +1,12 @@
 """Videos for the benchmarks, made from real clips."""
 
+import io
 import itertools
 
 import av
 import cv2
 import numpy as np
+import torch
 
 from tests import real_data as real
 from torch_trpca.io._readers import open_frames
@@ -30,3 +32,48 @@ def write_full_hd(path, count):
         for frame in full_hd(count):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
         container.mux(stream.encode())
+
+
+def _compressed(frames, labels):
+    """H.264 at a low quality."""
+    frames, labels = (x[:, : x.shape[1] // 2 * 2, : x.shape[2] // 2 * 2] for x in (frames, labels))
+    file = io.BytesIO()
+    with av.open(file, "w", "matroska") as container:
+        stream = container.add_stream("libx264", 25, {"preset": "veryfast", "crf": "32"})
+        stream.height, stream.width = frames.shape[1:3]
+        for frame in frames.contiguous().numpy():
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
+        container.mux(stream.encode())
+    file.seek(0)
+    with av.open(file) as container:
+        decoded = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    return torch.from_numpy(np.stack(decoded)), labels
+
+
+def _flickering(frames, labels):
+    """Each frame has its own exposure, and a cheap sensor's noise."""
+    rng, out = torch.Generator().manual_seed(0), torch.empty_like(frames)
+    for frame, altered in zip(frames, out):
+        gain = 0.7 + 0.3 * torch.rand((), generator=rng)
+        altered.copy_((frame * gain + 6 * torch.randn(frame.shape, generator=rng)).clamp(0, 255))
+    return out, labels
+
+
+def _busiest_third(frames, labels):
+    length = len(frames) // 3
+    start = int((labels == 255).sum((1, 2)).unfold(0, length, 1).sum(1).argmax())
+    return frames[start : start + length], labels[start : start + length]
+
+
+def _middle(frames, labels):
+    """Objects are larger, and often cut by the border."""
+    rows, columns = (slice(size // 4, -size // 4) for size in frames.shape[1:3])
+    return frames[:, rows, columns].contiguous(), labels[:, rows, columns]
+
+
+ALTERATIONS = {
+    "compressed": _compressed,
+    "flickering": _flickering,
+    "busiest third": _busiest_third,
+    "middle": _middle,
+}

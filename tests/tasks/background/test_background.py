@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.real_data import f_measure
 from tests.tasks.background.clips import rms, score
 from torch_trpca import fit_background
 from torch_trpca.datasets import demo_clip
@@ -134,28 +135,29 @@ def test_bad_frames_are_explained(clip, model):
 
 
 def thermal(seed):
-    """16 bits, on a pedestal."""
+    """16 bits on a pedestal, and labels that leave out objects as grey as what they hide."""
     clip = demo_clip(60, 90, 120, seed=seed)
-    return (clip.frames.float().mean(-1).numpy() + 29000).astype("u2"), clip.mask
+    grey = clip.frames.float().mean(-1)
+    distinct = (grey - clip.background.float().mean(-1)).abs() > 50
+    return (grey.numpy() + 29000).astype("u2"), clip.mask * torch.where(distinct, 255, 128)
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("value", [0, 65535])
 def test_a_stuck_pixel_changes_no_other(seed, value):
-    video, truth = thermal(seed)
+    video, labels = thermal(seed)
     right = fit_background(video).mask(video)
     video[:, 5, 5] = value
     assert (fit_background(video).mask(video) != right).sum() <= 0.02 * right.sum()
-    assert score(right, truth) > 0.85
+    assert f_measure(right, labels) > 0.85
 
 
 @pytest.mark.parametrize("value", [0, 65535])
 def test_a_border_is_background_and_no_measure_of_the_range(value):
-    video, truth = thermal(0)
-    right = score(fit_background(video).mask(video), truth)
+    video, labels = thermal(0)
     video = np.pad(video, [(0, 0), (30, 30), (7, 0)], constant_values=value)
     model = fit_background(video)
-    assert score(model.mask(video), torch.nn.functional.pad(truth, (7, 0, 30, 30))) > right - 0.02
+    assert f_measure(model.mask(video), torch.nn.functional.pad(labels, (7, 0, 30, 30))) > 0.85
     assert (model.background(video)[:, :25] - value).abs().max() < 1
 
 

@@ -76,7 +76,7 @@ class BackgroundModel:
             frames: `(T, H, W, C)` or `(T, H, W)`, of the fitted size and unit.
 
         Returns:
-            A bool `(T, H, W)` tensor that is true on the foreground.
+            A bool `(T, H, W)` tensor that is true on the foreground, and false on masked pixels.
 
         Raises:
             ValueError: the frames have another size, or hold NaN or infinity.
@@ -122,7 +122,7 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
 
     Args:
         frames: `(T, H, W, C)` or `(T, H, W)`, of any real dtype and unit. Only an evenly spaced
-            sample of them is read.
+            sample of them is read. What a NumPy masked array masks is left out.
         rank: the most images to learn: the still scene, and variations such as moving light or
             leaves. None allows 10. Changes of exposure are followed at any rank.
 
@@ -131,6 +131,9 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
 
     Raises:
         ValueError: the frames have another layout or hold NaN or infinity, or rank is under 1.
+
+    Warns:
+        UserWarning: the camera moves, the scene cuts, or it is too rarely seen or too restless.
 
     Example:
         >>> import torch, torch_trpca as trpca

@@ -3,6 +3,8 @@
 Frames here are `(n, C, h, w)` thumbnails, in units.
 """
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ...kernels._foreground import Limits, deviations
@@ -15,8 +17,14 @@ _MOST_HIDDEN = 0.5  # of a frame
 _AGREEMENT_RADIUS, _MOST_DISSENT = 6, 0.25
 
 
-def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits) -> Tensor:
-    """Where the scene holds an object, and a frame is not what lies behind it: bool `(n, h, w)`.
+class Ghosts(NamedTuple):
+    places: Tensor  # bool (h, w): where the scene holds an object
+    behind: Tensor  # (C, h, w): what it hides
+    hiding: Tensor  # bool (n, h, w): where a frame does not show that
+
+
+def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits) -> Ghosts:
+    """Find the objects in a scene.
 
     Where a frame differs from the scene, one of the two shows an object: the one with edges along
     the outline of the difference. Enough frames must blame the scene, and agree with each other.
@@ -30,6 +38,7 @@ def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits) -> Tensor:
         evidence = neighbour_sum(evidence, 2).mul_(different)
     # Something flat and near the lens also hides edges, but never quite in the same way twice.
     blames = (evidence > 0) & (different.mean((1, 2), True) < _MOST_HIDDEN)
-    _, alike = consensus(frames, blames, limits)
+    behind, alike = consensus(frames, blames, limits)
     dissent = local_mean(different.mul_(~alike), _AGREEMENT_RADIUS)
-    return supported(blames & alike & (dissent < _MOST_DISSENT)) & ~alike
+    places = supported(blames & alike & (dissent < _MOST_DISSENT))
+    return Ghosts(places, behind, places & ~alike)

@@ -31,7 +31,7 @@ class Recurrence:
         nearer, further = quantiles(self._distances, (self._share / 2, self._share), None)
         looseness = (nearer + further) / 2
         # What is clipped or drawn in has no noise, and is no likelier to be the scene for that.
-        looseness = looseness.maximum(quantile(looseness.amin(2).view(1, -1), 0.25))
+        looseness = looseness.maximum(quantile(looseness.amin(2).view(1, -1), 0.5))
         self._excess = (looseness - looseness.amin(2, True)).movedim(2, 0)
         # Flat things, such as leaves close to the lens, agree by chance. Detail does not.
         brightness = frames[:: self._stride].mean(1)

@@ -58,10 +58,13 @@ def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
     scene, limits = describe(recurrence.calm_frames())
     frames -= switched_light(frames, scene, limits, recurrence.recurs(_RIVAL_TOLERANCE))
     ghosts = find_ghosts(frames / uneven_light(frames, scene, seen, contrast), scene, limits)
-    clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.to(frames.dtype))
-    for _ in range(_ROUNDS):  # the calm frames understate the noise, which grows to its true size
+    clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.hiding.to(frames.dtype))
+    for done in range(_ROUNDS):  # calm frames understate the noise, which grows to its true size
         scene, limits = describe(clear)
         frames /= uneven_light(frames, scene, seen, contrast)
+        if done == 1:  # whole patches were chosen, and may have brought a sliver of an object
+            ghosts = find_ghosts(frames, scene, limits)
+            scene = ghosts.behind.where(ghosts.places, scene)
         activity = local_mean(
             deviations(frames - scene, limits, 1 + _FLICKER * (1 - slow)).clamp_max_(2), 1
         )

@@ -14,6 +14,7 @@ from .fit import Findings
 
 _PIXELS, _PAIRS = 16000, 16
 _ALIKE, _UNLIKE, _BETTER_ALIGNED = 0.25, 0.05, 0.15  # correlations
+_BEYOND_CHANCE = 5.0  # deviations of the correlations at all shifts
 _MOST_SHAKE = 0.05  # of the picture's side
 _OFTEN = 0.3
 _SHOT_FRAMES, _EARLIER_FRAMES, _ACROSS_CUT = 4, 12, 0.45
@@ -61,7 +62,7 @@ def judge(findings: Findings, times: Sequence[int]) -> Verdict:
     restless = quantile(found.limits.brightness.view(1, -1), 0.25)[0] > _RESTLESS
     likeness = details.flatten(1) @ details.flatten(1).mT
     cutting = _cuts(likeness)
-    travel, aligned = _alignment(details)
+    travel, aligned = _alignment(details, cutting.cumsum(0))
     moving = (travel > _MOST_SHAKE) | (restless & (aligned > _OFTEN))
     moving |= _view_drifts(likeness) & ~cutting.any()
     flags = torch.cat([torch.stack([moving, rare, restless]), cutting])
@@ -83,19 +84,23 @@ def _details(cells: Tensor) -> Tensor:
     return edges / (edges.square().sum((1, 2), keepdim=True).sqrt() + 1e-9)
 
 
-def _alignment(details: Tensor) -> tuple[Tensor, Tensor]:
+def _alignment(details: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
     """How far the picture steadily shifts, and the share of near frames that a shift aligns."""
     count, height, width = details.shape
     pairs = []
     for lag in (min(count - 1, 1 + count // 16), count // 4, count // 2):
         starts = [(count - 1 - lag) * k // (_PAIRS - 1) for k in range(_PAIRS)]
         pairs += [(start, start + lag) for start in starts]
-    earlier, later = (torch.fft.rfft2(details[list(frames)]) for frames in zip(*pairs))
+    first, second = map(list, zip(*pairs))
+    earlier, later = torch.fft.rfft2(details[first]), torch.fft.rfft2(details[second])
     correlations = torch.fft.irfft2(earlier * later.conj(), (height, width)).flatten(1)
     best, place = correlations.max(1)
     down = (place // width + height // 2) % height - height // 2
     across = (place % width + width // 2) % width - width // 2
     aligned = (best > _ALIKE) & (best > correlations[:, 0] + _BETTER_ALIGNED)
+    aligned &= (best > _BEYOND_CHANCE * correlations.std(1, False)) & (
+        shots[first] == shots[second]
+    )
     shifts = torch.stack([down, across]).to(best) * aligned / math.sqrt(height * width)
     travel = torch.hypot(*quantile(shifts.view(2, -1, _PAIRS), 0.5)).max()
     return travel, aligned[:_PAIRS].to(best).mean()

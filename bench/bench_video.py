@@ -1,0 +1,134 @@
+"""Video: the masks' accuracy, and speed from memory and through the command."""
+
+import functools
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+
+import torch_trpca
+from bench import peers
+from bench.release import ROOT, ours_and_released, released_package
+from bench.video_problems import ALTERATIONS, full_hd, write_full_hd
+from tests import real_data as real
+from tests.cli.running import run
+from torch_trpca.io._readers import open_frames
+
+pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.filterwarnings("ignore:the ")]
+
+GROUPS = {"ordinary": real.VIDEOS, "hidden": ("foliage", "canoe"), "short": real.SHORT_VIDEOS}
+
+
+def ours(frames):
+    return torch_trpca.fit_background(frames).mask(frames).cpu()
+
+
+METHODS = {
+    "ours": ours,
+    "MOG2": lambda frames: peers.mog2(frames.numpy()),
+    "temporal median": lambda frames: peers.temporal_median(frames.numpy()),
+}
+
+
+def online(name, folder):
+    assert (
+        run("separate", real.video_folder(name) / "input", "-o", folder, "--online").exit_code == 0
+    )
+    return np.stack([mask[..., 0] > 0 for mask in open_frames(folder / "masks")])
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_video_masks(figure, group, tmp_path):
+    scores = {who: [] for who in (*METHODS, "--online")}
+    for name in GROUPS[group]:
+        frames, labels = real.labelled_video(name)
+        for who, row in scores.items():
+            masks = METHODS[who](frames) if who in METHODS else online(name, tmp_path / name)
+            row.append(real.f_measure(masks, labels))
+    for who, row in scores.items():
+        listed = ", ".join(f"{name} {f:.3f}" for name, f in zip(GROUPS[group], row))
+        figure(f"F, {who}: {listed}; mean {statistics.mean(row):.3f}")
+    assert all(f >= base - 0.02 for f, base in zip(scores["ours"], scores["temporal median"]))
+
+
+def _altered_score(name, alteration, who="ours"):
+    frames, labels = ALTERATIONS[alteration](*real.labelled_video(name, slice(0, None, 2)))
+    return real.f_measure(METHODS[who](frames), labels)
+
+
+@pytest.mark.parametrize("alteration", ALTERATIONS)
+def test_altered_videos(figure, alteration):
+    names = [name for group in GROUPS.values() for name in group]
+    with ours_and_released() as (now, before):
+        rows = {
+            title: [pool.submit(_altered_score, name, alteration, who).result() for name in names]
+            for title, pool, who in [
+                ("ours", now, "ours"),
+                ("the release", before, "ours"),
+                ("temporal median", now, "temporal median"),
+            ]
+        }
+    for title, row in rows.items():
+        listed = " ".join(f"{f:.2f}" for f in row)
+        figure(f"F, {alteration}, {title}: {listed}; mean {statistics.mean(row):.3f}")
+
+
+@pytest.mark.parametrize("name", ["highway", "full HD"])
+def test_video_speed(figure, name, device):
+    """The entrants take turns, so that a busy spell of the machine slows them all."""
+    if name == "highway":
+        frames = real.labelled_video(name)[0]
+    else:
+        frames = torch.from_numpy(np.stack(list(full_hd(200))))
+    entrants = {
+        "ours": functools.partial(ours, frames.to(device)),
+        "MOG2": functools.partial(peers.mog2, frames.numpy()),
+        "MOG2 without its filter": functools.partial(peers.bare_mog2, frames.numpy()),
+    }
+    times = {who: [] for who in entrants}
+    for _ in range(5):
+        for who, work in entrants.items():
+            start = time.perf_counter()
+            work()
+            times[who].append(time.perf_counter() - start)
+    seconds = statistics.median(times.pop("ours"))
+    ratios = ", ".join(f"{statistics.median(t) / seconds:.1f}x {who}" for who, t in times.items())
+    figure(f"{name}, {len(frames)} frames, {device}: {seconds:.2f} s, {ratios}")
+
+
+def _command(package, *arguments):
+    """Return the seconds and the peak memory of the whole process.
+
+    A child inherits its parent's peak, so a small process in between starts and measures it.
+    """
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", launcher, sys.executable, "-m", "torch_trpca", *arguments]
+    start = time.perf_counter()
+    output = subprocess.check_output(command, cwd=package, env=os.environ | {"PYTHONPATH": package})
+    return time.perf_counter() - start, 1024 * int(output.split()[-1])
+
+
+def test_video_command(figure, tmp_path):
+    write_full_hd(tmp_path / "clip.mp4", 250)
+    job = ["separate", tmp_path / "clip.mp4", "-o", tmp_path / "out", "--force", "--device", "cpu"]
+    with released_package() as release:
+        entrants = {
+            "ours": [ROOT, *job],
+            "the release": [release, *job],
+            "--online": [ROOT, *job, "--online"],
+        }
+        rounds = [[_command(*entrant) for entrant in entrants.values()] for _ in range(3)]
+    for who, runs in zip(entrants, zip(*rounds)):
+        seconds, peaks = zip(*runs)
+        figure(
+            f"separate, 250 frames of 1080p, {who}: {statistics.median(seconds):.1f} s, "
+            f"{max(peaks) / 1e9:.2f} GB"
+        )
