@@ -84,7 +84,8 @@ def filled(block: Block, dtype: torch.dtype) -> Tensor:
 
 def temporal_median(frames: Tensor, valid: Tensor) -> Tensor:
     """Over the first axis; infinity where no entry is valid."""
-    return quantile(frames.movedim(0, -1).contiguous(), 0.5, valid.expand_as(frames).movedim(0, -1))
+    rows, flags = (x.expand_as(frames).flatten(1).mT.contiguous() for x in (frames, valid))
+    return quantile(rows, 0.5, flags).view(frames.shape[1:])
 
 
 def pixels_at(frames: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:

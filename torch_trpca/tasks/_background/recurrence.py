@@ -28,8 +28,9 @@ class Recurrence:
         self._share = min(1.0, min(agreeing, max(1, count // 3)) / max(count - 1, 1) + 1e-6)
         squares = _squared_distances(frames, self._stride)
         self._distances = squares.clamp_min_(0).add_((_SAME * least_contrast) ** 2).log_()
-        nearer, further = quantiles(self._distances, (self._share / 2, self._share), None)
-        looseness = (nearer + further) / 2
+        rows = self._distances.flatten(0, 2)
+        nearer, further = quantiles(rows, (self._share / 2, self._share), None)
+        looseness = ((nearer + further) / 2).view(self._distances.shape[:3])
         # What is clipped or drawn in has no noise, and is no likelier to be the scene for that.
         looseness = looseness.maximum(quantile(looseness.amin(2).view(1, -1), 0.5))
         self._excess = (looseness - looseness.amin(2, True)).movedim(2, 0)
