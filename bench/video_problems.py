@@ -65,15 +65,20 @@ def _busiest_third(frames, labels):
     return frames[start : start + length], labels[start : start + length]
 
 
-def _middle(frames, labels):
-    """Objects are larger, and often cut by the border."""
-    rows, columns = (slice(size // 4, -size // 4) for size in frames.shape[1:3])
-    return frames[:, rows, columns].contiguous(), labels[:, rows, columns]
+def _small(frames, labels):
+    """Every other row and column, turned on its side."""
+    return tuple(x[:, ::2, ::2].transpose(1, 2).contiguous() for x in (frames, labels))
+
+
+def _dim(frames, labels):
+    """A quarter of the contrast, in a haze."""
+    return frames // 4 + 60, labels
 
 
 ALTERATIONS = {
     "compressed": _compressed,
     "flickering": _flickering,
     "busiest third": _busiest_third,
-    "middle": _middle,
+    "small": _small,
+    "dim": _dim,
 }

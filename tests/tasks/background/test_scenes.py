@@ -90,6 +90,12 @@ def test_ordinary_labelled_videos():
 
 
 @pytest.mark.usefixtures("real_data")
+def test_legs_that_hide_an_edge_of_the_scene_are_not_taken_for_it():
+    frames, labels = real.labelled_video("office", slice(0, None, 16))
+    assert real.f_measure(masks(frames + 6 * normal(*frames.shape)), labels) >= 0.91
+
+
+@pytest.mark.usefixtures("real_data")
 @pytest.mark.parametrize("name", ["foliage", "canoe"])
 def test_leaves_and_water(name):
     frames, labels = real.labelled_video(name)
