@@ -90,9 +90,19 @@ def test_ordinary_labelled_videos():
 
 
 @pytest.mark.usefixtures("real_data")
-def test_legs_that_hide_an_edge_of_the_scene_are_not_taken_for_it():
-    frames, labels = real.labelled_video("office", slice(0, None, 16))
-    assert real.f_measure(masks(frames + 6 * normal(*frames.shape)), labels) >= 0.91
+@pytest.mark.parametrize("start", [0, 4, 12])
+def test_a_man_who_stands_by_a_dark_cabinet_while_the_exposure_drifts(start):
+    """His legs hide the cabinet's edge, and the empty scene is seen only at other exposures."""
+    frames, labels = real.labelled_video("office", slice(start, None, 16))
+    frames = frames * torch.linspace(0.7, 1, len(frames)).view(-1, 1, 1, 1)
+    frames = (frames + 6 * normal(*frames.shape)).clamp(0, 255).byte()
+    assert real.f_measure(masks(frames), labels) >= 0.91
+
+
+@pytest.mark.usefixtures("real_data")
+def test_leaves_in_a_haze():
+    frames, labels = real.labelled_video("foliage")
+    assert real.f_measure(masks(frames // 4 + 60), labels) >= 0.8
 
 
 @pytest.mark.usefixtures("real_data")

@@ -37,7 +37,7 @@ def reduced(images: Tensor, side: int) -> Tensor:
 def cell_means(frames: Tensor, side: int, levels: Levels) -> Tensor:
     """`(n, H, W, C)` to `(n, C, h, w)` in units, where no stuck pixel outweighs its cell."""
     count, height, width, channels = frames.shape
-    shape, (black, unit, _) = (count, channels, -(-height // side), -(-width // side)), levels
+    shape, (black, unit) = (count, channels, -(-height // side), -(-width // side)), levels[:2]
     lowest, highest = torch.stack([black, black + BRIGHTEST * unit]).tolist()
     cells = empty(shape, unit.dtype, frames.device)
     for run in spans(count, frames[0].numel() // 2, frames.device):

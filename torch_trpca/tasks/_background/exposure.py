@@ -22,6 +22,7 @@ class Levels(NamedTuple):
     black: Tensor
     unit: Tensor
     step: Tensor  # in units, between the levels that values were rounded to
+    haze: Tensor  # in units: what fog or a pedestal adds to everything
 
 
 def shown_range(frames: Tensor, earlier: tuple[float, float] | None = None) -> tuple[float, float]:
@@ -41,7 +42,9 @@ def measure_levels(frames: Tensor, dtype: torch.dtype) -> Levels:
     # Zero is black, unless values are negative or ride on a pedestal, as a thermal camera's do.
     black = torch.maximum(lowest.clamp_max(0), 2 * lowest - highest)
     unit = torch.where(highest > black, highest - black, highest.abs().where(highest != 0, 1))
-    return Levels(black, unit, value_spacing(values[None], unit[None])[0])
+    step = value_spacing(values[None], unit[None])[0]
+    # The darkest value is at most half a unit. Up to a quarter, the scene merely has no black.
+    return Levels(black, unit, step, (2 * (lowest - black) / unit - 0.5).clamp_min(0))
 
 
 def _probed(frames: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

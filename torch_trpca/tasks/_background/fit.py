@@ -66,7 +66,7 @@ def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Backgroun
     """Fit a still scene and at most this many variations."""
     sample = Block(filled(sample, dtype), sample.observed)
     size, levels = sample.values.shape[1:3], measure_levels(sample.values, dtype)
-    side, (black, unit, step) = cell_side(*size), levels
+    side, (black, unit) = cell_side(*size), levels[:2]
     cells = cell_means(sample.values, side, levels)
     coarser = max(1, round(math.sqrt(cells[0, 0].numel() / THUMBNAIL_PIXELS)))
     seen = 1.0 if sample.observed is None else reduced(sample.observed.to(dtype), side)
@@ -74,7 +74,7 @@ def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Backgroun
     shown = (
         reduced(seen, coarser) if isinstance(seen, Tensor) else torch.ones_like(thumbnails[:, 0])
     )
-    found = survey(thumbnails, shown, step)
+    found = survey(thumbnails, shown, levels)
 
     # Dark frames say little once their gain is undone.
     gains = found.gains[:, :, None, None]

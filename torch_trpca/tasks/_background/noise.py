@@ -11,6 +11,7 @@ from torch import Tensor
 from ...kernels._foreground import Limits
 from ...kernels._image import local_mean
 from ...kernels._statistics import quantile
+from .exposure import Levels
 
 LEAST_CONTRAST = 0.05  # of the range, unless the video's own objects are faint
 
@@ -26,6 +27,7 @@ class Contrast(NamedTuple):
 
     least: Tensor
     shadow: Tensor
+    haze: Tensor
 
 
 class Noise(NamedTuple):
@@ -36,15 +38,16 @@ class Noise(NamedTuple):
     colour: Tensor
 
 
-def measure_contrast(residuals: Tensor, step: Tensor) -> Contrast:
+def measure_contrast(residuals: Tensor, levels: Levels) -> Contrast:
     """Shadows, halos and glints are a share of the objects that cause them, if any were seen."""
     sizes = residuals.abs().amax(1)
-    patches, rounding = local_mean(sizes, 1), _LEAST_STEPS * step
+    patches, rounding = local_mean(sizes, 1), _LEAST_STEPS * levels.step
     usual = quantile(patches.movedim(0, -1).contiguous(), 0.25)
     eventful = (patches > 4 * usual + rounding).flatten(1).any(1)
     peak = quantile(sizes.amax((1, 2))[None], 0.75, eventful[None])[0]
-    least = (_LEAST_OF_PEAK * peak).maximum(rounding).clamp(1e-5, LEAST_CONTRAST)
-    return Contrast(least, (_SHADOW_OF_PEAK * peak).clamp_max(1))
+    least = (_LEAST_OF_PEAK * peak).maximum(rounding).clamp_min(1e-5)
+    least = least.minimum(LEAST_CONTRAST * (1 - levels.haze))
+    return Contrast(least, (_SHADOW_OF_PEAK * peak).clamp_max(1), levels.haze)
 
 
 def measure_noise(residuals: Tensor, weights: Tensor, scene: Tensor, contrast: Contrast) -> Noise:
@@ -73,7 +76,7 @@ def limits_of(noise: Noise, scene: Tensor, contrast: Contrast, typical: float = 
         (typical * quantile(limit.view(1, -1), 0.5)).maximum(contrast.least)
         for limit in (brightness, colour)
     )
-    darker = (_SHADOW * scene.mean(0)).minimum(contrast.shadow).maximum(lighter)
+    darker = (_SHADOW * (scene.mean(0) - contrast.haze)).minimum(contrast.shadow).maximum(lighter)
     return Limits(
         noise.hue,
         brightness,

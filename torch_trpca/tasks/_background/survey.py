@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...kernels._foreground import Limits, deviations
 from ...kernels._image import dilate, erode, local_mean
-from .exposure import exposure_gains
+from .exposure import Levels, exposure_gains
 from .ghosts import find_ghosts
 from .lighting import switched_light, uneven_light
 from .noise import LEAST_CONTRAST, Contrast, Noise, limits_of, measure_contrast, measure_noise
@@ -36,16 +36,16 @@ class Survey(NamedTuple):
     contrast: Contrast
 
 
-def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
-    """`seen` is the share of each thumbnail pixel that was observed, and `step` the rounding."""
+def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
+    """`seen` is the share of each thumbnail pixel that was observed."""
     few = thumbnails[:: -(-len(thumbnails) // _FIRST_FRAMES)]
-    first = Recurrence(few, step.new_full((), LEAST_CONTRAST), _FIRST_AGREEING)
-    scene = _mean(few, first.calm_frames())
-    stride = scene[0].numel() // _GAIN_PIXELS | 1
-    probed, expected = thumbnails.flatten(2)[..., ::stride], scene.flatten(1)[:, ::stride]
-    gains = exposure_gains(probed, expected).clamp_min(_LEAST_GAIN)
+    calm = Recurrence(few, LEAST_CONTRAST * (1 - levels.haze), _FIRST_AGREEING).calm_frames()
+    # Its patches come from frames of any exposure, so they are first matched to the calmest one.
+    calmest = few.index_select(0, calm.sum((1, 2)).argmax(0, True))[0]
+    scene = _mean(few / _gains(few, calmest)[:, :, None, None], calm)
+    gains = _gains(thumbnails, scene)
     frames = thumbnails / gains[:, :, None, None]
-    contrast, slow = measure_contrast(frames - scene, step), _slowness(frames)
+    contrast, slow = measure_contrast(frames - scene, levels), _slowness(frames)
 
     def describe(weights: Tensor) -> tuple[Tensor, Limits]:
         weights = weights * seen + 1e-9
@@ -75,6 +75,12 @@ def survey(thumbnails: Tensor, seen: Tensor, step: Tensor) -> Survey:
 
 def _mean(frames: Tensor, weights: Tensor) -> Tensor:
     return (frames * weights.unsqueeze(1)).sum(0) / weights.sum(0)
+
+
+def _gains(frames: Tensor, scene: Tensor) -> Tensor:
+    stride = scene[0].numel() // _GAIN_PIXELS | 1
+    probed, expected = frames.flatten(2)[..., ::stride], scene.flatten(1)[:, ::stride]
+    return exposure_gains(probed, expected).clamp_min(_LEAST_GAIN)
 
 
 def _slowness(frames: Tensor) -> Tensor:
