@@ -7,6 +7,7 @@ import av
 import cv2
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from tests import real_data as real
 from torch_trpca.io._readers import open_frames
@@ -75,10 +76,17 @@ def _dim(frames, labels):
     return frames // 4 + 60, labels
 
 
+def _letterboxed(frames, labels):
+    """Between black bars, and played backward."""
+    bar = frames.shape[1] // 4
+    return pad(frames.flip(0), (0, 0, 0, 0, bar, bar)), pad(labels.flip(0), (0, 0, bar, bar))
+
+
 ALTERATIONS = {
     "compressed": _compressed,
     "flickering": _flickering,
     "busiest third": _busiest_third,
     "small": _small,
     "dim": _dim,
+    "letterboxed": _letterboxed,
 }
