@@ -70,8 +70,12 @@ def test_noise_alone_is_no_object():
         assert masks(empty_scene(60, noise=noise).round()).float().mean() < 1e-4
 
 
-def test_a_lamp_is_no_object():
-    frames, truth = empty_scene(100), crossing(100, 96, 128, 20)
+@pytest.mark.parametrize("crossings", [1, 5])
+def test_a_lamp_is_no_object(crossings):
+    frames, truth = (
+        empty_scene(100),
+        crossing(100 // crossings, 96, 128, 20).repeat(crossings, 1, 1),
+    )
     frames[truth] = torch.tensor([230.0, 40.0, 40.0])
     frames[60:] *= 1 - 0.45 * torch.linspace(-1, 3, 128).square().neg().exp().unsqueeze(1)
     assert score(masks(frames), truth) > 0.95

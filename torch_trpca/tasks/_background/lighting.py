@@ -16,6 +16,7 @@ from .recurrence import consensus, supported
 _RADIUS, _WIDTH, _PRIOR = 5, 7.0, 0.1  # the width is in least contrasts
 _STEEPEST = 0.5  # change of a gain's logarithm between near pixels
 _SAME_DETAIL, _LEAST_DETAIL = 0.7, 0.02
+_AT_ONCE = 0.5  # of a region
 
 
 def uneven_light(frames: Tensor, scene: Tensor, seen: Tensor, contrast: Contrast) -> Tensor:
@@ -27,9 +28,9 @@ def uneven_light(frames: Tensor, scene: Tensor, seen: Tensor, contrast: Contrast
     return (1 + total / (weight + _PRIOR)).unsqueeze(1)
 
 
-def switched_light(frames: Tensor, scene: Tensor, limits: Limits, recurs: Tensor) -> Tensor:
+def switched_light(frames: Tensor, scene: Tensor, limits: Limits) -> Tensor:
     """What a lamp adds to each frame: where frames agree on another picture of the same detail."""
-    votes = (deviations(frames - scene, limits) > 1) & recurs
+    votes = deviations(frames - scene, limits) > 1
     rival, alike = consensus(frames, votes, limits)
     contested = supported(votes & alike)
     rival = rival.where(contested, scene)
@@ -39,10 +40,19 @@ def switched_light(frames: Tensor, scene: Tensor, limits: Limits, recurs: Tensor
     core = erode(contested.view(torch.uint8), 1).view(torch.bool) & smooth
     brightness = logarithms.mean(1)
     ours, theirs = (brightness - local_mean(brightness, 1)) * core
-    regions, tallies = _labelled(core), torch.stack([ours * theirs, ours**2 + theirs**2], 2)
-    totals = scene.new_zeros((core.numel() + 1, 2)).index_put_((regions,), tallies, True)
-    shared, detail = totals[regions].unbind(2)
-    relit = dilate((2 * shared > _SAME_DETAIL * (detail + _LEAST_DETAIL)).view(torch.uint8), 1)
+    regions = _labelled(core).flatten()
+
+    def totals(images: Tensor) -> Tensor:
+        """Sum `(k, h, w)` images over each region: `(k, regions)`."""
+        sums = scene.new_zeros((len(regions) + 1, len(images)))
+        return sums.index_put_((regions,), images.flatten(1).mT.to(sums), accumulate=True).mT
+
+    shared, detail, area = totals(torch.stack([ours * theirs, ours**2 + theirs**2, core]))
+    lit = totals(votes & alike)
+    # A lamp lights its region at once; a translucent object sweeps through its own.
+    together = lit.square().sum(0) > _AT_ONCE * area * lit.sum(0)
+    lamps = together & (2 * shared > _SAME_DETAIL * (detail + _LEAST_DETAIL))
+    relit = dilate(lamps[regions].view_as(core).view(torch.uint8), 1)
     nearer = local_mean(((frames - scene).square() - (frames - rival).square()).sum(1), 1) > 0
     return (rival - scene) * (nearer * relit).unsqueeze(1)
 

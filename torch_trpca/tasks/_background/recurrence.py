@@ -33,7 +33,6 @@ class Recurrence:
         looseness = ((nearer + further) / 2).view(self._distances.shape[:3])
         # What is clipped or drawn in has no noise, and is no likelier to be the scene for that.
         looseness = looseness.maximum(quantile(looseness.amin(2).view(1, -1), 0.5))
-        self._excess = (looseness - looseness.amin(2, True)).movedim(2, 0)
         # Flat things, such as leaves close to the lens, agree by chance. Detail does not.
         brightness = frames[:: self._stride].mean(1)
         detail = local_mean(self.patches((brightness - local_mean(brightness, 2)).square_()), 1)
@@ -44,11 +43,6 @@ class Recurrence:
     @staticmethod
     def patches(images: Tensor) -> Tensor:
         return avg_pool2d(images, _SIDE, ceil_mode=True)
-
-    def recurs(self, tolerance: float) -> Tensor:
-        """Where a frame recurs nearly as closely as any does there: bool `(n, h, w)`."""
-        near = (self._excess < tolerance).repeat_interleave(self._stride, 0)[: self._count]
-        return enlarged(near, _SIDE, self._size)
 
     def calm_frames(self, penalties: Tensor | None = None) -> Tensor:
         """Return 1 for the frames that show the scene at each place, `(n, h, w)`.

@@ -20,7 +20,8 @@ THUMBNAIL_PIXELS = 4800
 
 _FIRST_FRAMES, _FIRST_AGREEING = 32, 3
 _GAIN_PIXELS, _LEAST_GAIN = 600, 0.1
-_RIVAL_TOLERANCE, _GHOST_PENALTY = 1.5, 20.0
+_GHOST_PENALTY = 20.0
+_BODY_REACH, _SLIVER_REACH = 6, 3
 _ROUNDS, _SHARPNESS, _OF_TYPICAL_PLACE = 3, 12, 1.5
 _PERSISTENCE, _FLICKER = 1.5, 0.4
 _OPENING_RADIUS, _MOST_OVER_SURROUNDINGS, _OBJECT_OVER_SURROUNDINGS = 5, 2.0, 16.0
@@ -56,14 +57,16 @@ def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
 
     recurrence = Recurrence(frames, contrast.least)
     scene, limits = describe(recurrence.calm_frames())
-    frames -= switched_light(frames, scene, limits, recurrence.recurs(_RIVAL_TOLERANCE))
-    ghosts = find_ghosts(frames / uneven_light(frames, scene, seen, contrast), scene, limits)
+    frames -= switched_light(frames, scene, limits)
+    ghosts = find_ghosts(
+        frames / uneven_light(frames, scene, seen, contrast), scene, limits, _BODY_REACH
+    )
     clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.hiding.to(frames.dtype))
     for done in range(_ROUNDS):  # calm frames understate the noise, which grows to its true size
         scene, limits = describe(clear)
         frames /= uneven_light(frames, scene, seen, contrast)
         if done == 1:  # whole patches were chosen, and may have brought a sliver of an object
-            ghosts = find_ghosts(frames, scene, limits)
+            ghosts = find_ghosts(frames, scene, limits, _SLIVER_REACH)
             scene = ghosts.behind.where(ghosts.places, scene)
         activity = local_mean(
             deviations(frames - scene, limits, 1 + _FLICKER * (1 - slow)).clamp_max_(2), 1
