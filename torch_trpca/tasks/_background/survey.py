@@ -57,10 +57,10 @@ def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
 
     recurrence = Recurrence(frames, contrast.least)
     scene, limits = describe(recurrence.calm_frames())
-    frames -= switched_light(frames, scene, limits)
     ghosts = find_ghosts(
         frames / uneven_light(frames, scene, seen, contrast), scene, limits, _BODY_REACH
     )
+    frames -= switched_light(frames, scene, limits)
     clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.hiding.to(frames.dtype))
     for done in range(_ROUNDS):  # calm frames understate the noise, which grows to its true size
         scene, limits = describe(clear)
