@@ -73,7 +73,8 @@ def spot_residuals(
     """
     count, height, width, channels = sample.values.shape
     size = -(-height // side), -(-width // side)
-    residuals, seen = lit.new_zeros((count, channels, *size)), lit.new_zeros((count, *size))
+    residuals = empty((count, channels, *size), lit.dtype, lit.device).zero_()
+    seen = empty((count, *size), lit.dtype, lit.device).zero_()
     offsets = sorted({side * k // 3 for k in range(3)})
     spots = list(itertools.product(offsets, offsets))[:count]
     for first, (down, across) in enumerate(spots):

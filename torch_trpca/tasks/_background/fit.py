@@ -77,9 +77,9 @@ def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Backgroun
     found = survey(thumbnails, shown, levels)
 
     # Dark frames say little once their gain is undone.
-    gains = found.gains[:, :, None, None]
-    weights = enlarged(found.clear * gains.mean(1).clamp_max(1).square(), coarser, cells.shape[2:])
-    curves, images, weights = _fit_cells(cells / gains, weights * seen + 1e-12, variations, found)
+    trust = found.gains.mean(1).clamp_max(1).square()
+    weights = enlarged(found.clear * trust.view(-1, 1, 1), coarser, cells.shape[2:])
+    curves, images, weights = _fit_cells(cells, weights.mul(seen).add_(1e-12), variations, found)
 
     # A weighted mean of the frames holds the same mean of their gains and variations.
     shares = (weights / weights.sum(0)).contiguous()
@@ -94,7 +94,7 @@ def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Backgroun
 
     residuals, present = spot_residuals(sample, unlit, lit, found.gains, side)
     residuals.div_(unit).flatten(1).addmm_(curves[1:].mT, images[1:].flatten(1), alpha=-1)
-    noise = measure_noise(residuals.clamp_(-1, 1), weights * present, images[0], found.contrast)
+    noise = measure_noise(residuals.clamp_(-1, 1), present.mul_(weights), images[0], found.contrast)
     # In a large picture a ripple spans all the pixels that vote, so their number protects less.
     noise = Noise(noise.hue, *(variance * side**_VARIANCE_GROWTH for variance in noise[1:]))
     hue, *limits = limits_of(noise, images[0], found.contrast)
@@ -108,9 +108,10 @@ def _fit_cells(
     """Return curves `(1 + k, n)`, their images, and weights that leave out small objects too."""
     size, values, weights = cells.shape[2:], cells.flatten(2), weights.flatten(1)
     (probe,) = draw_rows(generator(0, "curves"), [weights.shape[1]], [_CURVE_CELLS], cells.device)
-    curves = _curves(values[:, :, probe], weights[:, probe], variations)
+    gains = found.gains.unsqueeze(2)
+    curves = _curves(values[:, :, probe] / gains, weights[:, probe], variations)
     fits = [
-        _regress(values[:, :, run], weights[:, run], curves, found.contrast.least)
+        _regress(values[:, :, run] / gains, weights[:, run], curves, found.contrast.least)
         for run in spans(weights.shape[1], values[:, :, 0].numel() // 4, cells.device)
     ]
     images, weights = (torch.cat(parts, -1).unflatten(-1, size) for parts in zip(*fits))
@@ -137,13 +138,13 @@ def _curves(values: Tensor, weights: Tensor, wanted: int) -> Tensor:
 def _regress(
     values: Tensor, weights: Tensor, curves: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return each cell's coefficients, `(1 + k, C, cells)`, and its weights."""
+    """Return each cell's coefficients, `(1 + k, C, cells)`, and weights. Values are overwritten."""
     size, (count, channels, _) = len(curves), values.shape
     # A cell that was mostly hidden should not be extrapolated into the frames that hid it.
     ridge = torch.diag(curves.new_full((size,), _RIDGE * count))
     ridge[0, 0] = 0
     mean = (values * weights.unsqueeze(1)).sum(0) / weights.sum(0)
-    changes = values - mean
+    changes = values.sub_(mean)
     errors = changes.abs().amax(1)
     width = (_WIDTH_PER_NOISE * (errors * weights).sum(0) / weights.sum(0)).maximum(
         _LEAST_WIDTH * least

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import spans
 from ...kernels._foreground import Limits
 from ...kernels._image import local_mean
 from ...kernels._statistics import quantile
@@ -51,12 +52,14 @@ def measure_contrast(residuals: Tensor, levels: Levels) -> Contrast:
 
 
 def measure_noise(residuals: Tensor, weights: Tensor, scene: Tensor, contrast: Contrast) -> Noise:
-    """Pool each place's weighted residuals with its neighbours'. They are overwritten."""
+    """Pool each place's weighted residuals with its neighbours'."""
     channels = len(scene)
-    weighted = residuals * weights.unsqueeze(1)
-    total = (weighted * residuals).sum((0, 1)) / channels
-    with_brightness = weighted.mul_(residuals.mean(1, True)).sum(0)
-    sums = local_mean(torch.cat([with_brightness, total[None], weights.sum(0, True)]), 1)
+    with_brightness, total = torch.zeros_like(scene), torch.zeros_like(scene[:1])
+    for run in spans(len(residuals), scene.numel() // 2, scene.device):
+        weighted = residuals[run] * weights[run, None]
+        total += (weighted * residuals[run]).sum(0).mean(0)
+        with_brightness += weighted.mul_(residuals[run].mean(1, True)).sum(0)
+    sums = local_mean(torch.cat([with_brightness, total, weights.sum(0, True)]), 1)
     # A place that was seldom seen takes after its surroundings.
     around = local_mean(local_mean(sums, _BORROWING_RADIUS), _BORROWING_RADIUS)
     sums = sums + _BORROWED_FRAMES * around / around[-1].clamp_min(1e-30)

@@ -32,7 +32,6 @@ _FEW_FRAMES, _GUESS_WEIGHT = 3.0, 0.02
 class Survey(NamedTuple):
     gains: Tensor  # (n, C)
     clear: Tensor  # (n, h, w): near 1 where a frame shows the scene, and never 0
-    scene: Tensor
     limits: Limits
     contrast: Contrast
 
@@ -73,7 +72,7 @@ def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
         )
         clear = dilate(activity, 1).pow_(_SHARPNESS).add_(1).reciprocal_()
     clear = _without_slow_objects(frames, clear * seen + 1e-9, slow, contrast)
-    return Survey(gains, clear, _mean(frames, clear), limits, contrast)
+    return Survey(gains, clear, limits, contrast)
 
 
 def _mean(frames: Tensor, weights: Tensor) -> Tensor:
