@@ -4,6 +4,7 @@ import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
@@ -65,16 +66,25 @@ class Reader(ABC):
         """Return the numbers of at most so many evenly spaced frames, and those. Count all."""
         wanted = set(evenly_spaced(self._stored_frames(), most))
         kept, count, filled = np.empty(0), 0, 0
-        for count, load in enumerate(self._lazy_frames(), 1):
-            if count - 1 in wanted:
-                frame = load()
-                if not filled:
-                    what = f"a sample of {len(wanted)} frames of {frame.shape[1]}×{frame.shape[0]}"
-                    size = len(wanted) * frame.nbytes + _WORKING_BYTES * frame.size
-                    require_memory(size, "cpu", what, "scale the video down")
-                    kept = np.empty((len(wanted), *frame.shape), frame.dtype)
-                kept[filled], filled = frame, filled + 1
-            advance()
+
+        def keep(load: LazyFrame) -> None:
+            nonlocal kept, filled
+            frame = load()
+            if not filled:
+                what = f"a sample of {len(wanted)} frames of {frame.shape[1]}×{frame.shape[0]}"
+                size = len(wanted) * frame.nbytes + _WORKING_BYTES * frame.size
+                require_memory(size, "cpu", what, "scale the video down")
+                kept = np.empty((len(wanted), *frame.shape), frame.dtype)
+            kept[filled], filled = frame, filled + 1
+
+        with ThreadPoolExecutor(1) as keeper:  # it works while the next frames are decoded
+            keeping = keeper.submit(lambda: None)
+            for count, load in enumerate(self._lazy_frames(), 1):
+                if count - 1 in wanted:
+                    keeping.result()
+                    keeping = keeper.submit(keep, load)
+                advance()
+            keeping.result()
         if not count:
             raise ValueError(f"{self.path} has no frames; check that it plays")
         self.count = count

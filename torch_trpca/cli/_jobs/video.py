@@ -25,7 +25,7 @@ from ...tasks._background.verdict import judge
 from ...tensors._arrays import compute_dtype
 from .video_outputs import VideoOutputs
 
-_CHUNK_ENTRIES = 1 << 25
+_CHUNK_ENTRIES = 1 << 24  # small enough that the allocator reuses its memory
 
 
 def separate_video(
