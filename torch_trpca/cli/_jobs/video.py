@@ -25,7 +25,7 @@ from ...tasks._background.verdict import judge
 from ...tensors._arrays import compute_dtype
 from .video_outputs import VideoOutputs
 
-_CHUNK_ENTRIES = 1 << 24  # small enough that the allocator reuses its memory
+_CHUNK_ENTRIES = 1 << 25  # at most; larger blocks would come fresh from the system each time
 
 
 def separate_video(
@@ -102,7 +102,7 @@ def _decoded_ahead(
     reader: Reader, shape: torch.Size, device: torch.device
 ) -> Generator[tuple[Tensor, list[int | None]], None, None]:
     """Yield chunks of frames and their times, while another thread decodes the next."""
-    length = min(RUN_LENGTH, -(-_CHUNK_ENTRIES // shape.numel()))
+    length = min(RUN_LENGTH, max(1, _CHUNK_ENTRIES // shape.numel()))
     chunks = ((chunk, reader.ticks) for chunk in reader.chunks(length))
     with closing(chunks), ThreadPoolExecutor(1) as decoder:
         coming = decoder.submit(next, chunks, None)
