@@ -1,5 +1,7 @@
 """A kernel that is wrong, or that does not run, costs a warning and speed but not the answer."""
 
+from pathlib import Path
+
 import pytest
 import torch
 import triton
@@ -8,6 +10,7 @@ import triton.language as tl
 import torch_trpca as trpca
 from tests.kernels.backends import DEVICE, serving
 from tests.problems import relative_error
+from tests.real_data import f_measure
 from torch_trpca._runtime.trees import leaves
 from torch_trpca.kernels import _triton
 from torch_trpca.kernels._formulas import formula as as_formula
@@ -16,7 +19,9 @@ from torch_trpca.kernels._statistics import quantile
 from torch_trpca.kernels._triton import checked, examples, formula, launch, statistics
 from torch_trpca.kernels._triton.tiles import along, load, store
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 HAND_WRITTEN = list(examples.EXAMPLES)
+FOR_VIDEO = {"draw_backgrounds", "foreground"}  # a GPU runs their references
 
 
 @pytest.fixture(autouse=True)
@@ -25,11 +30,21 @@ def unused_so_far(monkeypatch):
     monkeypatch.setattr(_triton, "_failed", set())
 
 
-def test_every_fused_kernel_has_a_triton_version_and_an_example():
+def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
     assert set(checked.KERNELS) == {*HAND_WRITTEN, "formula"}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
-        assert native - {"bind", "instruction_sets"} == set(checked.KERNELS)
+        assert native - {"bind", "instruction_sets"} == {*checked.KERNELS, *FOR_VIDEO}
+
+
+def test_video_takes_its_references_without_a_warning():
+    clip = trpca.datasets.demo_clip(16, 24, 32)
+    model, frames = trpca.load(FIXTURES / "format_2" / "background.safetensors"), clip.frames[:2]
+    with serving("triton") as served:
+        masks = model.mask(frames.to(DEVICE)).cpu()
+    assert served
+    assert not FOR_VIDEO & set(served)
+    assert f_measure(masks, clip.mask[:2] * 255) > 0.8
 
 
 @pytest.mark.parametrize("name", HAND_WRITTEN)
