@@ -15,7 +15,8 @@ import torch
 import zarr
 from torch import distributed
 
-from bench.memory import in_fresh_process, resident
+from bench.memory import command_cost, in_fresh_process, resident
+from bench.release import ROOT
 from tests.problems import relative_error
 from tests.slabs import in_processes
 from torch_trpca import RTCUR, RobustTucker, TuckerTensor, decompose
@@ -28,12 +29,6 @@ SOLVERS = {
     "decompose, no rank": RobustTucker(),
     "RTCUR": RTCUR(3),
 }
-# The command reports its own peak, since the one that a parent is told includes the parent's.
-REPORTING = """
-import atexit, pathlib, torch_trpca.cli
-atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text()))
-torch_trpca.cli.main()
-"""
 
 
 def truth_of(side):
@@ -125,11 +120,9 @@ def test_a_longer_video(figure, tmp_path, mode):
         with video_writer(tmp_path / "in.mp4", 240, 320, Fraction(25)) as write:
             for _ in range(repeats):
                 write(frames)
-        out, start = tmp_path / str(repeats), time.perf_counter()
-        command = [sys.executable, "-c", REPORTING, "separate", tmp_path / "in.mp4", "-o", out]
-        printed = subprocess.run([*command, *mode], capture_output=True, text=True, check=True)
-        peak = int(printed.stdout.split("VmHWM:")[1].split()[0])
-        costs.append((peak / 1e3, time.perf_counter() - start))
+        job = "separate", tmp_path / "in.mp4", "-o", tmp_path / str(repeats), *mode
+        seconds, peak = command_cost(ROOT, *job)
+        costs.append((peak / 1e6, seconds))
     (memory, seconds), longer = costs
     figure(
         f"separate {' '.join(mode)}, 200 frames: {memory:.0f} MB, {seconds:.1f} s; 2000 frames: "

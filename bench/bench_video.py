@@ -1,10 +1,7 @@
 """Video: the masks' accuracy, and speed from memory and through the command."""
 
 import functools
-import os
 import statistics
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -13,6 +10,7 @@ import torch
 
 import torch_trpca
 from bench import peers
+from bench.memory import command_cost
 from bench.release import ROOT, ours_and_released, released_package
 from bench.video_problems import ALTERATIONS, full_hd, write_full_hd
 from tests import real_data as real
@@ -101,21 +99,6 @@ def test_video_speed(figure, name, device):
     figure(f"{name}, {len(frames)} frames, {device}: {seconds:.2f} s, {ratios}")
 
 
-def _command(package, *arguments):
-    """Return the seconds and the peak memory of the whole process.
-
-    A child inherits its parent's peak, so a small process in between starts and measures it.
-    """
-    launcher = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    command = [sys.executable, "-c", launcher, sys.executable, "-m", "torch_trpca", *arguments]
-    start = time.perf_counter()
-    output = subprocess.check_output(command, cwd=package, env=os.environ | {"PYTHONPATH": package})
-    return time.perf_counter() - start, 1024 * int(output.split()[-1])
-
-
 def test_video_command(figure, tmp_path):
     write_full_hd(tmp_path / "clip.mp4", 250)
     job = ["separate", tmp_path / "clip.mp4", "-o", tmp_path / "out", "--force", "--device", "cpu"]
@@ -125,7 +108,7 @@ def test_video_command(figure, tmp_path):
             "the release": [release, *job],
             "--online": [ROOT, *job, "--online"],
         }
-        rounds = [[_command(*entrant) for entrant in entrants.values()] for _ in range(3)]
+        rounds = [[command_cost(*entrant) for entrant in entrants.values()] for _ in range(3)]
     for who, runs in zip(entrants, zip(*rounds)):
         seconds, peaks = zip(*runs)
         figure(

@@ -3,10 +3,29 @@
 import ctypes
 import multiprocessing
 import re
+import subprocess
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from torch_trpca.datasets import planted_tucker
+
+# The command reports its own peak, since the one that a parent is told includes the parent's.
+_REPORTING = """
+import atexit, pathlib, torch_trpca.cli
+atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text()))
+torch_trpca.cli.main()
+"""
+
+
+def command_cost(folder, *arguments):
+    """Run the command of the package in this folder, and return its seconds and peak bytes."""
+    start = time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _REPORTING, *arguments], cwd=folder, text=True
+    )
+    return time.perf_counter() - start, 1024 * int(printed.split("VmHWM:")[1].split()[0])
 
 
 def resident(field):
