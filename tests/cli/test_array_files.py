@@ -12,7 +12,7 @@ import torch
 import zarr
 from PIL import Image
 
-from tests.cli.running import assert_fails, run, snapshot
+from tests.cli.running import assert_fails, listed, run, snapshot
 from tests.problems import random_mask, relative_error
 from torch_trpca import load
 from torch_trpca.cli._jobs import arrays as array_job
@@ -90,7 +90,7 @@ def separated(path, *options):
     out = path.with_name("found")
     result = run("separate", path, "-o", out, "--force", *options)
     assert (result.exit_code, result.stderr) == (0, "")
-    assert sorted(p.name for p in out.iterdir()) == sorted(array_job.ARRAY_OUTPUTS)
+    assert listed(out) == set(array_job.ARRAY_OUTPUTS)
     assert relative_error(np.load(out / "low_rank.npy"), TRUTH) < 1e-4
     return json.loads((out / "report.json").read_text()), out
 
@@ -103,7 +103,8 @@ def test_each_format_gives_the_right_result(tmp_path, name):
     assert 0 <= report["uncertainty"] < 0.01
     assert relative_error(np.load(out / "sparse.npy"), PLANTED.x - TRUTH) < 1e-3
     assert relative_error(load(out / "result.safetensors").low_rank, TRUTH) < 1e-4
-    panels = np.split(np.asarray(Image.open(out / "preview.png"))[::11, ::11], 3, axis=1)
+    preview = np.asarray(Image.open(out / "preview.png"))[..., 0]
+    panels = np.split(preview[30 : 30 + 22 * 17 : 17, 8::17], 3, axis=1)  # each entry is 17 wide
     assert np.corrcoef(panels[1].flatten(), TRUTH[12].flatten())[0, 1] > 0.98
 
 
@@ -198,7 +199,7 @@ def test_ctrl_c_and_a_missing_extra(fails, source, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(array_job, "write_png", interrupt)
+    monkeypatch.setattr(array_job, "write_preview", interrupt)
     fails(source, "interrupted", status=130)
     hdf5(tmp_path / "x.h5", X)
     monkeypatch.setitem(sys.modules, "h5py", None)

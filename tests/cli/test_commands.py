@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 import torch_trpca
-from tests.cli.running import assert_fails, read, run, snapshot
+from tests.cli.running import VIDEO_FILES, assert_fails, listed, read, run, snapshot
 from tests.real_data import f_measure
 from torch_trpca.cli._jobs import video_outputs
 from torch_trpca.datasets import demo_clip
@@ -41,7 +41,7 @@ def test_separate_writes_the_right_outputs(frames, tmp_path):
     result = run("separate", frames, "-o", out)
     assert (result.exit_code, result.stderr) == (0, "")
     assert str(out / "preview.png") in result.stdout
-    assert sorted(path.name for path in out.iterdir()) == sorted(video_outputs.OUTPUTS)
+    assert listed(out) == VIDEO_FILES
     assert f_measure(read(out / "masks")[..., 0] == 255, CLIP.mask * 255) > 0.9
     assert (read(out / "background.mp4") - CLIP.background).abs().mean() < 4
     assert (read(out / "foreground.mp4") - CLIP.frames * CLIP.mask[..., None]).abs().mean() < 4
@@ -138,7 +138,7 @@ def test_bad_input_gets_one_line_and_no_output(frames, tmp_path):
     check(tmp_path, "holds no images")
     check(frames / "1.png", "single frame")
     check(frames, "not available", "--device", "cuda:99")
-    check(frames, "solver is for arrays", "--solver", "tnn")
+    check(frames, "--solver is for arrays", "--solver", "tnn")
     Image.new("RGB", (8, 8)).save(frames / "25.png")
     check(frames, "25.png is 8×8")
     (frames / "25.png").write_bytes((frames / "1.png").read_bytes()[:200])
@@ -184,7 +184,7 @@ def test_online_writes_the_right_outputs(tmp_path):
     out = tmp_path / "out"
     result = run("separate", tmp_path, "-o", out, "--online")
     assert (result.exit_code, result.stderr) == (0, "")
-    assert sorted(path.name for path in out.iterdir()) == sorted(video_outputs.OUTPUTS)
+    assert listed(out) == VIDEO_FILES
     assert f_measure(read(out / "masks")[40:, ..., 0] == 255, clip.mask[40:] * 255) > 0.8
     assert (read(out / "background.mp4") - clip.background)[40:].abs().mean() < 5
     assert json.loads((out / "report.json").read_text())["preview_frame"] >= 40

@@ -147,12 +147,12 @@ def test_mistakes_get_one_line_and_change_nothing(tmp_path, noisy, monkeypatch):
         ((tmp_path / "none.png", "-o", output), "does not exist"),
         ((tmp_path / "cut.png", "-o", output, "--force"), "cannot read"),
         ((noisy, "-o", output, "--force", "--mask", tmp_path / "small.png"), "9×9"),
-        ((noisy, "-o", output, "--force", "--mask", tmp_path / "white.png"), "black"),
+        ((noisy, "-o", output, "--force", "--mask", tmp_path / "white.png"), "--observed"),
         ((noisy, "-o", output, "--force", "--mask", tmp_path / "none.png"), "does not exist"),
     ]:
         assert_fails(run("restore", *arguments), message)
 
-    def full_disk(path, picture):
+    def full_disk(path, *_):
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 

@@ -4,7 +4,9 @@ import gc
 import signal
 import sys
 
-_EXTRA = {"typer", "av", "PIL"}
+from .._runtime.exhaustion import is_out_of_memory
+
+_EXTRA, _PACKAGES = {"typer", "av", "PIL"}, "typer av pillow"
 
 
 def main() -> None:
@@ -15,8 +17,13 @@ def main() -> None:
         if error.name not in _EXTRA:
             raise
         sys.exit(
-            f"error: the command needs {error.name}; in the checkout, run pip install '.[cli]'"
+            f"error: the command needs {error.name}; run pip install {_PACKAGES}, "
+            "or in the checkout, pip install '.[cli]'"
         )
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        sys.exit("error: out of memory while loading the libraries; raise the limit on memory")
     gc.freeze()  # or every full collection, and the exit, would walk through all of torch
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed
     app()

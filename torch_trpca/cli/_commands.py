@@ -1,57 +1,46 @@
-"""Arguments and printing."""
+"""The commands, and what they print."""
 
-import errno
 import itertools
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-import av
 import numpy as np
 import torch
 import typer
 
 from .. import __version__
 from ..datasets import demo_clip
-from ..io._arrays import FORMATS, holds_arrays, open_array
-from ..io._readers import DEFAULT_RATE, open_frames
-from ..io._staging import in_place, staged
+from ..io._arrays import open_array
+from ..io._formats import NAMES, identify
+from ..io._frames.reader import DEFAULT_RATE
+from ..io._gaps import frame_gaps
+from ..io._readers import frames_in, open_frames
+from ..io._staging import Destination, destination
 from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
-from ..tensors._checks import check_integer
+from . import _options as options
 from ._devices import on_device
-from ._jobs.arrays import ARRAY_OUTPUTS, separate_array
+from ._jobs.arrays import ARRAY_OUTPUTS, separate_array, writers_for
 from ._jobs.restore import restore_file
 from ._jobs.video import separate_online, separate_video
 from ._jobs.video_outputs import OUTPUTS
-from ._settings import make_solver, parse_rank, read_config
+from ._messages import one_line_errors, warn
+from ._settings import Settings
 
 app = typer.Typer(
-    help="Split data into a low-rank part and sparse outliers.",
+    help="Split data into a low-rank part and sparse outliers. Each command's --help has examples.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
 
-_FORESEEN = (
-    ValueError,
-    TypeError,
-    OSError,
-    ImportError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    av.FFmpegError,
-)
-
-Force = Annotated[bool, typer.Option("--force", help="Replace earlier outputs.")]
-_DEVICE_HELP = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if one works."
-Device = Annotated[str, typer.Option(help=_DEVICE_HELP)]
-
 
 def _show_version(asked: bool) -> None:
     if asked:
-        with _one_line_errors():
+        with one_line_errors():
             typer.echo(
                 f"torch-trpca {__version__}, torch {torch.__version__}, kernels: {backend_in_use()}"
             )
@@ -59,7 +48,7 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _general(
     version: Annotated[
         bool,
         typer.Option(
@@ -73,128 +62,116 @@ def _options(
     pass
 
 
-@app.command()
+@app.command(epilog=options.SEPARATE_EPILOG)
 def separate(
-    source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="INPUT", help=f"A video, a folder of frames, or an array in {FORMATS}."
-        ),
-    ],
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help=f"We read {NAMES}.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write into.")],
-    rank: Annotated[
-        str | None,
-        typer.Option(
-            help="For an array, 3 or 3,3,2 (default: estimated). For a video, the most background "
-            "images to learn (default 10)."
-        ),
-    ] = None,
-    solver: Annotated[
-        str | None,
-        typer.Option(help="For an array: tucker (default), rtcur, awrtrd, sawrtrd, istht or tnn."),
-    ] = None,
-    key: Annotated[str | None, typer.Option(help="Which array, if the file has several.")] = None,
-    mask: Annotated[
-        Path | None, typer.Option(help="An array's file that is true where INPUT was observed.")
-    ] = None,
-    mask_key: Annotated[str | None, typer.Option(help="Which array of the mask's file.")] = None,
-    online: Annotated[
-        bool,
-        typer.Option(
-            "--online",
-            help="Separate a video in one pass, writing as it goes. Ctrl-C keeps what is done.",
-        ),
-    ] = False,
-    config: Annotated[
-        Path | None, typer.Option(help="A TOML file of these options, and the solver's.")
-    ] = None,
-    device: Annotated[str | None, typer.Option(help=_DEVICE_HELP)] = None,
-    force: Force = False,
+    rank: options.Rank = None,
+    solver: options.SolverName = None,
+    key: options.Key = None,
+    video: options.Video = False,
+    online: options.Online = False,
+    format: options.Formats = None,
+    config: options.Config = None,
+    device: options.OptionalDevice = None,
+    force: options.Force = False,
+    missing: options.Missing = None,
+    observed: options.Observed = None,
+    damaged: options.Damaged = None,
+    mask_key: options.MaskKey = None,
+    mask: options.MaskAsObserved = None,
+    labels: options.Labels = None,
+    header_rows: options.HeaderRows = None,
+    decimal: options.Decimal = None,
 ) -> None:
-    """Split a video into background and foreground, or an array into low rank and outliers."""
-    given: dict[str, Any] = {"rank": rank, "solver": solver, "key": key, "mask": mask}
-    given |= {"mask_key": mask_key, "online": online or None, "device": device}
-    with _one_line_errors():
-        settings = read_config(config) if config else {}
-        settings |= {name: value for name, value in given.items() if value is not None}
-        if "rank" in settings:
-            settings["rank"] = parse_rank(settings["rank"])
-        if not source.exists():
-            raise ValueError(
-                f"{source} does not exist; give a video, a folder of frames or an array"
-            )
-        work = _separate_array if holds_arrays(source) else _separate_video
-        name = settings.pop("device", "auto")
-        on_device(name, lambda chosen: work(source, output, dict(settings), chosen, force))
+    """Split a video into background and foreground, or data into low rank and outliers."""
+    given = {name: value for name, value in locals().items() if name not in ("output", "force")}
+    with one_line_errors(), _taking(output, force) as place:
+        settings = Settings(**given)
+        as_array = identify(source).open is not None and not settings.has("video")
+        work = _separate_array if as_array else _separate_video
+        summary = on_device(settings.device, lambda chosen: work(settings, place, chosen))
+    if summary is None:
+        raise typer.Exit(130)
+    typer.echo(summary)
 
 
-def _separate_array(
-    source: Path, output: Path, settings: dict[str, Any], device: torch.device, force: bool
-) -> None:
-    if settings.pop("online", False):
-        raise ValueError(f"--online is for video, and {source} is an array; leave it out")
-    solver, mask_file = make_solver(settings), settings.get("mask")
-    if "mask_key" in settings and mask_file is None:
-        mask_file = source
-    with ExitStack() as stack:
-        x, mask = stack.enter_context(open_array(source, settings.get("key"))), None
-        if mask_file is not None:
-            mask = stack.enter_context(
-                open_array(mask_file, settings.get("mask_key"), "--mask-key")
+def _separate_array(settings: Settings, place: Destination, device: torch.device) -> str:
+    source, opener = settings.source, identify(settings.source).open
+    assert opener is not None
+    settings.refuse(["online"], f"is for video, and {source} is an array; add --video")
+    solver, mask = settings.solver(), settings.mask()
+    with open_array(source, opener, settings.request()) as content:
+        if content.table is None:
+            settings.require_no_table_options()
+        writers = writers_for(content, settings.formats())
+        names = [*ARRAY_OUTPUTS, *(name for writer in writers for name in writer.names)]
+        with place.staged(names, settings.files()) as folder:
+            report = separate_array(
+                content, mask, solver, writers, folder, device=device, label=source
             )
-        folder = stack.enter_context(staged(output, ARRAY_OUTPUTS, force=force, source=source))
-        report = separate_array(x, mask, solver, folder, device=device, label=source)
-    _warn(report["warnings"])
+    warn(report["warnings"])
+    if settings.has("missing") and not report["nan"]:
+        warn([f"no entry of {source} equals --missing; give the value as it is stored"])
     shape, rank = ("x".join(map(str, np.ravel(report[name]))) for name in ("shape", "rank"))
-    typer.echo(
+    labels = report.get("table", {}).get("labels")
+    return (
         f"Separated {shape} at rank {rank} in {sum(report['seconds'].values()):.1f} s; "
         f"{report['outlier_share']:.1%} are outliers; {report['missing']} entries were missing.\n"
-        f"Look at {output / 'preview.png'} first. Beside it are "
-        "low_rank.npy, sparse.npy, result.safetensors and report.json."
+        + (f"Kept out of the numbers, as labels: {', '.join(labels)}.\n" if labels else "")
+        + _directions(place.folder, names)
     )
 
 
-def _separate_video(
-    source: Path, output: Path, settings: dict[str, Any], device: torch.device, force: bool
-) -> None:
-    rank, online = settings.pop("rank", None), settings.pop("online", False)
-    if settings:
-        raise ValueError(f"{min(settings)} is for arrays, and {source} is a video; leave it out")
-    rank = None if rank is None else check_integer("a video's rank", rank, 1)
-    reader = open_frames(source)
-    place, work = (in_place, separate_online) if online else (staged, separate_video)
-    with place(output, OUTPUTS, force=force, source=source) as folder:
-        report = work(reader, folder, rank=rank, device=device)
+def _separate_video(settings: Settings, place: Destination, device: torch.device) -> str | None:
+    """Return the summary, or None if the run was interrupted."""
+    source, request, rank = settings.source, settings.request(), settings.video_rank()
+    with frames_in(source, request) as reader, frame_gaps(reader, request, settings.mask()) as gaps:
+        online = settings.has("online")
+        begin, work = (
+            (place.in_place, separate_online) if online else (place.staged, separate_video)
+        )
+        with begin(OUTPUTS, [*settings.files(), *reader.files, *gaps.files]) as folder:
+            report = work(reader, folder, gaps=gaps, rank=rank, device=device)
     if report.get("interrupted"):
-        typer.echo(f"interrupted; the first {report['frames']} frames are in {output}", err=True)
-        raise typer.Exit(130)
-    _summarise(report, output)
+        typer.echo(
+            f"interrupted; the first {report['frames']} frames are in {place.folder}", err=True
+        )
+        return None
+    return _video_summary(report, place.folder)
 
 
-@app.command()
+@app.command(epilog=options.RESTORE_EPILOG)
 def restore(
     source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="An image, a video, or a folder of frames.")
+        Path,
+        typer.Argument(
+            metavar="INPUT", help="An image, a video, a folder of frames, or a stack of them."
+        ),
     ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The image, video or folder to write.")
+        Path, typer.Option("--output", "-o", help="The image, video, folder or stack to write.")
     ],
-    mask: Annotated[
-        Path | None,
-        typer.Option(
-            help="An image in which white marks the pixels to repair. For a video it applies to "
-            "every frame; give a video or a folder to mark each frame apart."
-        ),
-    ] = None,
-    device: Device = "auto",
-    force: Force = False,
+    key: options.Key = None,
+    device: options.Device = "auto",
+    force: options.Force = False,
+    missing: options.Missing = None,
+    damaged: options.Damaged = None,
+    observed: options.Observed = None,
+    mask_key: options.MaskKey = None,
+    mask: options.MaskAsDamaged = None,
 ) -> None:
     """Remove specks and fill gaps in an image or a video."""
-    with _one_line_errors():
+    given = {name: value for name, value in locals().items() if name not in ("output", "force")}
+    target = Path(os.path.abspath(output))
+    with one_line_errors(), _taking(target.parent, force, target.name) as place:
+        settings = Settings(**given)
+        settings.require_key_is_used()
+        request, marks = settings.request(), settings.mask(marks_damage=True)
         report = on_device(
-            device, lambda chosen: restore_file(source, output, mask, device=chosen, force=force)
+            device, lambda chosen: restore_file(source, request, marks, place, target.name, chosen)
         )
-    _warn(report.warnings)
+    warn(report.warnings)
     typer.echo(f"Repaired {report.repaired:.2%} of the values and wrote {output}.")
 
 
@@ -206,15 +183,15 @@ def demo(
             "--output", "-o", help="The folder to write into (default: a new trpca-demo)."
         ),
     ] = None,
-    device: Device = "auto",
-    force: Force = False,
+    device: options.Device = "auto",
+    force: options.Force = False,
 ) -> None:
     """Generate a clip and separate it."""
     numbered = (Path(f"trpca-demo-{k}" if k > 1 else "trpca-demo") for k in itertools.count(1))
     folder = output or next(path for path in numbered if not path.exists())
 
     def job(chosen: torch.device) -> dict[str, Any]:
-        with staged(folder, ("input.mp4", *OUTPUTS), force=force) as scratch:
+        with place.staged(("input.mp4", *OUTPUTS)) as scratch:
             frames = demo_clip().frames.numpy()
             with video_writer(
                 scratch / "input.mp4", frames.shape[1], frames.shape[2], DEFAULT_RATE
@@ -225,36 +202,28 @@ def demo(
                 reader, scratch, rank=None, device=chosen, label=folder / "input.mp4"
             )
 
-    with _one_line_errors():
+    with one_line_errors(), _taking(folder, force) as place:
         report = on_device(device, job)
-    _summarise(report, folder)
+    typer.echo(_video_summary(report, folder))
 
 
 @contextmanager
-def _one_line_errors() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        typer.echo("interrupted; nothing was written", err=True)
-        raise typer.Exit(130) from None
-    except _FORESEEN as error:
-        message = " ".join(str(error).splitlines()) or "out of memory"
-        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        typer.echo(f"error: {message}{'; make room, or choose another output' * full}", err=True)
-        raise typer.Exit(1) from None
+def _taking(folder: Path, force: bool, named: str | None = None) -> Iterator[Destination]:
+    with destination(folder, force=force, named=named) as place:
+        if place.recovered:
+            warn([f"a run into {folder} was cut short, and the outputs before it are back"])
+        yield place
 
 
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        typer.echo(f"warning: {warning}", err=True)
-
-
-def _summarise(report: dict[str, Any], folder: Path) -> None:
-    _warn(report["warnings"])
-    seconds = sum(report["seconds"].values())
-    typer.echo(
+def _video_summary(report: dict[str, Any], folder: Path) -> str:
+    warn(report["warnings"])
+    return (
         f"Separated {report['frames']} frames of {report['width']}x{report['height']} in "
-        f"{seconds:.1f} s; {report['foreground_share']:.1%} is foreground.\n"
-        f"Look at {folder / 'preview.png'} first. Beside it are "
-        "background.mp4, foreground.mp4, masks/ and report.json."
+        f"{sum(report['seconds'].values()):.1f} s; {report['foreground_share']:.1%} is "
+        f"foreground.\n{_directions(folder, OUTPUTS)}"
     )
+
+
+def _directions(folder: Path, names: Sequence[str]) -> str:
+    *others, last = (name for name in names if name != "preview.png")
+    return f"Look at {folder / 'preview.png'} first. Beside it are {', '.join(others)} and {last}."

@@ -8,6 +8,7 @@ import torch
 import typer
 
 from .._runtime.devices import require_float64
+from .._runtime.exhaustion import is_out_of_memory
 
 Report = TypeVar("Report")
 
@@ -18,7 +19,7 @@ def on_device(name: str, job: Callable[[torch.device], Report]) -> Report:
     try:
         return job(device)
     except RuntimeError as error:
-        if device.type == "cpu" or not _is_out_of_memory(error):
+        if device.type == "cpu" or not is_out_of_memory(error):
             raise
         if name != "auto":
             raise MemoryError(f"{device} ran out of memory; use --device cpu") from None
@@ -51,6 +52,8 @@ def _fault(name: str) -> str | None:
         ones = torch.ones(2, 2, dtype=torch.float64, device=name)
         (ones @ ones).sum().item()
     except Exception as error:
+        if name == "cpu" and is_out_of_memory(error):
+            raise
         return (
             (str(error).strip() or type(error).__name__)
             .splitlines()[0]
@@ -58,9 +61,3 @@ def _fault(name: str) -> str | None:
             .split(". ")[0]
         )
     return None
-
-
-def _is_out_of_memory(error: RuntimeError) -> bool:
-    """The driver and CUDA's libraries allocate too, and fail in their own words."""
-    signs = "out of memory", "ALLOC_FAILED"
-    return isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)

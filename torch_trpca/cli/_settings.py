@@ -1,21 +1,122 @@
-"""The settings of `separate`: a TOML file, overridden by the command line."""
+"""A command's settings: a TOML file, overridden by the command line."""
 
 import codecs
 import difflib
 import inspect
 import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
+from ..io._array_files.contents import Request
+from ..io._formats import identify
+from ..io._masks import MaskFile
 from ..solvers._engine.solver import Solver
+from ..tensors._checks import check_integer
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.__name__.lower(): kind for kind in (RobustTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
 }
-_TYPES = {"solver": str, "key": str, "mask": str, "mask_key": str, "device": str, "online": bool}
+_MASKS, _TABLE_KEYS = ("observed", "damaged", "mask"), ("labels", "header_rows", "decimal")
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(("solver", "key", *_MASKS, "mask_key", "device", "decimal"), str),
+    **dict.fromkeys(("online", "video"), bool),
+    **dict.fromkeys(("missing", "labels", "format"), object),  # one, or a list
+    "header_rows": int,
+}
+_WANTED = {str: "text in quotes", bool: "true or false", int: "a whole number"}
+_FORMATS = {"mat": "mat", "tif": "tif", "tiff": "tif"}
 COMMAND_KEYS = ("rank", *_TYPES)
+
+
+class Settings:
+    def __init__(self, source: Path, config: Path | None = None, **given: Any) -> None:
+        self.source, self._config = source, config
+        given = {k: v for k, v in given.items() if v is not None and v is not False and v != []}
+        self._values = read_config(config) if config else {}
+        if given.keys() & _MASKS:  # a mask replaces the config's, whichever way that is meant
+            self._values = {k: v for k, v in self._values.items() if k not in _MASKS}
+        self._values |= given
+        if "rank" in self._values:
+            self._values["rank"] = parse_rank(self._values["rank"])
+        self.device: str = self._values.get("device", "auto")
+
+    def has(self, name: str) -> bool:
+        return self._values.get(name, False) is not False
+
+    def _list(self, name: str) -> list[str]:
+        value = self._values.get(name, [])
+        return [str(item) for item in (value if isinstance(value, list) else [value])]
+
+    def refuse(self, names: Iterable[str], reason: str) -> None:
+        if given := sorted(filter(self.has, names)):
+            raise ValueError(f"{_spelled(given[0])} {reason}")
+
+    def require_no_table_options(self) -> None:
+        self.refuse(_TABLE_KEYS, f"is for tables, and {self.source} is none; leave it out")
+
+    def require_key_is_used(self) -> None:
+        if identify(self.source).open is None:
+            self.refuse(["key"], f"is for arrays, and {self.source} is none; leave it out")
+
+    def files(self) -> list[Path]:
+        """Everything that the user named to be read."""
+        named = (self.source, self._config, *map(self._values.get, _MASKS))
+        return [path for path in named if path is not None]
+
+    def request(self) -> Request:
+        decimal, rows = self._values.get("decimal"), self._values.get("header_rows")
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal is . or , and got {decimal!r}")
+        labels = self._values.get("labels")
+        labels = labels.split(",") if isinstance(labels, str) else self._list("labels")
+        return Request(
+            self._values.get("key"),
+            self._list("missing"),
+            [word.strip() for word in labels if word.strip()] if self.has("labels") else None,
+            None if rows is None else check_integer("--header-rows", rows, 0),
+            decimal,
+        )
+
+    def mask(self, *, marks_damage: bool = False) -> MaskFile | None:
+        """`marks_damage` is what --mask means in this command."""
+        given, key = list(filter(self.has, _MASKS)), self._values.get("mask_key")
+        if len(given) > 1:
+            raise ValueError(f"--{given[0]} and --{given[1]} both give the mask; keep one")
+        if not given:
+            return None if key is None else MaskFile(self.source, marks_damage, key)
+        if not (path := self._values[given[0]]).exists():
+            raise ValueError(f"the mask {path} does not exist; check the name")
+        return MaskFile(path, marks_damage if given == ["mask"] else given == ["damaged"], key)
+
+    def formats(self) -> list[str]:
+        names = [
+            name.lower().lstrip(".") for text in self._list("format") for name in text.split(",")
+        ]
+        if unknown := set(names) - _FORMATS.keys():
+            raise ValueError(
+                f"--format takes mat or tif, and got {min(unknown)!r}; a table, NetCDF, NIfTI or "
+                "ENVI file gets its own format without it"
+            )
+        return sorted({_FORMATS[name] for name in names})
+
+    def solver(self) -> Solver:
+        return make_solver(self._values)
+
+    def video_rank(self) -> int | None:
+        """Also check that nothing given is for arrays alone."""
+        own = {"rank", "online", "video", "device", "key", "missing", "mask_key", *_MASKS}
+        reason = f"is for arrays, and {self.source} is read as a video; leave it out"
+        self.refuse(self._values.keys() - own, reason)
+        self.require_key_is_used()
+        rank = self._values.get("rank")
+        return None if rank is None else check_integer("a video's rank", rank, 1)
+
+
+def _spelled(name: str) -> str:
+    return f"--{name.replace('_', '-')}" if name in COMMAND_KEYS else name
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -42,10 +143,8 @@ def read_config(path: Path) -> dict[str, Any]:
             hint = f"did you mean {close[0]}?" if close else f"use {', '.join(sorted(known))}"
             raise ValueError(f"{path} has an unknown key, {key}; {hint}")
         if not isinstance(value, _TYPES.get(key, object)):
-            wanted = "text in quotes" if _TYPES[key] is str else "true or false"
-            raise ValueError(f"{key} in {path} must be {wanted}; got {value!r}")
-    if "mask" in config:
-        config["mask"] = path.parent / config["mask"]
+            raise ValueError(f"{key} in {path} must be {_WANTED[_TYPES[key]]}; got {value!r}")
+    config |= {key: path.parent / config[key] for key in _MASKS if key in config}
     return config
 
 

@@ -2,14 +2,13 @@
 
 import json
 import os
+import tempfile
 import zlib
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-
-from ._staging import staged
 
 FORMAT = 2  # the latest
 _KEY = "torch_trpca"
@@ -43,9 +42,10 @@ def write_container(path: Path, tensors: dict[str, Tensor], description: dict[st
     }
     description = {**description, "axes": orders}
     header = json.dumps({**description, "crc32": _checksum(stored, description)})
-    with staged(path.absolute().parent, [path.name], force=True) as scratch:
+    path.absolute().parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".incomplete-", dir=path.absolute().parent) as scratch:
         try:
-            (file := scratch / path.name).touch()
+            (file := Path(scratch, path.name)).touch()
             mode = file.stat().st_mode
             save_file(stored, file, {_KEY: header})
         except SafetensorError as error:
@@ -53,6 +53,7 @@ def write_container(path: Path, tensors: dict[str, Tensor], description: dict[st
         file.chmod(mode)
         with file.open("r+b") as written:
             os.fsync(written)
+        file.replace(path)
 
 
 def read_container(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -1,60 +1,98 @@
-"""Mask files, in which white marks the pixels to repair."""
+"""Mask files, and laying one over an array."""
 
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ._pictures import IMAGE_SUFFIXES, Picture, read_picture
-from ._readers import FolderReader, open_frames
+from ..tensors._stored import boxes, cell_shape
+from ._array_files.contents import Content, Request
+from ._array_files.packing import as_numpy
+from ._arrays import open_array, values_of
+from ._errors import require_room
+from ._formats import identify
+from ._frames.reader import Reader
+from ._frames.video import VideoReader
+from ._pictures.picture import Picture
+from ._readers import open_frames
+
+_SIDES = (("y", "x"), ("line", "sample"))
 
 
-class MaskFile:
-    """One image for every frame, or a video or folder with a mask for each."""
+class MaskFile(NamedTuple):
+    """True or white marks the damaged entries, or else the observed ones."""
 
-    def __init__(self, path: Path) -> None:
-        if not path.exists():
-            raise ValueError(f"the mask {path} does not exist; give an image's path")
-        self._path = path
-        self._repeats = path.is_file() and path.suffix.lower() in IMAGE_SUFFIXES
-        self.marked_any = False
-        self._marks: Iterator[np.ndarray]
-        if self._repeats:
-            self._marks = itertools.repeat(_white(read_picture(path)))
-        elif isinstance(reader := open_frames(path), FolderReader):
-            self._marks = (_white(read_picture(file)) for file in reader.files)
-        else:
-            self._marks = (frame.mean(2) > 127 for frame in reader)
+    path: Path
+    marks_damage: bool
+    key: str | None = None
 
-    def observed(self, shape: tuple[int, ...]) -> np.ndarray:
-        """For the next `(T, H, W, C)` frames, where they need no repair: `(T, H, W, 1)`."""
-        marks = list(itertools.islice(self._marks, shape[0]))
-        if len(marks) < shape[0]:
-            raise ValueError(self._miscounted("fewer"))
-        for mark in marks:
-            if mark.shape != shape[1:3]:
-                raise ValueError(
-                    f"the mask {self._path} is {mark.shape[1]}×{mark.shape[0]} but the input is "
-                    f"{shape[2]}×{shape[1]}; give them one size"
-                )
-        stacked = np.stack(marks)
-        self.marked_any |= bool(stacked.any())
-        return ~stacked[..., None]
+    @property
+    def request(self) -> Request:
+        return Request(self.key, as_mask=True)
 
-    def require_used_up(self) -> None:
-        if not self._repeats and next(self._marks, None) is not None:
-            raise ValueError(self._miscounted("more"))
-
-    def _miscounted(self, which: str) -> str:
-        return f"{self._path} has {which} frames than the input; give one mask each, or one image"
+    def require_some(self, observed: bool) -> None:
+        if not observed:
+            wanted = "--observed" if self.marks_damage else "--damaged"
+            raise ValueError(
+                f"the mask {self.path} leaves nothing observed; if its black and white are the "
+                f"other way round, give it as {wanted}"
+            )
 
 
-def _white(picture: Picture) -> np.ndarray:
-    """Transparent counts as black, and in a mask of 0 and 1, 1 is white."""
+def observed_entries(mask: MaskFile, content: Content) -> np.ndarray:
+    """Flags that broadcast to an array, and are true where it was observed."""
+    if (opener := identify(mask.path).open) is None:
+        reader = open_frames(mask.path)
+        flags = np.stack([white(reader, picture) for picture, _ in reader.pictures()])
+        return _aligned(mask, (flags[0] if len(flags) == 1 else flags) ^ mask.marks_damage, content)
+    with open_array(mask.path, opener, mask.request) as own:
+        array = values_of(own)
+        if isinstance(array, np.ndarray) and array.dtype == bool and not mask.marks_damage:
+            return _aligned(mask, array, content)  # a map stays on disk
+        require_room(mask.path, np.prod(array.shape, dtype=float))
+        flags = np.empty(array.shape, bool)
+        for box in boxes(array.shape, cell_shape(array)):
+            flags[box] = strict_flags(mask.path, as_numpy(array[box])) ^ mask.marks_damage
+    return _aligned(mask, flags, content)
+
+
+def strict_flags(path: Path, values: np.ndarray) -> np.ndarray:
+    level = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 255
+    flags = values != 0
+    if (odd := flags & (values != 1) & (values != level)).any():
+        raise ValueError(
+            f"the mask {path} holds {values[odd][0]}, but must hold only true/false, 1/0 or "
+            "white/black; save a comparison, such as mask > 0"
+        )
+    return flags
+
+
+def _aligned(mask: MaskFile, flags: np.ndarray, content: Content) -> np.ndarray:
+    """Lay the mask along the picture's axes if they are named, else the last, else any that fit."""
+    shape, axes = tuple(content.array.shape), tuple(content.axes)
+    mask.require_some(bool(flags.any()))
+    while flags.ndim > len(shape) and 1 in flags.shape:
+        flags = flags.squeeze(flags.shape.index(1))
+    spare = len(shape) - flags.ndim
+    exact = [k for k in range(spare + 1) if shape[k : k + flags.ndim] == flags.shape]
+    named = [k for k in exact if axes[k : k + flags.ndim] in _SIDES]
+    last = spare >= 0 and all(m in (1, d) for m, d in zip(flags.shape, shape[spare:]))
+    if len(places := named or [spare] * last or exact) != 1:
+        raise ValueError(
+            f"the mask {mask.path} has shape {flags.shape} and the input {shape}; give it the "
+            "input's shape, with 1 for each axis along which it is the same"
+        )
+    return flags.reshape((1,) * places[0] + flags.shape + (1,) * (spare - places[0]))
+
+
+def white(reader: Reader, picture: Picture) -> np.ndarray:
+    """Transparent counts as black. In a mask of 0 and 1, 1 is white, but not in a lossy video."""
     brightest = picture.colour.max()
-    white = 1 if brightest <= 1 else 255 if brightest <= 255 else 65535
-    marked = picture.colour.mean(2) > white / 2
+    level = 1 if brightest <= 1 else 255 if brightest <= 255 else 65535
+    if isinstance(reader, VideoReader):
+        level = np.iinfo(picture.colour.dtype).max
+    marked = picture.colour.mean(2) > level / 2
     if picture.alpha is not None:
-        marked &= picture.alpha[..., 0] > np.iinfo(picture.alpha.dtype).max / 2
+        opaque = 1 if picture.alpha.dtype.kind == "f" else np.iinfo(picture.alpha.dtype).max
+        marked &= picture.alpha[..., 0] > opaque / 2
     return marked

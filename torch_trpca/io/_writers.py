@@ -1,17 +1,23 @@
-"""Writing videos and images."""
+"""Writing videos and masks."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 
 import av
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from av.video.reformatter import ColorRange, VideoReformatter
 
-_WIDEST_PANEL = 1280
-_LETTERS_ACROSS, _SMALLEST_LETTERS = 24, 11  # a panel; and their height in pixels
+from ._frames.look import BT601, BT709, UNSPECIFIED, Look, is_high_definition
+
+VIDEO_SUFFIXES = (".avi", ".mkv", ".mov", ".mp4")
+
+_WITH_16_BITS = (".avi", ".mkv")
+_MOST_H264_BITS = 10
+# The matrices that can be converted to: FFmpeg's number in a stream, and in its converter.
+_CONVERTIBLE = {BT709: 1, UNSPECIFIED: 5, 4: 4, 5: 5, BT601: 5, 7: 7, 9: 9}
 
 
 class _Clock:
@@ -31,6 +37,13 @@ class _Clock:
         return self._last
 
 
+def bits_kept(path: Path, bits: int) -> int:
+    """The depth in which frames of so many bits are written."""
+    if bits > _MOST_H264_BITS and path.suffix.lower() in _WITH_16_BITS:
+        return 16
+    return 8 if bits <= 8 else _MOST_H264_BITS
+
+
 @contextmanager
 def video_writer(
     path: Path,
@@ -38,32 +51,58 @@ def video_writer(
     width: int,
     rate: Fraction,
     *,
+    look: Look = Look(),  # noqa: B008
+    grey: bool = False,
     quantiser: int = 20,
     growing: bool = False,
     time_base: Fraction | None = None,
     threads: int = 0,
 ) -> Iterator[Callable[..., None]]:
-    """Give a function that appends uint8 `(n, H, W, 3)` frames to an H.264 file.
+    """Give a function that appends uint8 or uint16 `(n, H, W, 1 or 3)` frames to a video.
 
-    A lower `quantiser` loses less; a fixed one encodes twice as fast as a fixed quality does. A
-    `growing` file is written in fragments, so that it plays even if the process is killed. With a
+    It is H.264, or for 16 bits the lossless FFV1, with one channel if it is `grey`. A lower
+    `quantiser` loses less; a fixed one encodes twice as fast as a fixed quality does. A `growing`
+    file is written in fragments, so that it plays even if the process is killed. With a
     `time_base`, the function also takes each frame's time in it. 0 `threads` means one per core.
     """
     layout = {"movflags": "+hybrid_fragmented", "frag_duration": "1000000"} if growing else {}
+    bits, rate = bits_kept(path, look.bits), rate.limit_denominator(1001)
+    timed = time_base is not None and path.suffix.lower() != ".avi"  # which has one rate
     with av.open(str(path.absolute()), "w", container_options=layout) as container:
         options = {"preset": "ultrafast", "qp": str(quantiser)}
-        stream = container.add_stream("libx264", rate.limit_denominator(1001), options)
+        stream = container.add_stream(
+            *(("ffv1", rate) if bits == 16 else ("libx264", rate, options))
+        )
         assert isinstance(stream, av.VideoStream)
-        stream.height, stream.width, stream.codec_context.thread_count = height, width, threads
-        # The form that every player knows needs even sides.
-        stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
-
-        tick = stream.codec_context.time_base = time_base or 1 / rate.limit_denominator(1001)
+        encoder, converter = stream.codec_context, VideoReformatter()
+        stream.height, stream.width, encoder.thread_count = height, width, threads
+        conversion = {}
+        if bits == 16:
+            stream.pix_fmt = "gray16le" if grey else "gbrp16le"
+        else:
+            # The form that every player knows needs even sides.
+            chroma = "yuv444p" if height % 2 or width % 2 else "yuv420p"
+            stream.pix_fmt = chroma + "10le" * (bits > 8)
+            encoder.colorspace, encoder.color_range = _matrix(look, height, width), ColorRange.MPEG
+            conversion["dst_colorspace"] = _CONVERTIBLE[encoder.colorspace]
+            conversion["dst_color_range"] = ColorRange.MPEG
+        encoder.color_primaries, encoder.color_trc = look.primaries, look.transfer
+        if look.aspect:
+            encoder.sample_aspect_ratio = look.aspect
+        tick = encoder.time_base = time_base if timed and time_base else 1 / rate
         stream.time_base, clock = tick, _Clock(max(1, round(1 / (rate * tick))))
 
         def append(frames: np.ndarray, ticks: Sequence[int | None] = ()) -> None:
-            for pixels, given in itertools.zip_longest(frames, ticks):
-                frame = av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(pixels), "rgb24")
+            deep, coloured = frames.dtype == np.uint16, frames.shape[3] == 3
+            form = (("gray", "rgb24"), ("gray16le", "rgb48le"))[deep][coloured]
+            for pixels, given in itertools.zip_longest(frames, ticks if timed else ()):
+                pixels = np.ascontiguousarray(pixels if coloured else pixels[..., 0])
+                frame = converter.reformat(
+                    av.VideoFrame.from_numpy_buffer(pixels, form),
+                    format=stream.pix_fmt,
+                    threads=threads,
+                    **conversion,
+                )
                 frame.pts, frame.time_base = clock.advance(given), tick
                 container.mux(stream.encode(frame))
 
@@ -71,8 +110,13 @@ def video_writer(
         container.mux(stream.encode())
 
 
-def write_png(path: Path, pixels: np.ndarray) -> None:
-    Image.fromarray(pixels).save(path, compress_level=1)
+def _matrix(look: Look, height: int, width: int) -> int:
+    """The input's own. Players differ over high definition without a tag, so that stays without."""
+    large = is_high_definition(height, width)
+    if look.matrix not in _CONVERTIBLE:
+        return BT709 if large else BT601
+    assert look.matrix is not None
+    return BT601 if look.matrix == UNSPECIFIED and not large else look.matrix
 
 
 def write_mask(path: Path, mask: np.ndarray) -> None:
@@ -83,19 +127,3 @@ def write_mask(path: Path, mask: np.ndarray) -> None:
     encoder.options = {"compression_level": "1", "pred": "none"}
     frame = av.VideoFrame.from_numpy_buffer(mask.view(np.uint8) * np.uint8(255), "gray")
     path.write_bytes(b"".join(map(bytes, encoder.encode(frame) + encoder.encode())))
-
-
-def write_panels(path: Path, panels: Mapping[str, np.ndarray]) -> None:
-    """Write uint8 `(H, W, 3)` pictures side by side, each under its label."""
-    images = [Image.fromarray(pixels) for pixels in panels.values()]
-    images = [image.reduce(-(-image.width // _WIDEST_PANEL)) for image in images]
-    size = max(_SMALLEST_LETTERS, images[0].width // _LETTERS_ACROSS)
-    font, margin = ImageFont.load_default(size), size // 3
-    longest_label = round(max(map(font.getlength, panels))) + 2 * margin
-    width, height = (side * -(-longest_label // images[0].width) for side in images[0].size)
-    strip = size + 2 * margin
-    sheet = Image.new("RGB", (len(panels) * width, strip + height), "white")
-    for k, (label, image) in enumerate(zip(panels, images)):
-        sheet.paste(image.resize((width, height), Image.Resampling.NEAREST), (k * width, strip))
-        ImageDraw.Draw(sheet).text((k * width + margin, margin // 2), label, "black", font)
-    sheet.save(path, compress_level=1)

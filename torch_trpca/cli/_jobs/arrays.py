@@ -1,6 +1,5 @@
 """Separating an array on disk, which need not fit in memory."""
 
-import itertools
 import json
 import math
 import shutil
@@ -14,31 +13,64 @@ import torch
 from tqdm import tqdm
 
 from ... import __version__
-from ..._runtime.memory import readable_size
-from ...io._arrays import create_array
+from ..._runtime.memory import address_space_left, readable_size
+from ...io._array_files.contents import Content, Parts, Writer
+from ...io._array_files.matlab import matlab_writer
+from ...io._array_files.npy import create_array
+from ...io._array_files.tiff import tiff_writer
+from ...io._arrays import values_of
+from ...io._masks import MaskFile, observed_entries
 from ...io._saving import save
-from ...io._writers import write_png
 from ...kernels._statistics import all_finite
 from ...solvers._engine.solver import Solver
-from ...tensors._arrays import as_tensor
+from ...tensors._arrays import as_tensor, compute_dtype
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
+from .._messages import reworded
+from .array_preview import write_preview
 
 ARRAY_OUTPUTS = ("low_rank.npy", "sparse.npy", "result.safetensors", "preview.png", "report.json")
 
 _MOST_MASK_IN_MEMORY = 1 << 27
-_PREVIEW_SIDES = 256, 1024
+
+
+def writers_for(content: Content, formats: list[str]) -> list[Writer]:
+    """That of the input's own format, and those asked for."""
+    writers = [content.writer] if content.writer else []
+    if "mat" in formats:
+        writers.append(
+            matlab_writer(math.prod(content.array.shape) * _dtype(values_of(content)).itemsize)
+        )
+    return writers + ([tiff_writer(content.page)] if "tif" in formats else [])
+
+
+def _dtype(x: Any) -> np.dtype:
+    dtype = compute_dtype(as_tensor(x[(slice(1),) * len(x.shape)]).dtype)
+    return np.dtype(str(dtype).removeprefix("torch."))
 
 
 def separate_array(
-    x: Any, mask: Any, solver: Solver, folder: Path, *, device: torch.device, label: Path
+    content: Content,
+    mask: MaskFile | None,
+    solver: Solver,
+    writers: list[Writer],
+    folder: Path,
+    *,
+    device: torch.device,
+    label: Path,
 ) -> dict[str, Any]:
-    """Write `ARRAY_OUTPUTS` into a folder, and return the report. NaN in x means missing."""
-    start, source = time.perf_counter(), Source(x, mask)
-    shape, dtype = source.shape, np.dtype(str(source.dtype).removeprefix("torch."))
-    _require_disk(folder, shape, dtype)
+    """Write `ARRAY_OUTPUTS` and the writers' files into a folder, and return the report."""
+    start, x = time.perf_counter(), values_of(content)
+    shape, dtype = tuple(x.shape), _dtype(x)
+    if len(shape) < 2 or 0 in shape:
+        fault = "is empty" if 0 in shape else "has fewer than two modes"
+        raise ValueError(f"{label}, of shape {shape}, {fault}; give a matrix or a tensor")
+    _require_room(folder, shape, dtype, 1 + len(writers))
+    source = Source(x, None if mask is None else observed_entries(mask, content))
     observed, nan_count = _observed(x, source, folder, label)
     missing = 0 if observed is None else math.prod(shape) - _count(observed, shape)
+    if mask is not None:
+        mask.require_some(missing < math.prod(shape))
     read = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         result = solver(x, mask=observed if missing else None, device=device)
@@ -48,7 +80,12 @@ def separate_array(
     for part in parts:
         part.flush()
     save(result, folder / "result.safetensors")
-    write_png(folder / "preview.png", _preview(x, *parts))
+    flags = np.broadcast_to(True if observed is None else observed.numpy(), shape)
+    found = Parts(parts[0], parts[1], flags)
+    write_preview(folder / "preview.png", x, found, content)
+    for writer in writers:
+        writer.write(folder, found)
+    remarks = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
     seconds = {"read": read - start, "fit": fitted - read, "write": time.perf_counter() - fitted}
     rank = result.low_rank.rank
     report = {
@@ -65,8 +102,10 @@ def separate_array(
         "missing": missing,
         "nan": nan_count,
         "outlier_share": _count(torch.from_numpy(parts[1]), shape) / (math.prod(shape) - missing),
-        "warnings": [str(w.message) for w in caught if issubclass(w.category, UserWarning)],
+        "warnings": reworded([*content.warnings, *remarks]),
         "seconds": {stage: round(taken, 3) for stage, taken in seconds.items()},
+        **({"axes": list(content.axes)} if content.axes else {}),
+        **({"table": content.table} if content.table else {}),
     }
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return report
@@ -77,12 +116,18 @@ def _count(flags: torch.Tensor, shape: tuple[int, ...]) -> int:
     return int(flags.count_nonzero()) * (math.prod(shape) // flags.numel())
 
 
-def _require_disk(folder: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    needed, free = 2 * math.prod(shape) * dtype.itemsize, shutil.disk_usage(folder).free
+def _require_room(folder: Path, shape: tuple[int, ...], dtype: np.dtype, formats: int) -> None:
+    mapped = 2 * math.prod(shape) * dtype.itemsize
+    needed, free = formats * mapped, shutil.disk_usage(folder).free
     if needed > free:
         raise OSError(
             f"the outputs, of shape {shape}, need {readable_size(needed)} of disk, and "
             f"{readable_size(free)} is free; make room, or choose another output folder"
+        )
+    if mapped > (left := address_space_left()):
+        raise MemoryError(
+            f"the outputs, of shape {shape}, need {readable_size(mapped)} of virtual memory, and "
+            f"{readable_size(left)} is left; raise ulimit -v, or separate a part"
         )
 
 
@@ -103,35 +148,11 @@ def _observed(x: Any, source: Source, folder: Path, label: Path) -> tuple[torch.
             )
             observed = torch.from_numpy(flags).copy_(torch.tensor(True) if given is None else given)
         if (block.isinf() & observed[box]).any():
-            raise ValueError(f"{label} contains infinity; replace it with NaN, which means missing")
+            value = float(block[block.isinf()][0])
+            raise ValueError(f"{label} contains infinity; if that is a gap, pass --missing {value}")
         gaps = block.isnan()
         observed[box] &= ~gaps
         count += int(gaps.count_nonzero())
     if count == math.prod(shape):
-        raise ValueError(f"every entry of {label} is NaN, which means missing; check the file")
+        raise ValueError(f"every entry of {label} is missing; check the file")
     return given if observed is None else observed, count
-
-
-def _preview(x: Any, low_rank: np.ndarray, sparse: np.ndarray) -> np.ndarray:
-    """The middle slice of the input, L and |S|, across the neighbouring axes most alike in size."""
-    shape, (least, most) = low_rank.shape, _PREVIEW_SIDES
-    colour = len(shape) > 2 and shape[-1] == 3
-    long_enough = min(16, sorted(shape[: len(shape) - colour])[-2])
-    long = [k for k in range(len(shape) - colour) if shape[k] >= long_enough]
-    pairs = reversed(list(itertools.pairwise(long)))
-    axes = min(pairs, key=lambda pair: round(abs(math.log(shape[pair[0]] / shape[pair[1]])) * 4))
-    box = tuple(
-        slice(0, size, -(-size // most))
-        if k in axes or (colour and k == len(shape) - 1)
-        else slice(size // 2, size // 2 + 1)
-        for k, size in enumerate(shape)
-    )
-    cuts = torch.stack([as_tensor(part[box]).double() for part in (x, low_rank, sparse)])
-    panels = cuts.reshape(3, *(cuts.shape[1 + k] for k in axes), -1).numpy()
-    low, high = np.quantile(np.nan_to_num(panels[1]), [0.005, 0.995])
-    panels[:2] -= low
-    panels[2] = np.abs(panels[2])
-    pixels = np.nan_to_num(panels / ((high - low) or 1)).clip(0, 1) * 255
-    zoom = max(1, least // max(pixels.shape[1:3]))
-    image = np.concatenate(pixels.round().astype(np.uint8), 1).repeat(zoom, 0).repeat(zoom, 1)
-    return image if colour else image[..., 0]

@@ -1,24 +1,32 @@
-"""Restoring an image, a video or a folder of frames on disk."""
+"""Restoring an image, a video, a folder of frames or a stack on disk."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..._runtime.memory import require_memory
+from ...io._array_files import tiff
+from ...io._array_files.contents import Request
+from ...io._array_files.npy import create_array
+from ...io._frames.reader import Reader
+from ...io._frames.stills import FolderReader, StackReader
+from ...io._gaps import FrameGaps, frame_gaps
 from ...io._masks import MaskFile
-from ...io._pictures import IMAGE_SUFFIXES, Picture, check_writable, read_picture, write_picture
-from ...io._readers import FolderReader, VideoReader
-from ...io._staging import staged
-from ...io._writers import video_writer
+from ...io._pictures import check_writable, joined, tiff_form, write_picture
+from ...io._pictures.picture import Picture
+from ...io._readers import frames_in
+from ...io._staging import Destination
+from ...io._writers import VIDEO_SUFFIXES, bits_kept, video_writer
 from ...tasks._restore import Restorer, frames_per_chunk
 
-_VIDEO_SUFFIXES = (".avi", ".mkv", ".mov", ".mp4")
 _QUANTISER = 12  # so that encoding does not undo the repair
+_WORKING_BYTES = 60  # per entry, at the least
 
-Repair = Callable[[np.ndarray], np.ndarray]
+Timed = tuple[Picture, int | None]
 
 
 class Report(NamedTuple):
@@ -27,87 +35,154 @@ class Report(NamedTuple):
 
 
 def restore_file(
-    source: Path, output: Path, mask: Path | None, *, device: torch.device, force: bool
+    source: Path,
+    request: Request,
+    mask: MaskFile | None,
+    place: Destination,
+    name: str,
+    device: torch.device,
 ) -> Report:
-    """Write the repaired source to `output`, which appears whole or not at all."""
-    if not source.exists():
-        raise ValueError(f"{source} does not exist; give an image, a video or a folder of frames")
-    if output.exists() and output.is_dir() != source.is_dir():
-        kind = "folder" if source.is_dir() else "file"
-        raise ValueError(f"{output} is not a {kind}, as the input is; choose another output")
-    masks, restorer = None if mask is None else MaskFile(mask), Restorer()
-    warnings = []
+    """Write the repaired source under this name, which appears whole or not at all."""
+    output, restorer = place.folder / name, Restorer()
+    with frames_in(source, request) as reader, frame_gaps(reader, request, mask) as gaps:
+        is_folder = isinstance(reader, FolderReader) and source.is_dir()
+        if output.exists() and output.is_dir() != is_folder:
+            kind = "folder" if is_folder else "file"
+            raise ValueError(f"{output} is not a {kind}, as the input is; choose another output")
+        start = [picture for picture, _ in itertools.islice(reader.pictures(), 2)]
+        if not start:
+            raise ValueError(f"{source} has no frames; check that it plays")
+        names = _frame_names(reader, output) if is_folder else [name]
+        repaired, warnings = _repaired(reader, gaps, restorer, start[0], device), []
+        with place.staged(names, [*reader.files, *gaps.files]) as scratch:
+            path, suffix = scratch / name, output.suffix.lower()
+            stackable = isinstance(reader, StackReader) and suffix in (".npy", *tiff.SUFFIXES)
+            if is_folder:
+                path.mkdir()
+                _write_pictures([scratch / own for own in names], start[0], repaired)
+            elif suffix in VIDEO_SUFFIXES:
+                warnings = _write_video(path, reader, start[0], repaired)
+            elif len(start) == 1 and not (stackable and suffix == ".npy"):
+                _write_pictures([path], start[0], repaired, _page(reader))
+            elif stackable and isinstance(reader, StackReader):
+                _write_stack(path, reader, start[0], repaired)
+            else:
+                stacks = [".tif", ".npy"] * isinstance(reader, StackReader)
+                raise ValueError(
+                    f"{name} cannot hold a video; end the name in "
+                    f"{', '.join([*stacks, *VIDEO_SUFFIXES])}"
+                )
+    warnings += ["the sound was not copied"] * reader.has_sound
+    return Report(
+        restorer.repaired / restorer.entries, [*reader.warnings, *gaps.warnings(), *warnings]
+    )
 
-    def repair(frames: np.ndarray) -> np.ndarray:
-        observed = None if masks is None else torch.from_numpy(masks.observed(frames.shape))
-        return restorer(torch.from_numpy(frames).to(device), observed).cpu().numpy()
 
-    output = output.absolute()
-    with staged(output.parent, [output.name], force=force, source=source) as scratch:
-        if source.is_dir():
-            _restore_folder(FolderReader(source), scratch / output.name, repair, replaced=output)
-        elif source.suffix.lower() in IMAGE_SUFFIXES:
-            _restore_pictures([read_picture(source)], [scratch / output.name], repair)
-        else:
-            reader = VideoReader(source)
-            _restore_video(reader, scratch / output.name, repair)
-            warnings += ["the sound was not copied"] * reader.has_sound
-        if masks is not None:
-            masks.require_used_up()
-            warnings += [f"{mask} has no white, so it marks nothing"] * (not masks.marked_any)
-    return Report(restorer.repaired / restorer.entries, warnings)
+def _page(reader: Reader) -> Any:
+    return reader.content.page if isinstance(reader, StackReader) else None
 
 
-def _restore_pictures(pictures: list[Picture], paths: list[Path], repair: Repair) -> None:
-    for picture, path in zip(pictures, paths):
-        check_writable(picture, path)
-    repaired = repair(np.stack([picture.colour for picture in pictures]))
-    for picture, path, colour in zip(pictures, paths, repaired):
-        write_picture(path, picture._replace(colour=colour))
-
-
-def _restore_folder(reader: FolderReader, folder: Path, repair: Repair, *, replaced: Path) -> None:
+def _frame_names(reader: Reader, folder: Path) -> list[str]:
     """Frames keep their names and formats."""
-    names = {file.name for file in reader.files}
-    if replaced.exists() and (others := {path.name for path in replaced.iterdir()} - names):
-        raise ValueError(
-            f"{replaced} holds {min(others)}, which would be lost; choose a new folder"
-        )
-    folder.mkdir()
-    first = read_picture(reader.files[0]).colour
-    files = iter(reader.files)
+    names = [file.name for file in reader.files]
+    if folder.exists() and (others := {path.name for path in folder.iterdir()} - {*names}):
+        raise ValueError(f"{folder} holds {min(others)}, which would be lost; choose a new folder")
+    return [f"{folder.name}/{name}" for name in names]
+
+
+def _repaired(
+    reader: Reader, gaps: FrameGaps, restorer: Restorer, first: Picture, device: torch.device
+) -> Iterator[Timed]:
+    form, length = (first.colour.shape, first.colour.dtype), frames_per_chunk(first.colour.size)
+    size = _WORKING_BYTES * first.colour.size * min(length, reader.count or length)
+    require_memory(size, device, f"restoring {reader.path}", "scale it down, or cut it into tiles")
+    frames, count = zip(reader.pictures(), gaps()), 0
     with reader.progress("restoring") as bar:
-        while chunk := list(itertools.islice(files, frames_per_chunk(first.size))):
-            pictures = [read_picture(file) for file in chunk]
-            for file, picture in zip(chunk, pictures):
-                if (picture.colour.shape, picture.colour.dtype) != (first.shape, first.dtype):
+        while chunk := list(itertools.islice(frames, length)):
+            for index, ((picture, _), _) in enumerate(chunk, count):
+                if (picture.colour.shape, picture.colour.dtype) != form:
                     raise ValueError(
-                        f"{file.name} differs from {reader.files[0].name} in size, channels or "
-                        "depth; restore unrelated images one by one"
+                        f"{reader.source_of(index)} differs from {reader.source_of(0)} in size, "
+                        "channels or depth; restore unrelated images one by one"
                     )
-            _restore_pictures(pictures, [folder / file.name for file in chunk], repair)
+            colours = np.stack([picture.colour for (picture, _), _ in chunk])
+            missing = np.stack([gaps_in(picture.colour) for (picture, _), gaps_in in chunk])
+            for ((picture, tick), _), colour in zip(
+                chunk, _repair(restorer, colours, missing, device)
+            ):
+                yield picture._replace(colour=colour), tick
+            count += len(chunk)
             bar.update(len(chunk))
+    gaps.require_count(count)
 
 
-def _restore_video(reader: VideoReader, path: Path, repair: Repair) -> None:
-    if path.suffix.lower() not in _VIDEO_SUFFIXES:
+def _repair(
+    restorer: Restorer, frames: np.ndarray, missing: np.ndarray, device: torch.device
+) -> np.ndarray:
+    if frames.dtype.kind == "f":
+        missing = missing | ~np.isfinite(frames)
+    wide = frames.dtype.kind != "f" and frames.itemsize > 2  # float32 would round these
+    given = frames.astype(float) if wide else frames
+    observed = torch.from_numpy(~missing) if missing.any() else None
+    found = restorer(torch.from_numpy(given).to(device), observed).cpu().numpy()
+    return np.where(found == given, frames, found.round().astype(frames.dtype)) if wide else found
+
+
+def _write_pictures(
+    paths: list[Path], first: Picture, repaired: Iterator[Timed], page: Any = None
+) -> None:
+    check_writable(first, paths[0])
+    for (picture, _), path in zip(repaired, paths):
+        check_writable(picture, path)
+        write_picture(path, picture, page)
+
+
+def _write_video(
+    path: Path, reader: Reader, first: Picture, repaired: Iterator[Timed]
+) -> list[str]:
+    """Return any warnings."""
+    height, width, channels = first.colour.shape
+    if first.colour.dtype not in (np.uint8, np.uint16) or channels not in (1, 3):
         raise ValueError(
-            f"{path.name} cannot hold a video; end the name in {', '.join(_VIDEO_SUFFIXES)}"
+            f"{path.name} cannot hold {channels} channels of {first.colour.dtype}; end the name in "
+            ".tif or .npy"
         )
-    first = next(iter(reader), None)
-    if first is None:
-        raise ValueError(f"{reader.path} has no frames; check that it plays")
-    with (
-        video_writer(
-            path,
-            first.shape[0],
-            first.shape[1],
-            reader.rate,
-            quantiser=_QUANTISER,
-            time_base=reader.time_base,
-        ) as write,
-        reader.progress("restoring") as bar,
-    ):
-        for chunk in reader.chunks(frames_per_chunk(first.size)):
-            write(repair(chunk), reader.ticks)
-            bar.update(len(chunk))
+    look = reader.look
+    look = look._replace(bits=16) if look.bits <= 8 < 8 * first.colour.itemsize else look
+    with video_writer(
+        path,
+        height,
+        width,
+        reader.rate,
+        look=look,
+        grey=channels == 1,
+        quantiser=_QUANTISER,
+        time_base=reader.time_base,
+    ) as write:
+        for picture, tick in repaired:
+            write(picture.colour[None], [tick])
+    kept = bits_kept(path, look.bits)
+    return [f"{path.name} holds {kept} of the input's {look.bits} bits; .mkv holds up to 16"] * (
+        kept < look.bits
+    )
+
+
+def _write_stack(
+    path: Path, reader: StackReader, first: Picture, repaired: Iterator[Timed]
+) -> None:
+    """The stack keeps its axes, and gains one for colour if it had a palette."""
+    stack, sides, page = reader.stack, joined(first).shape, _page(reader)
+    order = stack.order + [len(stack.order)] * (sides[2] > 1 and not stack.has_channels)
+    sizes = (*stack.frames_shape, *sides)[: len(order)]
+    shape, dtype = tuple(sizes[k] for k in np.argsort(order)), first.colour.dtype
+    if path.suffix.lower() == ".npy":
+        array = create_array(path, shape, dtype)
+    else:
+        options = tiff_form(first, page)
+        if page is None and not (sides[2] == shape[-1] == 3):
+            options["photometric"] = "minisblack"
+        array = tiff.create_tiff(path, shape, dtype, page, **options)
+    frames = array.transpose(order)
+    for (picture, _), index in zip(repaired, np.ndindex(*stack.frames_shape)):
+        frames[index] = joined(picture).reshape(frames[index].shape)
+    array.flush()

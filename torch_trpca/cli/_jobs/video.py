@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ..._runtime.devices import send
 from ..._runtime.precision import full_precision
-from ...io._readers import Reader
+from ...io._frames.reader import Reader
+from ...io._gaps import FrameGaps
 from ...kernels._statistics import all_finite
 from ...tasks._background.exposure import shown_range
 from ...tasks._background.fit import DEFAULT_RANK, learn, sample_size
-from ...tasks._background.frames import Block
+from ...tasks._background.frames import Block, filled, without_nan
 from ...tasks._background.live import RUN_LENGTH, LiveBackground
 from ...tasks._background.projection import Projector
 from ...tasks._background.verdict import judge
@@ -34,19 +35,25 @@ def separate_video(
     *,
     rank: int | None,
     device: torch.device,
+    gaps: FrameGaps | None = None,
     label: Path | None = None,
 ) -> dict[str, Any]:
     """Write `OUTPUTS` into a folder, and return the report, which calls the input `label`."""
-    start, shape = time.perf_counter(), _frame_shape(reader)
+    start, shape = time.perf_counter(), _prepare(reader, gaps)
     with reader.progress("reading") as bar:
         times, frames = reader.sample(sample_size(shape.numel()), bar.update)
     read = time.perf_counter()
-    sample = _on_device(frames, device)
+    if gaps:
+        gaps.require_count(reader.count or 0)
+    sample = without_nan(_on_device(frames, device))
+    if sample.observed is not None and not sample.observed.any():
+        raise ValueError(f"every pixel of {reader.path} is missing; check the file and the mask")
     with full_precision(device):
         parts, findings = learn(
-            Block(sample), (rank or DEFAULT_RANK) - 1, compute_dtype(sample.dtype)
+            sample, (rank or DEFAULT_RANK) - 1, compute_dtype(sample.values.dtype)
         )
-        verdict, shown, projector = judge(findings, times), shown_range(sample), Projector(parts)
+        verdict, projector = judge(findings, times), Projector(parts)
+        shown = _shown(reader, sample)
     del frames, sample, findings
     fitted = time.perf_counter()
     with (
@@ -61,10 +68,15 @@ def separate_video(
 
 
 def separate_online(
-    reader: Reader, folder: Path, *, rank: int | None, device: torch.device
+    reader: Reader,
+    folder: Path,
+    *,
+    rank: int | None,
+    device: torch.device,
+    gaps: FrameGaps | None = None,
 ) -> dict[str, Any]:
     """Like `separate_video`, in one pass. After Ctrl-C it completes the frames done so far."""
-    start, shape, rank = time.perf_counter(), _frame_shape(reader), rank or DEFAULT_RANK
+    start, shape, rank = time.perf_counter(), _prepare(reader, gaps), rank or DEFAULT_RANK
     model, shown, interrupted = LiveBackground(rank), None, False
     with (
         VideoOutputs(folder, reader, shape, growing=True) as outputs,
@@ -72,29 +84,44 @@ def separate_online(
     ):
         try:
             for chunk, ticks in chunks:
-                shown = shown_range(chunk, shown)
+                shown = _shown(reader, without_nan(chunk), shown)
                 outputs.add(chunk, *model(chunk), ticks, shown)
         except KeyboardInterrupt:
             if not outputs.begun:
                 raise
             interrupted = True
+    if gaps and not interrupted:
+        gaps.require_count(outputs.count)
     verdict = model.final_verdict()
     seconds = {"separate": time.perf_counter() - start}
     return outputs.report(reader.path, device, rank, verdict, seconds, interrupted=interrupted)
 
 
-def _frame_shape(reader: Reader) -> torch.Size:
+def _prepare(reader: Reader, gaps: FrameGaps | None) -> torch.Size:
+    """Have the reader mark the gaps, and return the shape of its frames."""
+    reader.gaps = None
     first = list(itertools.islice(reader, 2))
     if len(first) < 2:
         found = "a single frame" if first else "no frames"
         raise ValueError(f"{reader.path} has {found}; a background needs several")
+    if first[0].dtype == np.uint8:  # which they no longer show once they have gaps
+        reader.look = reader.look._replace(white=255)
+    reader.gaps = gaps or None
     return torch.Size(first[0].shape)
+
+
+def _shown(
+    reader: Reader, block: Block, earlier: tuple[float, float] | None = None
+) -> tuple[float, float]:
+    if reader.look.white is not None:
+        return 0, reader.look.white
+    return shown_range(filled(block, torch.float32), earlier)
 
 
 def _on_device(frames: np.ndarray, device: torch.device) -> Tensor:
     block = torch.from_numpy(frames)
-    if not all_finite(block):
-        raise ValueError("a frame contains NaN or infinity; fill those pixels")
+    if not all_finite(block) and block.isinf().any():
+        raise ValueError("a frame contains infinity; if that is a gap, pass --missing inf")
     return send(block, device)
 
 

@@ -1,5 +1,6 @@
 """The files of a separated video, written while the next frames are separated."""
 
+import csv
 import json
 import math
 from collections.abc import Sequence
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor
 
 from ... import __version__
-from ...io._readers import Reader
-from ...io._writers import video_writer, write_mask, write_panels
+from ...io._frames.reader import Reader
+from ...io._panels import write_panels
+from ...io._tables.delimited import inert
+from ...io._writers import video_writer, write_mask
 from ...tasks._background.verdict import Verdict
 
-OUTPUTS = ("background.mp4", "foreground.mp4", "masks", "preview.png", "report.json")
+OUTPUTS = ("background.mp4", "foreground.mp4", "masks/", "frames.csv", "preview.png", "report.json")
 
 _IMPLAUSIBLE_SHARE = 0.5  # of a frame: more foreground than this is a cut or a camera move
 _LEARNING_FRAMES = 48  # of one pass: their foreground is partly ghosts, so they make poor previews
@@ -37,7 +40,7 @@ class VideoOutputs:
         self._height, self._width = shape[:2]
         self._digits = max(6, len(str(reader.count or 0)))
         self._writing: Future[None] | None = None
-        self._count = self._unexplained = self._previewed = 0
+        self.count = self._unexplained = self._previewed = 0
         self._share_sum, self._best_share = 0.0, -math.inf
 
     @property
@@ -45,7 +48,7 @@ class VideoOutputs:
         return self._writing is not None
 
     def __enter__(self) -> Self:
-        (self._folder / "masks").mkdir()
+        (self._folder / "masks").mkdir(exist_ok=True)
         form = (self._height, self._width, self._reader.rate)
         with ExitStack() as stack:
             # Threads that outnumber the cores spend their time waiting for each other.
@@ -57,6 +60,7 @@ class VideoOutputs:
                     video_writer(
                         self._folder / name,
                         *form,
+                        look=self._reader.look._replace(bits=8),
                         growing=self._growing,
                         time_base=self._reader.time_base,
                         threads=threads,
@@ -64,6 +68,11 @@ class VideoOutputs:
                 )
                 for name in OUTPUTS[:2]
             ]
+            listing = (self._folder / "frames.csv").open(
+                "w", buffering=1, encoding="utf-8", errors="surrogateescape", newline=""
+            )
+            self._listing = csv.writer(stack.enter_context(listing), lineterminator="\n")
+            self._listing.writerow(["mask", "frame", "source", "seconds"])
             self._bar = stack.enter_context(self._reader.progress("separating"))
             self._encoders = stack.enter_context(ThreadPoolExecutor(2))
             self._writer = stack.enter_context(ThreadPoolExecutor(1))
@@ -98,18 +107,21 @@ class VideoOutputs:
             self._encoders.submit(append, images, ticks)
             for append, images in zip(self._videos, (backgrounds, foregrounds))
         ]
-        for mask, *panels in zip(masks, shown, backgrounds, foregrounds):
-            write_mask(self._folder / "masks" / f"{self._count:0{self._digits}}.png", mask)
+        for mask, tick, *panels in zip(masks, ticks, shown, backgrounds, foregrounds):
+            name, reader = f"masks/{self.count:0{self._digits}}.png", self._reader
+            write_mask(self._folder / name, mask)
+            seconds = "" if tick is None else round(float(tick * (reader.time_base or 0)), 6)
+            self._listing.writerow([name, self.count, inert(reader.source_of(self.count)), seconds])
             share = np.count_nonzero(mask) / mask.size
             self._share_sum += share
             self._unexplained += share > _IMPLAUSIBLE_SHARE
             interest = share if share <= _IMPLAUSIBLE_SHARE else 0.0
-            if self._growing and self._count < _LEARNING_FRAMES:
-                interest = self._count / _LEARNING_FRAMES - 1  # the latest, until a better comes
+            if self._growing and self.count < _LEARNING_FRAMES:
+                interest = self.count / _LEARNING_FRAMES - 1  # the latest, until a better comes
             if interest > self._best_share:
-                self._best_share, self._previewed = interest, self._count
+                self._best_share, self._previewed = interest, self.count
                 self._preview = [panel.copy() for panel in panels]
-            self._count += 1
+            self.count += 1
         for job in jobs:
             job.result()
         self._bar.update(len(masks))
@@ -125,28 +137,32 @@ class VideoOutputs:
     ) -> dict[str, Any]:
         """Write the preview and the report, and return the report."""
         labels = f"input, frame {self._previewed}", "background", "foreground"
-        write_panels(self._folder / "preview.png", dict(zip(labels, self._preview)))
+        write_panels(
+            self._folder / "preview.png",
+            dict(zip(labels, self._preview)),
+            aspect=float(self._reader.look.aspect or 1),
+        )
         causes = verdict.causes()
         if self._unexplained and not causes:  # the verdict rests on a sample of the frames
             causes["mostly_foreground"] = (
-                f"over half the picture is foreground in {self._unexplained} of {self._count} "
+                f"over half the picture is foreground in {self._unexplained} of {self.count} "
                 "frames. Unless objects are that large, the view changed, and a background needs a "
                 "fixed camera"
             )
         report = {
             "version": __version__,
             "input": str(source),
-            "frames": self._count,
+            "frames": self.count,
             "height": self._height,
             "width": self._width,
             "frame_rate": float(self._reader.rate),
             "device": str(device),
             "rank": rank,
-            "foreground_share": self._share_sum / self._count,
+            "foreground_share": self._share_sum / self.count,
             "preview_frame": self._previewed,
             "causes": list(causes),
             "cuts": list(verdict.cuts),
-            "warnings": list(causes.values()),
+            "warnings": [*causes.values(), *self._reader.warnings],
             "seconds": {stage: round(time, 3) for stage, time in seconds.items()},
             **more,
         }
@@ -159,7 +175,7 @@ def _displayable(frames: Tensor, black: float, white: float) -> np.ndarray:
     """Turn `(n, H, W, C)` frames into uint8 RGB."""
     if frames.dtype != torch.uint8:
         scaled = frames.to(torch.float32, copy=True).sub_(black).mul_(255 / ((white - black) or 1))
-        frames = scaled.clamp_(0, 255).round_().to(torch.uint8)
+        frames = scaled.nan_to_num_().clamp_(0, 255).round_().to(torch.uint8)
     return frames.expand(-1, -1, -1, 3).contiguous().cpu().numpy()
 
 

@@ -66,6 +66,14 @@ class Frames:
         return Block(values, observed)
 
 
+def without_nan(frames: Tensor) -> Block:
+    """A pixel that is NaN in any channel is missing."""
+    if all_finite(frames):
+        return Block(frames)
+    observed = ~frames.isnan().any(3)
+    return Block(frames.where(observed.unsqueeze(3), 0), observed)
+
+
 def filled(block: Block, dtype: torch.dtype) -> Tensor:
     """Give each missing pixel its median over time, or failing that the picture's."""
     if block.observed is None:

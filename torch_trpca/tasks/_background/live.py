@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._runtime.precision import full_precision
 from ...tensors._arrays import compute_dtype
 from .fit import learn, sample_size
-from .frames import Block
+from .frames import without_nan
 from .projection import Projector
 from .verdict import Verdict, judge
 
@@ -64,7 +64,7 @@ class LiveBackground:
         self._kept = {t: self._kept[t] if t < first else frames[t - first].clone() for t in times}
 
     def _fit(self, kept: dict[int, Tensor], frames_to_judge: int) -> None:
-        sample = Block(torch.stack(list(kept.values())))
+        sample = without_nan(torch.stack(list(kept.values())))
         with full_precision(sample.values.device):
             dtype = compute_dtype(sample.values.dtype)
             parts, findings = learn(sample, self._rank - 1, dtype)

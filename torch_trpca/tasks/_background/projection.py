@@ -14,7 +14,7 @@ from ...tensors._sampling import draw_rows, generator
 from .cells import reduced
 from .exposure import exposure_gains
 from .fit import Background, in_range
-from .frames import Block, pixels_at
+from .frames import Block, pixels_at, without_nan
 
 _PROBE_PIXELS, _GAIN_STRIDE = 1024, 8
 _WIDTHS = (4.0, 2.0, 1.5)  # in limits, one per round of reweighting
@@ -104,13 +104,15 @@ class Projector:
         return Backgrounds(self._unlit, self._lit, gains, self._images, strengths, self._side)
 
     def separate(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a few frames' backgrounds, in uint8 if they are, and their masks."""
+        """Return a few frames' backgrounds, in uint8 if they are, and their masks. NaN is a gap."""
+        block = without_nan(frames)
         with full_precision(frames.device):
-            found = self.project(Block(frames))
+            found = self.project(block)
             backgrounds = draw_backgrounds(
                 self._parts(found.coefficients), frames.dtype == torch.uint8
             )
-            return backgrounds, self.masks(Block(frames), found)
+            masks = self.masks(block, found)
+        return backgrounds, masks if block.observed is None else masks & block.observed
 
     def backgrounds(self, found: Projection) -> Tensor:
         return draw_backgrounds(self._parts(found.coefficients), False)

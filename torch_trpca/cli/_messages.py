@@ -1,0 +1,74 @@
+"""What the command says when something is wrong: one line, in terms of its own options."""
+
+import errno
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import av
+import typer
+
+from .._runtime.exhaustion import is_out_of_memory
+
+_FORESEEN = (ValueError, TypeError, OSError, ImportError, av.FFmpegError)
+
+# The library's remedies, which name Python's arguments, and the command's for the same.
+REMEDIES = {
+    "(rank=None estimates it)": "(it is estimated without --rank)",
+    "check the rank": "check --rank",
+    "change the rank": "change --rank",
+    "Lower the rank": "Lower --rank",
+    "lower the rank": "lower --rank",
+    "mask any slices that are all outliers": "mark any slices that are all outliers with --damaged",
+    "mask any values that stand for no data": "give any value that stands for no data as --missing",
+    "Raise max_iter": "In a --config file, raise max_iter",
+    "Lower step_size": "Lower step_size in the --config file",
+    "raise sampling_constant": "raise sampling_constant in a --config file",
+    "change weight": "change weight in a --config file",
+    "use decompose()": "use --solver tucker",
+    "use decompose,": "use --solver tucker,",
+    "use TNN or decompose": "use --solver tnn or tucker",
+    "decompose(x, mask=mask) or RobustTucker": "--solver tucker",
+    "use RTCUR, SAWRTRD or a low rank in decompose": "use --solver rtcur, sawrtrd or tucker",
+    "give one rank per mode, and set batch_dims for a batch": "give --rank one number, or one "
+    "rank per mode",
+    "Add an axis to a matrix with x[..., None]; merge further modes with reshape, or set "
+    "batch_dims": "Use --solver tucker, which takes any number",
+    "it must be true where a pixel is good (in a mask file, black)": "--damaged takes a mask in "
+    "which good pixels are black, and --observed one in which they are white",
+}
+
+
+def _reworded(message: str) -> str:
+    for python, command in REMEDIES.items():
+        message = message.replace(python, command)
+    # Names of files need not be valid text, and those in a legacy table may not be.
+    return " ".join(message.splitlines()).encode(errors="replace").decode()
+
+
+def reworded(warnings: Iterable[str]) -> list[str]:
+    return [_reworded(warning) for warning in dict.fromkeys(warnings)]
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in reworded(warnings):
+        typer.echo(f"warning: {warning}", err=True)
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo("interrupted; nothing was written", err=True)
+        raise typer.Exit(130) from None
+    except Exception as error:
+        message = str(error)
+        if is_out_of_memory(error):
+            if "; " not in message or not isinstance(error, MemoryError):  # ours has the figures
+                message = "out of memory; use a smaller input, free some, or raise the limit on it"
+        elif not isinstance(error, _FORESEEN):
+            raise
+        elif getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message += "; make room, or choose another output"
+        typer.echo(f"error: {_reworded(message)}", err=True)
+        raise typer.Exit(1) from None

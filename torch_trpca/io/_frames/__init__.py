@@ -1,0 +1,1 @@
+"""Sequences of frames, read without holding them whole."""

@@ -1,0 +1,104 @@
+"""Frames that are no video file: a folder of images, an image, an animation, or an array."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .._array_files.contents import Content
+from .._errors import blaming
+from .._pictures import IMAGE_SUFFIXES, open_image, pixels_of, read_picture
+from .._pictures.picture import Picture
+from .._pictures.stack import Stack
+from .._record import Record
+from .order import in_order
+from .reader import LazyPicture, Reader
+
+_MILLISECOND = Fraction(1, 1000)
+
+
+class FolderReader(Reader):
+    """The images in a folder, or one image."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        if path.is_dir():
+            record = Record(path)
+            files = [p for p in path.iterdir() if p.is_file() and not p.name.startswith(".")]
+            images = [p for p in files if p.suffix.lower() in IMAGE_SUFFIXES]
+            if not (frames := [p for p in images if not record.owns(p.name)]):
+                raise ValueError(
+                    f"{path} holds no images; give a file, or the folder that has the frames in "
+                    f"it, as {', '.join(sorted(IMAGE_SUFFIXES))} files"
+                )
+            self.files, self.warnings = in_order(frames)
+        self.count = len(self.files)
+
+    def source_of(self, index: int) -> str:
+        return self.files[index].name
+
+    def _stored_frames(self) -> int:
+        return len(self.files)
+
+    def _lazy_pictures(self) -> Iterator[LazyPicture]:
+        return (partial(read_picture, file) for file in self.files)
+
+    def _frame(self, load: LazyPicture, index: int) -> np.ndarray:
+        pixels = super()._frame(load, index)
+        if pixels.dtype == np.uint8:  # grey and colour frames may be mixed
+            pixels = np.broadcast_to(pixels, (*pixels.shape[:2], 3))
+        return self._consistent(pixels, self.files[index].name)
+
+
+class AnimationReader(Reader):
+    """Animated WebP, which FFmpeg cannot decode."""
+
+    def __init__(self, path: Path, count: int) -> None:
+        super().__init__(path)
+        self.count, self.time_base = count, _MILLISECOND
+        with blaming(path), open_image(path) as image:
+            image.load()
+            self.rate = 1 / (image.info["duration"] * _MILLISECOND or 1 / self.rate)
+
+    def _stored_frames(self) -> int:
+        return self.count or 0
+
+    def _lazy_pictures(self) -> Iterator[LazyPicture]:
+        with open_image(self.path) as image:
+            elapsed = 0
+            for index in range(self._stored_frames()):
+                with blaming(self.path):
+                    image.seek(index)
+                    pixels = pixels_of(image)[..., :3]
+                self._tick, elapsed = elapsed, elapsed + image.info["duration"]
+                yield partial(Picture, pixels)
+
+
+class StackReader(Reader):
+    """An array's frames hold its stored numbers, and `gaps` says which of them are missing."""
+
+    def __init__(self, path: Path, content: Content) -> None:
+        super().__init__(path)
+        self.content, self.stack = content, Stack(path, content)
+        self.count, self.warnings = self.stack.count, list(content.warnings)
+        if len(self.stack.shape) == 3 and not (content.axes or self.stack.has_channels):
+            self.warnings += self._doubt_of_time()
+
+    def _doubt_of_time(self) -> list[str]:
+        """MATLAB's users put time last. A scene changes less over time than from side to side."""
+        frames = np.stack([self.stack.stored(self.stack.count * k // 4) for k in (1, 3)])[..., 0]
+        frames, quarter = frames.astype(float), self.stack.shape[2] // 4
+        changes = frames[0] - frames[1], frames[..., quarter] - frames[..., -1 - quarter]
+        over_first, over_last = (np.abs(np.nan_to_num(change)).mean() for change in changes)
+        return [
+            f"the frames of {self.path} are taken along its first axis, but it changes less along "
+            "its last; if that is time, move it to the front"
+        ] * bool(over_first > 2 * over_last)
+
+    def _stored_frames(self) -> int:
+        return self.stack.count
+
+    def _lazy_pictures(self) -> Iterator[LazyPicture]:
+        return (partial(self.stack.picture, index) for index in range(self.stack.count))

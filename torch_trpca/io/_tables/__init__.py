@@ -1,0 +1,1 @@
+"""Tables: which cells are the numbers, and writing the parts back between the labels."""

@@ -1,0 +1,79 @@
+"""Which columns of numbers are not measurements, but say when or where a row was measured."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import RefusedError
+
+_WORDS = (
+    r"date|datum|fecha|time|zeit|datetime|date[ _]?time|timestamp|year|jahr|month|week|day|hour"
+    r"|minute|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site|sensor|name|wavelength"
+    r"|wavenumber|unnamed: 0"
+)
+_LABEL = re.compile(rf"#? ?({_WORDS})([ _]?[(\[].*[)\]]|[ _](s|ms|us|ns|sec|min|h|nm|utc))?")
+_ENDS_AS_LABEL = re.compile(r".*[ _.](id|date|timestamp)")
+
+
+def is_label_name(name: str) -> bool:
+    return bool(_LABEL.fullmatch(name.lower()) or _ENDS_AS_LABEL.fullmatch(name.lower()))
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def is_counting(values: np.ndarray) -> bool:
+    """Whether the values rise or fall in even steps, but for rounding and a few jumps."""
+    if len(values) < 3 or not np.isfinite(values).all() or not is_monotonic(values):
+        return False
+    steps = np.diff(values)
+    return bool(np.isclose(steps, np.median(steps), rtol=0.01, atol=0).mean() >= 0.75)
+
+
+def named_columns(wanted: Sequence[str], names: Sequence[str], source: str) -> set[int]:
+    """Find the columns that --labels gives by name or by number."""
+    found, plain = set(), [name.lower() for name in names]
+    for word in wanted:
+        if word.lower() in plain:
+            found |= {k for k, name in enumerate(plain) if name == word.lower()}
+        elif word.isdecimal() and 0 < int(word) <= len(names):
+            found.add(int(word) - 1)
+        elif word.lower() != "none":
+            listed = ", ".join(filter(None, names[:8])) + ", …" * (len(names) > 8)
+            raise RefusedError(
+                f"{source} has no column {word!r}; give --labels a number up to {len(names)}"
+                + f", or one of {listed}" * any(names)
+            )
+    return found
+
+
+def title(names: Sequence[str], column: int) -> str:
+    return f"column {names[column]!r}" if names[column] else f"column {column + 1}"
+
+
+def numeric_labels(
+    columns: dict[int, np.ndarray], names: Sequence[str], labelled: bool
+) -> tuple[set[int], list[str]]:
+    """Return the labels among the columns of numbers, and a warning for each that is a guess.
+
+    A table that is `labelled` has a column of dates or names already.
+    """
+    found = {k for k in columns if is_label_name(names[k])}
+    found = found if len(found) < len(columns) else set()
+    others = [k for k in columns if k not in found]
+    ordered = [k for k in others if is_monotonic(columns[k])]
+    guessed = [k for k in ordered if is_counting(columns[k])]
+    if not (labelled or found) and ordered == others[:1] and len(columns[others[0]]) >= 8:
+        guessed = ordered
+    guessed = guessed if 2 * len(guessed) < len(others) else []
+    unnamed_index = [k for k in guessed if any(names) and not names[k]]
+    warnings = [
+        f"{title(names, k)} runs in order, as times and row numbers do, and is kept out of the "
+        "numbers; if it is a measurement, name the real labels with --labels, or pass --labels none"
+        for k in guessed
+        if k not in unnamed_index
+    ]
+    return found | set(guessed), warnings

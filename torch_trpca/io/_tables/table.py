@@ -1,0 +1,183 @@
+"""A sheet's matrix of numbers, and the sheet again with the parts in its place."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._array_files.contents import PARTS, Content, Parts, Request, Writer
+from .._errors import RefusedError
+from .cells import Kind, Row
+from .grid import Grid
+from .labels import is_label_name, named_columns, numeric_labels, title
+from .rows import Rows, find_rows
+
+TABLES = (*PARTS, "filled")
+
+
+def table_content(
+    values: np.ndarray,
+    names: Sequence[str],
+    labels: Sequence[int],
+    writer: Writer,
+    warnings: Sequence[str],
+    **details: Any,
+) -> Content:
+    """`names` are those of all columns, of which `labels` were kept out."""
+    kept_out = [names[k] or f"column {k + 1}" for k in labels]
+    return Content(
+        values,
+        axes=("row", "column"),
+        writer=writer,
+        warnings=warnings,
+        table={"labels": kept_out, **details},
+    )
+
+
+def require_matrix(source: str, rows: int, columns: int) -> None:
+    if columns == 1 and rows > 1:
+        raise RefusedError(
+            f"{source} has only one column of numbers; give each sensor or variable a column of "
+            "its own"
+        )
+    if min(rows, columns) < 2:
+        raise RefusedError(
+            f"{source} holds no table of numbers; it needs at least two rows and two columns of "
+            "them, without units, and separated by commas, semicolons, tabs, bars or spaces"
+        )
+
+
+def determined(parts: Parts) -> Callable[[Any], np.ndarray]:
+    """Return a function that gives part of L, with NaN in rows and columns that had no number."""
+    rows, columns = parts.observed.any(1, keepdims=True), parts.observed.any(0, keepdims=True)
+    known = np.broadcast_arrays(rows, columns)
+    return lambda index: np.where(known[0][index] & known[1][index], parts.low_rank[index], np.nan)
+
+
+class Table:
+    def __init__(self, grid: Grid, request: Request) -> None:
+        self._grid, self._rows = grid, find_rows(grid, request.header_rows)
+        body, self._warnings = self._rows.body, list(self._rows.warnings)
+        self.mark = grid.mark
+        if len(body) < 2:
+            require_matrix(grid.source, len(body), 0)
+        kinds = grid.kinds[body]
+        self._names = _names(grid, self._rows, kinds)
+        given = named_columns(request.labels or (), self._names, grid.source)
+        numbers, words = (kinds == Kind.NUMBER).sum(0), (kinds >= Kind.TEXT).sum(0)
+        texts = set(np.flatnonzero(words).tolist())
+        for k in sorted(texts - given):
+            self._require_label(k, kinds[:, k], leading=not kinds[:, :k].any())
+        columns = {
+            k: grid.values[body, k]
+            for k in np.flatnonzero(numbers).tolist()
+            if k not in texts and k not in given
+        }
+        if request.labels is None and columns:
+            given, doubts = numeric_labels(columns, self._names, bool(texts))
+            self._warnings += doubts
+        self._labels = sorted(texts | given)
+        self._columns = [k for k in columns if k not in given]
+        require_matrix(grid.source, len(body), len(self._columns))
+        unused = sorted({*range(len(numbers))} - {*self._labels, *self._columns})
+        self._warnings += [
+            f"{title(self._names, k)} has no number, and stays empty"
+            for k in unused
+            if self._names[k] or kinds[:, k].any() or self._columns[0] < k < self._columns[-1]
+        ]
+        self.values = np.stack([columns[k] for k in self._columns], 1)
+        if len(empty := body[np.isnan(self.values).all(1)]):
+            self._warnings.append(
+                f"{grid.place(empty[0])} has no number to fill it from, and stays empty"
+                + f", as do {len(empty) - 1} more" * (len(empty) > 1)
+            )
+        del grid.values, grid.kinds  # only the rows are needed again
+
+    def _require_label(self, column: int, kinds: np.ndarray, *, leading: bool) -> None:
+        """A column with text in it is kept out, unless it seems meant to be numbers."""
+        numbers, words = (kinds == Kind.NUMBER).sum(), kinds >= Kind.TEXT
+        if is_label_name(self._names[column]) or (leading and numbers < words.sum()):
+            return
+        if not numbers and 2 * (kinds == Kind.QUANTITY).sum() <= words.sum():
+            return
+        row = self._rows.body[words.argmax()]
+        cell = self._grid.texts([row])[0][column][:40]
+        raise RefusedError(
+            f"{title(self._names, column)} holds {cell!r} in {self._grid.place(row)}, which is not "
+            f"a plain number with the decimal mark {self.mark!r}; correct it, call it a gap "
+            f"with --missing, or keep the column out with --labels {column + 1}"
+        )
+
+    def content(self, names: Sequence[str], write: Callable[[Path, Parts], None]) -> Content:
+        lines = self._grid.lines[self._rows.body[[0, -1]]] + 1
+        return table_content(
+            self.values,
+            self._names,
+            self._labels,
+            Writer(names, write),
+            self._warnings,
+            columns=[self._names[k] for k in self._columns],
+            first_row=int(lines[0]),
+            last_row=int(lines[1]),
+        )
+
+    def rewritten(
+        self, parts: Parts, spell: Callable[[float], Any], keep: Callable[[Any], Any]
+    ) -> Iterator[Sequence[Row]]:
+        """Yield each row of the sheet as it is in each of `TABLES`.
+
+        `spell` makes a cell of a number, or of NaN, and `keep` makes one of the sheet's own.
+        """
+        columns, low_rank = self._columns, determined(parts)
+        others = sorted({*range(len(self._names))} - {*columns})
+        body = enumerate(self._grid.lines[self._rows.body].tolist())
+        summaries = set(self._grid.lines[self._rows.summaries].tolist())
+        k, coming = next(body)
+        for line, row in enumerate(self._grid.rows()):
+            if line != coming:
+                stale = set(columns) if line in summaries else ()  # they sum other numbers
+                cells = [spell(np.nan) if c in stale else keep(cell) for c, cell in enumerate(row)]
+                yield [cells] * len(TABLES)
+                continue
+            filled = [*row, *[None] * (columns[-1] + 1 - len(row))]
+            for c in others:
+                if c < len(filled):
+                    filled[c] = keep(filled[c])
+            low, sparse = filled.copy(), filled.copy()
+            found = (part.tolist() for part in (low_rank(k), parts.sparse[k], parts.observed[k]))
+            for c, fitted, outlier, observed in zip(columns, *found):
+                low[c], sparse[c] = spell(fitted), spell(outlier)
+                if not observed:
+                    filled[c] = low[c]
+            yield low, sparse, filled
+            k, coming = next(body, (k, -1))
+
+
+def _names(grid: Grid, rows: Rows, kinds: np.ndarray) -> list[str]:
+    """Each column's name, or "". In a text file, raise if the rows' cells may be out of line."""
+    names = [] if rows.header is None else grid.texts([rows.header])[0]
+    if grid.separator:
+        used = kinds.shape[1] - (kinds[:, ::-1] != Kind.EMPTY).argmax(1)
+        lengths = grid.lengths[rows.body]
+        width = int(np.bincount(lengths).argmax())
+        # R writes no name above its rows' names, and a date and its time may share one.
+        unnamed, leading = width - len(names), int((kinds[0] == Kind.NUMBER).argmax())
+        if names and 0 < unnamed <= leading and used.max() > len(names):
+            names = [""] * unnamed + names
+        elif grid.separator == " " and unnamed:
+            names = []
+        width = len(names) or width
+        short = (lengths < min(width, used.max())) & (kinds == Kind.NUMBER).any(1)
+        if len(wrong := np.flatnonzero((used > width) | short)):
+            row = rows.body[wrong[0]]
+            remedy = (
+                "write nan for each gap"
+                if grid.separator == " "
+                else "check that the file is whole, and that numbers with commas are in quotes"
+            )
+            raise RefusedError(
+                f"{grid.place(row)} has {grid.lengths[row]} cells, but "
+                f"{'the header has' if names else 'most rows have'} {width}; {remedy}"
+            )
+    return [*names, *[""] * kinds.shape[1]][: kinds.shape[1]]
