@@ -31,6 +31,16 @@ def test_a_moving_camera_is_named(frames):
     assert online(frames[..., None])[1].camera_moves
 
 
+@pytest.mark.parametrize(("slope", "noise"), [(0, 0), (0, 2), (1, 2)])
+def test_an_object_on_a_plain_scene_is_no_moving_camera(slope, noise, recwarn):
+    frames = 80 + slope * torch.arange(64.0) + noise * normal(24, 48, 64)
+    for k, frame in enumerate(frames):
+        frame[16:26, 2 * k : 2 * k + 10] = 230
+    fit_background(frames)
+    assert not recwarn.list
+    assert not online(frames[..., None])[1].camera_moves
+
+
 def test_a_cut_is_named_with_its_frame():
     frames = empty_scene(80).mean(3)
     frames[50:] = LANDSCAPE[:96, :128] + 2 * normal(30, 96, 128)

@@ -65,6 +65,7 @@ def judge(findings: Findings, times: Sequence[int]) -> Verdict:
     travel, aligned = _alignment(details, cutting.cumsum(0))
     moving = (travel > _MOST_SHAKE) | (restless & (aligned > _OFTEN))
     moving |= _view_drifts(likeness) & ~cutting.any()
+    moving &= _changes_widely(findings.cells)
     flags = torch.cat([torch.stack([moving, rare, restless]), cutting])
     moves, rarely_seen, restless, *cuts = flags.tolist()
     return Verdict(moves, tuple(t for t, cut in zip(times, cuts) if cut), rarely_seen, restless)
@@ -104,6 +105,13 @@ def _alignment(details: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
     shifts = torch.stack([down, across]).to(best) * aligned / math.sqrt(height * width)
     travel = torch.hypot(*quantile(shifts.view(2, -1, _PAIRS), 0.5)).max()
     return travel, aligned[:_PAIRS].to(best).mean()
+
+
+def _changes_widely(cells: Tensor) -> Tensor:
+    """A camera changes the whole picture. On a plain scene, one object may have all the edges."""
+    brightness, half = cells.mean(1).flatten(1), len(cells) // 2
+    changes = (brightness[half:] - brightness[: len(cells) - half]).abs()
+    return (changes > _RESTLESS / 2).to(cells.dtype).mean() > 0.25
 
 
 def _view_drifts(likeness: Tensor) -> Tensor:
