@@ -3,10 +3,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image, ImageCms
 
-from tests.cli.running import assert_fails, read, run, snapshot
+from tests.cli.running import assert_fails, read, run, snapshot, succeeds
 from tests.problems import psnr, salt_and_pepper
 from torch_trpca.cli._jobs import restore as restore_job
 from torch_trpca.datasets import demo_clip
@@ -159,3 +160,55 @@ def test_mistakes_get_one_line_and_change_nothing(tmp_path, noisy, monkeypatch):
     monkeypatch.setattr(restore_job, "write_picture", full_disk)
     assert_fails(run("restore", noisy, "-o", output, "--force"), "No space")
     assert snapshot(tmp_path) == before
+
+
+STACK = pixels(SCENE[..., 1], np.uint16) // 2
+SPECKS = np.where(np.random.default_rng(0).random(STACK.shape) < 0.02, 65535, STACK)
+
+
+def decibels(found, truth):
+    return psnr(found / 32768, torch.tensor(truth / 32768))
+
+
+@pytest.mark.parametrize(
+    ("axes", "options"),
+    [
+        ("TYX", {"imagej": True, "truncate": True}),
+        ("TCYX", {"imagej": True}),
+        ("TZYX", {"ome": True, "compression": "zlib"}),
+        ("TYXS", {"photometric": "rgb", "tile": (16, 16)}),
+        ("TSYX", {"photometric": "rgb", "planarconfig": "separate"}),
+    ],
+)
+def test_a_tiff_stack_keeps_its_axes_and_calibration(tmp_path, axes, options):
+    def arranged(frames):
+        spread = frames if len(axes) == 3 else np.stack([frames] * 3, 3 if axes[3] == "S" else 1)
+        return spread.astype(np.uint16)
+
+    path, output = tmp_path / "in.tif", tmp_path / "out.tif"
+    tifffile.imwrite(path, arranged(SPECKS), resolution=(4, 4), metadata={"axes": axes}, **options)
+    succeeds("restore", path, "-o", output)
+    with tifffile.TiffFile(output) as file, tifffile.TiffFile(path) as given:
+        assert decibels(file.asarray(), arranged(STACK)) > 35
+        assert (file.series[0].dtype, file.pages[0].resolution) == (np.uint16, (4, 4))
+        assert file.series[0].axes[1:] == axes[1:]
+        assert (file.is_imagej, file.is_ome) == (given.is_imagej, given.is_ome)
+
+
+def test_an_array_with_gaps(tmp_path):
+    np.savez(tmp_path / "in.npz", a=np.where(SPECKS > STACK, np.nan, STACK), b=STACK)
+    succeeds("restore", tmp_path / "in.npz", "--key", "a", "-o", tmp_path / "out.npy")
+    assert decibels(np.load(tmp_path / "out.npy"), STACK) > 35
+    result = run("restore", tmp_path / "in.npz", "--key", "a", "-o", tmp_path / "out.png")
+    assert_fails(result, "end the name in .tif, .npy")
+
+
+def test_wide_integers_keep_their_values(tmp_path):
+    image = np.uint32(4_000_000_001) + STACK[0].astype(np.uint32)
+    hole = np.zeros(image.shape, bool)
+    hole[20:24, 10:30] = True
+    tifffile.imwrite(tmp_path / "in.tif", image * ~hole, extratags=[(42113, "s", 0, "0", True)])
+    succeeds("restore", tmp_path / "in.tif", "-o", tmp_path / "out.tif")
+    found = tifffile.imread(tmp_path / "out.tif")
+    assert (found.dtype, (found == image)[~hole].mean() > 0.99) == (np.uint32, True)
+    assert decibels(found[hole] - 4e9, STACK[0][hole]) > 28

@@ -104,10 +104,10 @@ class Destination:
             self._discarded.write_text(json.dumps(plan), encoding="ascii")
             self._discarded.rename(self._plan)
             yield
+            self._earlier.rename(self._discarded)
         except BaseException:
             self._undo(killed=False)
             raise
-        self._earlier.rename(self._discarded)
         shutil.rmtree(self._discarded, ignore_errors=True)
 
     def _undo(self, *, killed: bool) -> bool:

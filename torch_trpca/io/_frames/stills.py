@@ -83,19 +83,12 @@ class StackReader(Reader):
         super().__init__(path)
         self.content, self.stack = content, Stack(path, content)
         self.count, self.warnings = self.stack.count, list(content.warnings)
-        if len(self.stack.shape) == 3 and not (content.axes or self.stack.has_channels):
-            self.warnings += self._doubt_of_time()
-
-    def _doubt_of_time(self) -> list[str]:
-        """MATLAB's users put time last. A scene changes less over time than from side to side."""
-        frames = np.stack([self.stack.stored(self.stack.count * k // 4) for k in (1, 3)])[..., 0]
-        frames, quarter = frames.astype(float), self.stack.shape[2] // 4
-        changes = frames[0] - frames[1], frames[..., quarter] - frames[..., -1 - quarter]
-        over_first, over_last = (np.abs(np.nan_to_num(change)).mean() for change in changes)
-        return [
-            f"the frames of {self.path} are taken along its first axis, but it changes less along "
-            "its last; if that is time, move it to the front"
-        ] * bool(over_first > 2 * over_last)
+        strides = getattr(content.array, "strides", None) or (0, 0, 0)
+        if len(strides) == 3 and strides[0] < strides[2] and not content.axes and self.count > 1:
+            self.warnings.append(
+                f"the frames of {path} are taken along its first axis, but it is stored as MATLAB "
+                "does, whose users often put time last; if so, move that axis to the front"
+            )
 
     def _stored_frames(self) -> int:
         return self.stack.count

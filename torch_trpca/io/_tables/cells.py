@@ -78,6 +78,11 @@ def is_number(text: str) -> bool:
     return any(number(text, mark) is not None for mark in _OTHER)
 
 
+def is_value(text: str) -> bool:
+    """Whether this could be an entry of a matrix or of a mask."""
+    return is_number(text) or text.strip().lower() in ("nan", "na", "true", "false")
+
+
 def quick_number(cell: Any, mark: str) -> float:
     """The value of a plainly written number, and NaN for any other cell."""
     if cell.__class__ is not str:

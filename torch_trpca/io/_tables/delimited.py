@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._array_files.contents import Contents, Entry, Parts, Request
 from .._errors import RefusedError
-from .cells import Row, is_number
+from .cells import Row, is_number, is_value
 from .grid import Grid, require_cells
 from .table import TABLES, Table
 
@@ -86,7 +86,7 @@ def _words(line: str) -> list[str]:
 def _numbers(lines: list[str], separator: str) -> list[int]:
     """For each line that the separator splits, and that has numbers, their length."""
     rows = (next(_split([line[: 1 << 12]], separator)) for line in lines)
-    found = (sum(len(cell.strip()) for cell in row if is_number(cell)) for row in rows if row[1:])
+    found = (sum(len(cell.strip()) for cell in row if is_value(cell)) for row in rows if row[1:])
     return [length for length in found if length]
 
 

@@ -63,17 +63,15 @@ def numeric_labels(
     """
     found = {k for k in columns if is_label_name(names[k])}
     found = found if len(found) < len(columns) else set()
+    found |= {k for k in columns if any(names) and not names[k] and is_counting(columns[k])}
     others = [k for k in columns if k not in found]
     ordered = [k for k in others if is_monotonic(columns[k])]
-    guessed = [k for k in ordered if is_counting(columns[k])]
+    guessed = [k for k in ordered if is_counting(columns[k]) and 2 * len(ordered) < len(others)]
     if not (labelled or found) and ordered == others[:1] and len(columns[others[0]]) >= 8:
         guessed = ordered
-    guessed = guessed if 2 * len(guessed) < len(others) else []
-    unnamed_index = [k for k in guessed if any(names) and not names[k]]
     warnings = [
         f"{title(names, k)} runs in order, as times and row numbers do, and is kept out of the "
         "numbers; if it is a measurement, name the real labels with --labels, or pass --labels none"
         for k in guessed
-        if k not in unnamed_index
     ]
     return found | set(guessed), warnings

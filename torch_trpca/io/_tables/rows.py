@@ -30,7 +30,6 @@ class _Survey:
         usual = np.median(self.numbers[busy]) if busy.any() else 1
         self.full = (2 * self.numbers >= usual) & (self.numbers > self.words)
         self.lone = (np.count_nonzero(grid.kinds, 1) == 1) & text.any(1)
-        self.blank = (grid.kinds[:, self.numeric] == Kind.MISSING).all(1)
         # The key is the column of dates, or else the first of names.
         labels = np.flatnonzero(2 * text[busy].sum(0) > busy.sum())
         dates = [k for k in labels if (grid.kinds[busy, k] == Kind.DATE).mean() > 0.5]
@@ -38,6 +37,8 @@ class _Survey:
         keys = np.zeros(len(busy), np.uint8) if self.key is None else grid.kinds[:, self.key]
         self.keyed = keys == Kind.DATE if self.dated else keys >= Kind.TEXT
         self.miskeyed = (keys >= Kind.TEXT) & ~self.keyed
+        self.blank = (grid.kinds[:, self.numeric] == Kind.MISSING).all(1)
+        self.blank &= self.keyed | (self.key is None)
 
 
 def find_rows(grid: Grid, header_rows: int | None) -> Rows:
