@@ -104,7 +104,7 @@ def test_each_format_gives_the_right_result(tmp_path, name):
     assert relative_error(np.load(out / "sparse.npy"), PLANTED.x - TRUTH) < 1e-3
     assert relative_error(load(out / "result.safetensors").low_rank, TRUTH) < 1e-4
     preview = np.asarray(Image.open(out / "preview.png"))[..., 0]
-    panels = np.split(preview[30 : 30 + 22 * 17 : 17, 8::17], 3, axis=1)  # each entry is 17 wide
+    panels = [p[30 : 30 + 22 * 17 : 17, 8:340:17] for p in np.split(preview, 3, 1)]  # zoomed 17×
     assert np.corrcoef(panels[1].flatten(), TRUTH[12].flatten())[0, 1] > 0.98
 
 

@@ -13,7 +13,7 @@ _FORESEEN = (ValueError, TypeError, OSError, ImportError, av.FFmpegError)
 
 # The library's remedies, which name Python's arguments, and the command's for the same.
 REMEDIES = {
-    "(rank=None estimates it)": "(it is estimated without --rank)",
+    "(rank=None estimates it)": "(leave it out to have it estimated)",
     "check the rank": "check --rank",
     "change the rank": "change --rank",
     "Lower the rank": "Lower --rank",

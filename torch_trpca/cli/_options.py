@@ -101,10 +101,10 @@ torch-trpca separate scans.mat --key left --rank 5,5,3 --format mat -o out
 
 torch-trpca separate stack.tif --video --damaged dead-pixels.png -o out
 
-Choosing a solver: start with the default, tucker, which finds the rank and copes with noise, gaps
-and many outliers. rtcur is for large, clean arrays of known rank without gaps. awrtrd, and for
-large arrays sawrtrd, fit a tensor ring, which suits images and many axes. For three axes, istht
-fills gaps where there are no outliers, and tnn needs no rank.
+Choosing a solver: start with the default, tucker, which finds the rank and copes with noise, \
+gaps and many outliers. rtcur is for large, clean arrays of known rank without gaps. awrtrd, and \
+for large arrays sawrtrd, fit a tensor ring, which suits images and many axes. For three axes, \
+istht fills gaps where there are no outliers, and tnn needs no rank.
 """
 RESTORE_EPILOG = """
 Examples:

@@ -12,7 +12,7 @@ from ...io._array_files.packing import as_numpy
 from ...io._panels import write_panels
 
 _SIDE, _MOST_STRETCH = 384, 2  # of a panel, in pixels; and of its width over its height
-_GAP_COLOUR = (40, 90, 220)
+_GAP_COLOUR, _GUTTER = (40, 90, 220), 8
 _PICTURE_AXES = (("y", "x"), ("line", "sample"), ("i", "j"), ("lat", "lon"))
 
 
@@ -49,7 +49,7 @@ def write_preview(path: Path, x: Any, parts: Parts, content: Content) -> None:
     panels[0][~observed.all(2)] = _GAP_COLOUR
     place = ", ".join(":" if k in shown else str(box[k].start) for k in range(len(shape)))
     steps = [f", one in {box[k].step}" * (box[k].step > 1) for k in (down, across)]
-    fixed = [f"{names[k]} = {box[k].start}" for k in range(len(shape)) if k not in shown]
+    fixed = [f"index {box[k].start} of {names[k]}" for k in range(len(shape)) if k not in shown]
     scale = (
         f"Black is {low:.4g} and white {high:.4g}; for the outliers, 0 and {span:.4g}."
         if each is None
@@ -77,6 +77,7 @@ def _plane(shape: tuple[int, ...], names: list[str]) -> tuple[int, int]:
 def _enlarged(pixels: np.ndarray) -> np.ndarray:
     """By whole factors, with the short side of a thin slice stretched."""
     zoom = max(1, _SIDE // max(pixels.shape[:2]))
-    least = zoom * max(pixels.shape[:2]) // _MOST_STRETCH
-    down, across = (max(zoom, least // side) for side in pixels.shape[:2])
-    return pixels.astype(np.uint8).repeat(down, 0).repeat(across, 1)
+    least = max(_SIDE, zoom * max(pixels.shape[:2])) // _MOST_STRETCH
+    down, across = (max(zoom, -(-least // side)) for side in pixels.shape[:2])
+    pixels = pixels.astype(np.uint8).repeat(down, 0).repeat(across, 1)
+    return np.pad(pixels, ((0, 0), (0, _GUTTER), (0, 0)), constant_values=255)
