@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
 MARKS ?= not slow
 SIZE ?= quick
 OUTPUT ?= output/demo
@@ -13,7 +14,7 @@ SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-triton gpu lint sanitize bench reproduce
+.PHONY: demo test test-triton test-lowest gpu lint sanitize bench reproduce
 
 demo: .venv/installed-cli
 ifdef INPUT
@@ -30,6 +31,14 @@ test: .venv/installed-dev
 test-triton: .venv/installed-dev .venv/installed-triton
 	TRPCA_KERNELS=triton TRITON_INTERPRET=1 $(PYTEST) $(TRITON_TESTS) $(ARGS)
 	$(PYTEST) tests/triton_kernels/test_compiled.py tests/simulated/test_launches.py $(ARGS)
+
+# The tests in an environment of its own, with each dependency at its declared lower bound.
+# That of torch is a download of gigabytes; LOWEST_TORCH=2.13.0 tests the rest without it.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/lower_bounds.py $(LOWEST_TORCH) > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
+	$(PYTEST:$(BIN)/%=$(LOWEST)/bin/%) $(ARGS)
 
 # Every part runs even if an earlier one fails, so that one report has it all.
 gpu: .venv/installed-dev .venv/installed-triton

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -100,7 +101,7 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
     source, opener = settings.source, identify(settings.source).open
     assert opener is not None
     settings.refuse(["online"], f"is for video, and {source} is an array; add --video")
-    solver, mask = settings.solver(), settings.mask()
+    solver, mask, start = settings.solver(), settings.mask(), time.perf_counter()
     with open_array(source, opener, settings.request()) as content:
         if content.table is None:
             settings.require_no_table_options()
@@ -108,7 +109,7 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
         names = [*ARRAY_OUTPUTS, *(name for writer in writers for name in writer.names)]
         with place.staged(names, settings.files()) as folder:
             report = separate_array(
-                content, mask, solver, writers, folder, device=device, label=source
+                content, mask, solver, writers, folder, device=device, label=source, start=start
             )
     warn(report["warnings"])
     if settings.has("missing") and not report["nan"]:

@@ -58,9 +58,13 @@ def separate_array(
     *,
     device: torch.device,
     label: Path,
+    start: float,
 ) -> dict[str, Any]:
-    """Write `ARRAY_OUTPUTS` and the writers' files into a folder, and return the report."""
-    start, x = time.perf_counter(), values_of(content)
+    """Write `ARRAY_OUTPUTS` and the writers' files into a folder, and return the report.
+
+    The report calls the input `label`, and counts the time of reading from `start`.
+    """
+    x = values_of(content)
     shape, dtype = tuple(x.shape), _dtype(x)
     if len(shape) < 2 or 0 in shape:
         fault = "is empty" if 0 in shape else "has fewer than two modes"

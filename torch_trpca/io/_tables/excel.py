@@ -16,7 +16,7 @@ from .delimited import inert
 from .grid import Grid, require_cells
 from .table import TABLES, Table
 
-_XML_PER_CELL, _BYTES_PER_CELL = 32, 96
+_XML_PER_CELL, _BYTES_PER_CELL = 32, 192
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*(/>|>[^<]*</f>)(<v ?/>|<v></v>)?</c>')
 
 Sheets = Iterator[tuple[str, bool, Callable[[], list[Row]]]]  # a name, whether shown, and its rows

@@ -12,7 +12,7 @@ from .._array_files.contents import Request
 from .cells import Kind, Row, decimal_mark, quick_number, read_cell
 
 _BLOCK_CELLS = 1 << 16
-_BYTES_PER_CELL = 32  # at the peak, while the blocks are joined and the numbers picked out
+_BYTES_PER_CELL = 128  # the least that a fit takes; reading takes a quarter of it
 
 
 def require_cells(path: Path | str, count: float, bytes_each: int = _BYTES_PER_CELL) -> None:

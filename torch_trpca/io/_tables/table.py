@@ -145,7 +145,9 @@ class Table:
                 if c < len(filled):
                     filled[c] = keep(filled[c])
             low, sparse = filled.copy(), filled.copy()
-            found = (part.tolist() for part in (low_rank(k), parts.sparse[k] + 0, parts.observed[k]))
+            found = (
+                part.tolist() for part in (low_rank(k), parts.sparse[k] + 0, parts.observed[k])
+            )
             for c, fitted, outlier, observed in zip(columns, *found):
                 low[c], sparse[c] = spell(fitted), spell(outlier)
                 if not observed:

@@ -17,7 +17,7 @@ from .._verdict.audit import Fault, Rivals
 from .._verdict.contest import Outcome
 from .components import grown, pruned
 from .rank import LEAST_SHARE, HeldOut, grow, grow_convexly, grow_directly, grow_inexact
-from .sample import FIRST, MOST_ENTRIES, WHOLE, affordable_rank, can_sample
+from .sample import FIRST, MOST_ENTRIES, WHOLE, affordable_rank, can_sample, fiber_counts
 from .stages import Judged, Stages
 from .starts import Fitter
 from .state import State
@@ -163,6 +163,8 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
             return fit_at(affordable_rank(rank))
         if part.shape == source.shape or (clear and run.tol is None):
             return fit_at(rank)
+        if clear and _is_read_whole(source, rank) and stages.first_fit(rank).verdict.inexact_model:
+            break  # to the search, which would follow a contest and repeat it
         if clear:
             fit = fit_at(rank)
             missed = int(fit.verdict.fault) in _UNDERFITTED
@@ -175,6 +177,12 @@ def fit_unknown_rank(source: Source, run: Run, seed: int) -> Fit:
     search = Search(stages)
     state, verdict = search.fit_inexact() if real else search.fit()
     return Fit(from_flat(*state.factors(), source.batch_shape), verdict)
+
+
+def _is_read_whole(source: Source, rank: Sequence[int]) -> bool:
+    """A long table has no smaller sample, so a contest on it costs as much as a search."""
+    total, counts = math.prod(source.shape), fiber_counts(source, rank, FIRST)
+    return total <= MOST_ENTRIES and any(c * d == total for c, d in zip(counts, source.shape))
 
 
 def _exact_fit(stages: Stages) -> Fit | None:

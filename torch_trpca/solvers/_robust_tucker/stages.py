@@ -36,6 +36,7 @@ class Stages:
     def __init__(self, source: Source, run: Run, seed: int) -> None:
         self.source, self.run, self._seed = source, run, seed
         self._samples = cache(lambda counts: draw_samples(source, counts, seed))
+        self._first: tuple[Sequence[int], Judged] | None = None
         self.contest = cache(lambda: Contest(source, seed))
 
     def fitter(self, rank: Sequence[int], stage: int, members: Tensor | None = None) -> Fitter:
@@ -75,13 +76,20 @@ class Stages:
             verdict = verdict._replace(doubtful=verdict.doubts | alone)
         return Judged(state, _agreed(verdict, source))
 
+    def first_fit(self, rank: Sequence[int]) -> Judged:
+        """The fit before any other start is tried. `fit` goes on from it."""
+        if self._first is None or self._first[0] != rank:
+            fitter = self.fitter(rank, FIRST)
+            found = self._refined(self.judged(fitter, fitter.direct(rank)), SECOND, None)
+            self._first = rank, found
+        return self._first[1]
+
     def fit(self, rank: Sequence[int]) -> Fit:
-        fitter = self.fitter(rank, FIRST)
-        found = self._refined(self.judged(fitter, fitter.direct(rank)), SECOND, None)
+        found, self._first = self.first_fit(rank), None
         found, rivals = self.contested(found, found.verdict.doubts)
         if fiber_counts(self.source, rank, AMPLE) != fiber_counts(self.source, rank, SECOND):
             found = self._refined(found, AMPLE, rivals)
-        return Fit(fitter.low_rank(found.state), found.verdict)
+        return Fit(self.fitter(rank, FIRST).low_rank(found.state), found.verdict)
 
     def _refined(self, found: Judged, stage: int, rivals: Rivals | None) -> Judged:
         """Go on where the fit is not exact: on a larger sample, with a scale for each slice."""
