@@ -61,7 +61,7 @@ WRITERS = {
     "lzw.tiff": lambda path, x: tifffile.imwrite(path, x, compression="lzw"),
     "pages.tif": pages,
     "x.zarr": lambda path, x: zarr.create_array(path, data=x, chunks=(12, 22, 20)),
-    "group.zarr": lambda path, x: zarr.open_group(path, zarr_format=2).create_array("a/x", data=x),
+    "group.zarr": lambda path, x: zarr.create_array(path, name="a/x", data=x, zarr_format=2),
     "x.pt": lambda path, x: torch.save({"data": {"x": torch.tensor(x)}, "epoch": 3}, path),
 }
 

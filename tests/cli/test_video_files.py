@@ -89,10 +89,10 @@ COLOURS = np.broadcast_to(
     (3, 16, 1280, 3),
 )
 TAGS = {
-    "709": ({"matrix": "ITU709", "colorspace": 1, "color_primaries": 1, "color_trc": 1}, 1),
-    "601": ({"matrix": "ITU601", "colorspace": 6}, 6),
-    "2020": ({"matrix": 9, "colorspace": 9, "color_primaries": 9, "color_trc": 18}, 9),
-    "full range": ({"matrix": "ITU709", "colorspace": 1, "color_range": 2}, 1),
+    "709": ({"colorspace": 1, "color_primaries": 1, "color_trc": 1}, 1),
+    "601": ({"colorspace": 6}, 6),
+    "2020": ({"colorspace": 9, "color_primaries": 9, "color_trc": 18}, 9),
+    "full range": ({"colorspace": 1, "color_range": 2}, 1),
     "rgb": ({"codec": "libx264rgb", "form": "rgb24"}, 1),
     "untagged": ({}, 2),
 }

@@ -9,8 +9,8 @@ CLIP = demo_clip(24, 48, 64)
 FRAMES = CLIP.frames.numpy()
 
 
-def encode(path, frames=FRAMES, codec="libx264", form="yuv444p", matrix=None, drop=(), **tags):
-    """`matrix` is the converter's name for it, and `drop` the numbers of packets to lose."""
+def encode(path, frames=FRAMES, codec="libx264", form="yuv444p", drop=(), **tags):
+    """`drop` has the numbers of packets to lose."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, 25, {"qp": "4", "bf": "0"} if "264" in codec else {})
         (stream.height, stream.width), stream.pix_fmt = frames.shape[1:3], form
@@ -21,9 +21,9 @@ def encode(path, frames=FRAMES, codec="libx264", form="yuv444p", matrix=None, dr
         ]
         packets = []
         for k, pixels in enumerate(frames):
-            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), given).reformat(
-                format=form, dst_colorspace=matrix, dst_color_range=tags.get("color_range")
-            )
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), given)
+            frame.colorspace = tags.get("colorspace", 2)
+            frame = frame.reformat(format=form, dst_color_range=tags.get("color_range"))
             frame.pts = k
             packets += stream.encode(frame)
         container.mux([p for k, p in enumerate(packets + stream.encode()) if k not in drop])

@@ -72,7 +72,7 @@ def test_tiff_in_which_zero_is_white(tmp_path):
 @pytest.mark.parametrize(("magic", "channels"), [(b"P5", 1), (b"P6", 3)])
 @pytest.mark.parametrize("largest", [4095, 65535])
 def test_ppm_keeps_its_depth(tmp_path, magic, channels, largest):
-    stored = DEEP[..., :channels] % np.int64(largest + 1)
+    stored = DEEP[..., :channels].astype(int) % (largest + 1)
     header = b"%s\n# made by a scanner\n36 20\n%d\n" % (magic, largest)
     (tmp_path / "x.ppm").write_bytes(header + stored.astype(">u2").tobytes())
     picture = read_picture(tmp_path / "x.ppm")

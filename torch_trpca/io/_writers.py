@@ -16,8 +16,7 @@ VIDEO_SUFFIXES = (".avi", ".mkv", ".mov", ".mp4")
 
 _WITH_16_BITS = (".avi", ".mkv")
 _MOST_H264_BITS = 10
-# The matrices that can be converted to: FFmpeg's number in a stream, and in its converter.
-_CONVERTIBLE = {BT709: 1, UNSPECIFIED: 5, 4: 4, 5: 5, BT601: 5, 7: 7, 9: 9}
+_CONVERTIBLE = {BT709, UNSPECIFIED, 4, 5, BT601, 7, 9}  # the matrices that FFmpeg converts to
 
 
 class _Clock:
@@ -76,7 +75,6 @@ def video_writer(
         assert isinstance(stream, av.VideoStream)
         encoder, converter = stream.codec_context, VideoReformatter()
         stream.height, stream.width, encoder.thread_count = height, width, threads
-        conversion = {}
         if bits == 16:
             stream.pix_fmt = "gray16le" if grey else "gbrp16le"
         else:
@@ -84,8 +82,6 @@ def video_writer(
             chroma = "yuv444p" if height % 2 or width % 2 else "yuv420p"
             stream.pix_fmt = chroma + "10le" * (bits > 8)
             encoder.colorspace, encoder.color_range = _matrix(look, height, width), ColorRange.MPEG
-            conversion["dst_colorspace"] = _CONVERTIBLE[encoder.colorspace]
-            conversion["dst_color_range"] = ColorRange.MPEG
         encoder.color_primaries, encoder.color_trc = look.primaries, look.transfer
         if look.aspect:
             encoder.sample_aspect_ratio = look.aspect
@@ -97,11 +93,13 @@ def video_writer(
             form = (("gray", "rgb24"), ("gray16le", "rgb48le"))[deep][coloured]
             for pixels, given in itertools.zip_longest(frames, ticks if timed else ()):
                 pixels = np.ascontiguousarray(pixels if coloured else pixels[..., 0])
+                frame = av.VideoFrame.from_numpy_buffer(pixels, form)
+                frame.colorspace = encoder.colorspace  # conversion takes it for the target's
                 frame = converter.reformat(
-                    av.VideoFrame.from_numpy_buffer(pixels, form),
+                    frame,
                     format=stream.pix_fmt,
+                    dst_color_range=encoder.color_range,
                     threads=threads,
-                    **conversion,
                 )
                 frame.pts, frame.time_base = clock.advance(given), tick
                 container.mux(stream.encode(frame))

@@ -9,6 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from PIL import Image, ImageSequence
 
 from ...tensors._stored import boxes, cell_shape
 from .._errors import RefusedError, library, require_room
@@ -22,7 +23,7 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _AXES = {"T": "time", "Z": "depth", "C": "channel", "S": "channel", "Y": "y", "X": "x"}
 _GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737)
 _ORIENTATION, _GDAL_METADATA, _GDAL_NODATA = 274, 42112, 42113
-_RESOLUTIONS = (282, 283)
+_RESOLUTIONS, _FAX = (282, 283), (2, 3, 4)  # tags; and compressions
 _CALIBRATION = ("unit", "spacing", "finterval", "fps")  # ImageJ's
 
 
@@ -81,7 +82,8 @@ def _read(
     tifffile: Any, path: Path, series: list[Any], shape: tuple[int, ...], masks: list[Any]
 ) -> Content:
     first, page = series[0], series[0].keyframe
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+    decodable = page.compression in tifffile.TIFF.DECOMPRESSORS
+    if not (decodable or (page.compression in _FAX and page.tags.valueof(_ORIENTATION, 1) == 1)):
         name = getattr(page.compression, "name", page.compression)
         raise RefusedError(
             f"{path} is compressed with {name}, whose plugin is missing; pip install imagecodecs "
@@ -99,7 +101,7 @@ def _read(
         )
     else:
         require_room(path, 2 * sum(part.nbytes for part in series))
-        arrays = [part.asarray().reshape(-1) for part in series]
+        arrays = [(s.asarray() if decodable else _fax(path, s)).reshape(-1) for s in series]
         array = (arrays[0] if len(arrays) == 1 else np.concatenate(arrays)).reshape(shape)
     letters = first.axes[-len(shape) :].rjust(len(shape), "I")
     # A series may have been given any shape, but its pages are pictures.
@@ -110,6 +112,14 @@ def _read(
         sides = [size if letter in "YX" else 1 for letter, size in zip(letters, shape)]
         packing = packing._replace(absent=(mask.asarray() == 0).reshape(sides))
     return Content(array, packing, [_AXES.get(letter, "page") for letter in letters], page=page)
+
+
+def _fax(path: Path, series: Any) -> np.ndarray:
+    """Only recent versions of imagecodecs decode these, and every Pillow does."""
+    with Image.open(path) as image:
+        pages = ImageSequence.Iterator(image)
+        white = np.stack([np.asarray(pages[page.index]) for page in series.pages])
+    return white ^ (series.keyframe.photometric == 0)
 
 
 def _declared(page: Any, letters: str, shape: tuple[int, ...]) -> Packing:

@@ -4,6 +4,7 @@ import base64
 import math
 import re
 import struct
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -25,7 +26,8 @@ def open_zarr(path: Path, _: Request) -> Iterator[Contents]:
         members = [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
         arrays = {name: item for name, item in members if isinstance(item, zarr.Array)}
     except (ValueError, KeyError) as error:
-        if not re.search("codec not available|unknown codec", str(error), re.IGNORECASE):
+        # Its versions have no error in common for this.
+        if not any("get_codec" in call.name for call in traceback.extract_tb(error.__traceback__)):
             raise
         raise RefusedError(
             f"{path} is compressed with a plugin that is missing ({error}); install the package "
