@@ -7,6 +7,8 @@ from pathlib import Path
 
 import torch
 
+from .exhaustion import left_of_limit
+
 _WORTH_ASKING = 1 << 28
 _UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
 _CGROUP = Path("/sys/fs/cgroup")
@@ -22,19 +24,9 @@ def readable_size(size: float) -> str:
     return f"{size / 1000**power:,.{1 if power else 0}f} {_UNITS[power]}"
 
 
-def _left_of_limit(limit: str, usage: str) -> float:
-    """What one of `ulimit`'s limits leaves."""
-    with suppress(OSError):
-        most = re.search(rf"Max {limit}\s+(\d+)", Path("/proc/self/limits").read_text())
-        used = re.search(rf"{usage}:\s+(\d+)".encode(), Path("/proc/self/status").read_bytes())
-        if most and used:
-            return max(0, int(most[1]) - 1024 * int(used[1]))
-    return float("inf")
-
-
 def address_space_left() -> float:
     """Under `ulimit -v`, mapped files count too."""
-    return _left_of_limit("address space", "VmSize")
+    return left_of_limit("address space", "VmSize")
 
 
 def available_memory() -> float:
@@ -51,7 +43,7 @@ def available_memory() -> float:
             used, counts = ((_CGROUP / folder / n).read_text() for n in (usage, "memory.stat"))
             cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", counts, re.MULTILINE)
             limits.append(max(0, limits[-1] - int(used) + sum(map(int, cached))))
-    return min(*limits, address_space_left(), _left_of_limit("data size", "VmData"))
+    return min(*limits, address_space_left(), left_of_limit("data size", "VmData"))
 
 
 def require_memory(size: int, device: torch.device | str, what: str, remedy: str) -> None:

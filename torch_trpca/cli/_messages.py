@@ -28,7 +28,8 @@ REMEDIES = {
     "use decompose,": "use --solver tucker,",
     "use TNN or decompose": "use --solver tnn or tucker",
     "decompose(x, mask=mask) or RobustTucker": "--solver tucker",
-    "use RTCUR, SAWRTRD or a low rank in decompose": "use --solver rtcur, sawrtrd or tucker",
+    "use RTCUR, SAWRTRD or a low rank in decompose": "give a low --rank, or use --solver rtcur "
+    "or sawrtrd",
     "give one rank per mode, and set batch_dims for a batch": "give --rank one number, or one "
     "rank per mode",
     "Add an axis to a matrix with x[..., None]; merge further modes with reshape, or set "

@@ -27,7 +27,8 @@ def open_zarr(path: Path, _: Request) -> Iterator[Contents]:
         arrays = {name: item for name, item in members if isinstance(item, zarr.Array)}
     except (ValueError, KeyError) as error:
         # Its versions have no error in common for this.
-        if not any("get_codec" in call.name for call in traceback.extract_tb(error.__traceback__)):
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        if "codec" not in last.name:
             raise
         raise RefusedError(
             f"{path} is compressed with a plugin that is missing ({error}); install the package "

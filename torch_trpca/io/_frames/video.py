@@ -1,8 +1,8 @@
 """Video files, through FFmpeg."""
 
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -26,15 +26,23 @@ def _open(path: Path) -> av.container.InputContainer:
     return av.open(str(path.absolute()), "r", metadata_errors="replace")
 
 
-def is_video(path: Path) -> bool:
+@contextmanager
+def _on_failure(fault: Callable[[av.FFmpegError], ValueError] | None = None) -> Iterator[None]:
+    """Blame the file for an error of FFmpeg, or else ignore it, unless memory has run out."""
     try:
-        with _open(path) as container:
-            sized = any(stream.width for stream in container.streams.video if stream.codec_context)
-            return sized and container.format.name not in _GUESSES
+        yield
     except av.FFmpegError as error:
         if is_out_of_memory(error):
             raise
-        return False
+        if fault is not None:
+            raise fault(error) from None
+
+
+def is_video(path: Path) -> bool:
+    with _on_failure(), _open(path) as container:
+        sized = any(stream.width for stream in container.streams.video if stream.codec_context)
+        return sized and container.format.name not in _GUESSES
+    return False
 
 
 def _moving(container: av.container.InputContainer) -> av.VideoStream:
@@ -56,7 +64,7 @@ class VideoReader(Reader):
             self.count = stream.frames or None
             self.time_base = stream.time_base
             self.has_sound = bool(container.streams.audio)
-            with suppress(av.FFmpegError, StopIteration):  # reading the frames will report it
+            with _on_failure(), suppress(StopIteration):  # reading the frames will report it
                 self._note_form(stream, next(container.decode(stream)))
 
     def _note_form(self, stream: av.VideoStream, frame: av.VideoFrame) -> None:
@@ -77,13 +85,13 @@ class VideoReader(Reader):
         )
 
     def _open(self) -> av.container.InputContainer:
-        try:
+        remedy = "give a video that plays, or a folder of frames"
+        with _on_failure(
+            lambda error: ValueError(
+                f"cannot read {self.path} as a video ({error.strerror}); {remedy}"
+            )
+        ):
             return _open(self.path)
-        except av.FFmpegError as error:
-            raise ValueError(
-                f"cannot read {self.path} as a video ({error.strerror}); give a video that plays, "
-                "or a folder of frames"
-            ) from None
 
     def _damaged(self, count: int, reason: object) -> ValueError:
         return ValueError(
@@ -93,7 +101,7 @@ class VideoReader(Reader):
 
     def _stored_frames(self) -> int:
         count = 0
-        with self._open() as container, suppress(av.FFmpegError):  # decoding will report it
+        with self._open() as container, _on_failure():  # decoding will report it
             for packet in container.demux(_moving(container)):
                 count += packet.size > 0
         return count
@@ -102,7 +110,7 @@ class VideoReader(Reader):
         with self._open() as container:
             stream = _moving(container)
             count, end, times, flawed = 0, 0.0, list[int](), set[int]()
-            try:
+            with _on_failure(lambda error: self._damaged(count, error.strerror)):
                 for packet in container.demux(stream):
                     flawed |= {count} if packet.is_corrupt else set()
                     for frame in packet.decode():
@@ -114,10 +122,6 @@ class VideoReader(Reader):
                         begins = float(count / self.rate) if frame.pts is None else frame.time
                         end = max(end, begins + length)
                         yield partial(self._picture, frame, count - 1)
-            except av.FFmpegError as error:
-                if is_out_of_memory(error):
-                    raise
-                raise self._damaged(count, error.strerror) from None
             stated = _stated_end(container, stream)
             if count != stream.frames and end + _SPARE_FRAMES / self.rate < 0.99 * stated:
                 raise self._damaged(count, f"it ends at {end:.1f} s of {stated:.1f}")
