@@ -122,7 +122,7 @@ def test_text_stays_text(tmp_path):
     sheet = openpyxl.load_workbook(separated(tmp_path / "x.xlsx", "--force") / "filled.xlsx").active
     cells = [sheet["B1"], *sheet["A"][1:6]]
     assert [(cell.value, cell.data_type) for cell in cells] == [(text, "s") for text in expected]
-    assert "low_rank.csv" not in listed(tmp_path / "out")
+    assert not {"low_rank.csv", "filled.csv"} & listed(tmp_path / "out")
 
 
 @pytest.mark.parametrize(

@@ -212,3 +212,17 @@ def test_wide_integers_keep_their_values(tmp_path):
     found = tifffile.imread(tmp_path / "out.tif")
     assert (found.dtype, (found == image)[~hole].mean() > 0.99) == (np.uint32, True)
     assert decibels(found[hole] - 4e9, STACK[0][hole]) > 28
+
+
+def test_maps_in_a_folder_keep_their_place_and_lose_their_gaps(tmp_path):
+    (tmp_path / "in").mkdir()
+    holes = np.zeros(STACK.shape, bool)
+    for k, (frame, hole) in enumerate(zip(STACK, holes)):
+        hole[10:20, 10 * k : 10 * k + 10] = True
+        tags = [(42113, "s", 0, "-9999", True), (33550, "d", 3, (30, 30, k), True)]
+        stored = np.where(hole, np.int16(-9999), frame.astype("i2"))
+        tifffile.imwrite(tmp_path / "in" / f"{k}.tif", stored, extratags=tags)
+    succeeds("restore", tmp_path / "in", "-o", tmp_path / "out")
+    with tifffile.TiffFile(tmp_path / "out" / "2.tif") as file:
+        assert file.pages[0].tags[33550].value == (30, 30, 2)
+        assert decibels(file.asarray()[holes[2]], STACK[2][holes[2]]) > 28

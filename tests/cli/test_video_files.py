@@ -65,9 +65,7 @@ def test_sixteen_bits_are_kept(tmp_path):
 def test_restore_keeps_sixteen_bits_or_says_so(tmp_path, coloured):
     ramp = 30000 + np.arange(4 * 48 * 64 * 3).reshape(4, 48, 64, 3) // 7
     frames, form = (ramp, "rgb48le") if coloured else (ramp[..., 0], "gray16le")
-    path = encode(
-        tmp_path / "v.mkv", frames.astype("u2"), "ffv1", form, sample_aspect_ratio=Fraction(2)
-    )
+    path = encode(tmp_path / "v.mkv", frames.astype("u2"), "ffv1", form)
     assert succeeds("restore", path, "-o", tmp_path / "out.mkv").stderr == ""
     assert_array_equal(decode(tmp_path / "out.mkv", form)[0], frames)
     assert (
@@ -121,7 +119,7 @@ def test_we_read_the_videos_that_we_write(tmp_path, suffix):
     assert (reader.rate, reader.warnings) == (25, [])
 
 
-@pytest.mark.parametrize("name", ["v.ts", "v.mkv", "v.mp4"])
+@pytest.mark.parametrize("name", ["v.ts", "v.mkv", "v.mp4", "v.avi"])
 def test_lost_packets_draw_a_warning(tmp_path, name):
     assert succeeds("separate", encode(tmp_path / name), "-o", tmp_path / "a").stderr == ""
     result = succeeds("separate", encode(tmp_path / name, drop=(9, 10)), "-o", tmp_path / "b")

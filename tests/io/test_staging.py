@@ -63,7 +63,8 @@ def test_an_earlier_output_that_is_now_an_input_stays(tmp_path):
 
 def test_an_earlier_part_in_another_format_goes(tmp_path):
     write(tmp_path, "old", names=["a.npy", "a.csv", "c"], files=["a.npy", "a.csv", "c"])
-    write(tmp_path, "new", names=["a.npy"], files=["a.npy"])
+    with destination(tmp_path, force=True) as place, place.staged(["a.npy"], stems=["a"]) as target:
+        (target / "a.npy").write_text("new")
     assert contents(tmp_path) == {"a.npy": "new", "c": "old"}
     write(tmp_path, "newer", names=["c"], files=["c"])
 

@@ -88,7 +88,19 @@ LAYOUTS = {
     },
 }
 LAYOUTS["years and days"].insert(0, ["Year", "day", *NAMES])
+NUMBERS_AS_LABELS = {
+    "compact dates": lambda day: f"{day:%Y%m}01",
+    "epoch, unsorted": lambda day: str(1_700_000_000 + day.day * 3600),
+    "serial, repeated": lambda day: str(day.toordinal() // 3 - 200_000),
+    "hours and minutes": lambda day: f"{day:%d}.30",
+    "identifiers": lambda day: str(day.toordinal() * 37 % 101),
+}
 WITH_A_WARNING = {
+    **{
+        name: (table(date=label, names=["Aika", *NAMES]), "'Aika' looks like times")
+        for name, label in NUMBERS_AS_LABELS.items()
+    },
+    "numbers under the names": (inserted(1, ["", *"121212"]), "row 2 .* heading"),
     "totals": (inserted(99, ["Total", *TOTALS]), "row 42 .* total"),
     "unnamed totals": ([row[1:] for row in inserted(99, ["", *TOTALS])], "row 42 .* total"),
     "subtotals": (inserted(9, ["Subtotal", *TOTALS]), "row 10 .* total"),
@@ -103,7 +115,7 @@ WITH_A_WARNING = {
     ),
     "unnamed times": (
         table(date=lambda day: f"{day:%j}.5", names=["Aika", *NAMES]),
-        "'Aika' runs in order",
+        "'Aika' looks like times",
     ),
 }
 
@@ -116,7 +128,7 @@ def as_csv(folder, rows, separator=","):
 def as_xlsx(folder, rows):
     def typed(cell):
         try:
-            return float(cell) if cell != "NaN" else cell
+            return float(cell) if not re.match(r"NaN|0\d", str(cell)) else cell
         except (ValueError, TypeError):
             return cell or None
 
@@ -173,6 +185,9 @@ def test_encodings_and_line_ends(tmp_path, encoding, end):
 
 
 TEXTS = {
+    "grid.asc": "ncols 6\nNODATA_value -9999\n"
+    + text([row[1:] for row in table(gap="-9999")[1:]], " "),
+    "nul.csv": text(table(names=["da\0te", *NAMES])),
     "sep.csv": "sep=|\n" + text(table(), "|"),
     "quoted.csv": text(table(), quoting=csv.QUOTE_ALL).rstrip(),
     "spaced.csv": text(table()).replace(",", ", "),

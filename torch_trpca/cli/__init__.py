@@ -1,6 +1,7 @@
 """The `torch-trpca` command."""
 
 import gc
+import io
 import signal
 import sys
 
@@ -30,6 +31,8 @@ def _run() -> None:
     from ._commands import app
 
     tqdm.monitor_interval = 0  # a thread that the bars do not need
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a table's names may be in any encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()  # or every full collection, and the exit, would walk through all of torch
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed
     app()

@@ -20,6 +20,7 @@ from ..io._frames.reader import DEFAULT_RATE
 from ..io._gaps import frame_gaps
 from ..io._readers import frames_in, open_frames
 from ..io._staging import Destination, destination
+from ..io._tables.table import TABLES
 from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
 from . import _options as options
@@ -107,7 +108,7 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
             settings.require_no_table_options()
         writers = writers_for(content, settings.formats())
         names = [*ARRAY_OUTPUTS, *(name for writer in writers for name in writer.names)]
-        with place.staged(names, settings.files()) as folder:
+        with place.staged(names, settings.files(), TABLES) as folder:
             report = separate_array(
                 content, mask, solver, writers, folder, device=device, label=source, start=start
             )

@@ -42,8 +42,7 @@ REMEDIES = {
 def _reworded(message: str) -> str:
     for python, command in REMEDIES.items():
         message = message.replace(python, command)
-    # Names of files need not be valid text, and those in a legacy table may not be.
-    return " ".join(message.splitlines()).encode(errors="replace").decode()
+    return " ".join(message.splitlines())
 
 
 def reworded(warnings: Iterable[str]) -> list[str]:

@@ -85,11 +85,14 @@ class Settings:
         given, key = list(filter(self.has, _MASKS)), self._values.get("mask_key")
         if len(given) > 1:
             raise ValueError(f"--{given[0]} and --{given[1]} both give the mask; keep one")
-        if not given:
-            return None if key is None else MaskFile(self.source, marks_damage, key)
-        if not (path := self._values[given[0]]).exists():
+        if not given and key is None:
+            return None
+        if not (path := self._values[given[0]] if given else self.source).exists():
             raise ValueError(f"the mask {path} does not exist; check the name")
-        return MaskFile(path, marks_damage if given == ["mask"] else given == ["damaged"], key)
+        if identify(path).open is None:
+            self.refuse(["mask_key"], f"is for arrays, and {path} is none; leave it out")
+        meaning = {"observed": False, "damaged": True}.get("".join(given), marks_damage)
+        return MaskFile(path, meaning, key)
 
     def formats(self) -> list[str]:
         names = [

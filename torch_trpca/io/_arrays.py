@@ -1,5 +1,6 @@
 """Choosing the array in a file, and reading it as the values that it stands for."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,7 @@ from ._array_files.contents import Content, Contents, Opener, Request
 from ._array_files.packing import Packing, Unpacked, as_numpy
 from ._errors import blaming
 
-_NAMES_LISTED = 8
+_NAMES_LISTED, _MOST_UNPACKED_AT_ONCE = 8, 1 << 22
 
 
 class _Blamed:
@@ -56,8 +57,11 @@ def open_array(path: Path, contents_of: Opener, request: Request) -> Iterator[Co
 
 def values_of(content: Content) -> Any:
     """The array with its scale and offset applied, and NaN where it is missing."""
-    plain = not (content.packing.rescales or content.packing.marks_gaps)
-    return content.array if plain else Unpacked(content.array, content.packing)
+    if not (content.packing.rescales or content.packing.marks_gaps):
+        return content.array
+    values = Unpacked(content.array, content.packing)
+    small = math.prod(values.shape) <= _MOST_UNPACKED_AT_ONCE
+    return values[(slice(None),) * len(values.shape)] if small else values
 
 
 def _chosen(path: Path, contents: Contents, key: str | None, option: str) -> str:

@@ -62,7 +62,7 @@ class FrameGaps:
         return itertools.repeat(next(marks)) if self._repeats else marks
 
     def _damaged(self, mask: MaskFile, picture: Picture) -> np.ndarray:
-        if isinstance(self._masks, StackReader) and self._masks.content.page is None:
+        if isinstance(self._masks, StackReader) and self._masks.page is None:
             damaged = (strict_flags(mask.path, picture.colour) == mask.marks_damage).any(2)
         else:
             damaged = white(self._masks, picture) == mask.marks_damage
@@ -98,9 +98,8 @@ class FrameGaps:
 
 @contextmanager
 def frame_gaps(reader: Reader, request: Request, mask: MaskFile | None) -> Iterator[FrameGaps]:
-    packing = (
-        reader.content.packing if isinstance(reader, StackReader) else Packing(tuple(request.fills))
-    )
+    # An array has been opened with the request, and may since have been rescaled.
+    packing = reader.packing.with_fills(() if isinstance(reader, StackReader) else request.fills)
     if mask is None:
         yield FrameGaps(reader, packing, None, None)
         return

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -33,14 +33,19 @@ class Destination:
         self.recovered = self._undo(killed=True)
 
     @contextmanager
-    def staged(self, names: Sequence[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
-        """Give a scratch folder, whose `names` move into place if the block succeeds."""
+    def staged(
+        self, names: Sequence[str], inputs: Iterable[Path] = (), stems: Collection[str] = ()
+    ) -> Iterator[Path]:
+        """Give a scratch folder, whose `names` move into place if the block succeeds.
+
+        Earlier outputs with one of the `stems` go too, or they would pass for this run's.
+        """
         inputs = list(inputs)
-        self._replaced(names, inputs)
+        self._replaced(names, inputs, stems)
         shutil.rmtree(self._new, ignore_errors=True)
         self._new.mkdir()
         yield self._new
-        replaced = self._replaced(names, inputs)  # the folder may have changed meanwhile
+        replaced = self._replaced(names, inputs, stems)  # the folder may have changed meanwhile
         written = _present(self._new, names)
         if not self._named:
             Record(self.folder).write(self._new, written, replaced)
@@ -56,13 +61,13 @@ class Destination:
             yield self.folder
             record.write(self.folder, _present(self.folder, names), replaced)
 
-    def _replaced(self, names: Sequence[str], inputs: Iterable[Path]) -> list[str]:
+    def _replaced(
+        self, names: Sequence[str], inputs: Iterable[Path], stems: Collection[str] = ()
+    ) -> list[str]:
         """The files that have to make way. Raise if one of them may not."""
         replaced, record = _present(self.folder, names), Record(self.folder)
-        if not self._named:  # or an earlier part in another format would pass for this run's
-            stems = {name.partition(".")[0] for name in names}
-            stale = record.files.keys() - set(replaced)
-            replaced += sorted(n for n in stale if n.partition(".")[0] in stems and record.owns(n))
+        stale = (n for n in record.files.keys() - set(replaced) if n.partition(".")[0] in stems)
+        replaced += sorted(filter(record.owns, stale))
         targets = {(self.folder / name).resolve() for name in replaced}
         for path in inputs if targets else ():
             if path.resolve() in targets:

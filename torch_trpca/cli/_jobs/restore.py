@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -63,7 +63,7 @@ def restore_file(
             elif suffix in VIDEO_SUFFIXES:
                 warnings = _write_video(path, reader, start[0], repaired)
             elif len(start) == 1 and not (stackable and suffix == ".npy"):
-                _write_pictures([path], start[0], repaired, _page(reader))
+                _write_pictures([path], start[0], repaired)
             elif stackable and isinstance(reader, StackReader):
                 _write_stack(path, reader, start[0], repaired)
             else:
@@ -76,10 +76,6 @@ def restore_file(
     return Report(
         restorer.repaired / restorer.entries, [*reader.warnings, *gaps.warnings(), *warnings]
     )
-
-
-def _page(reader: Reader) -> Any:
-    return reader.content.page if isinstance(reader, StackReader) else None
 
 
 def _frame_names(reader: Reader, folder: Path) -> list[str]:
@@ -128,13 +124,11 @@ def _repair(
     return np.where(found == given, frames, found.round().astype(frames.dtype)) if wide else found
 
 
-def _write_pictures(
-    paths: list[Path], first: Picture, repaired: Iterator[Timed], page: Any = None
-) -> None:
+def _write_pictures(paths: list[Path], first: Picture, repaired: Iterator[Timed]) -> None:
     check_writable(first, paths[0])
     for (picture, _), path in zip(repaired, paths):
         check_writable(picture, path)
-        write_picture(path, picture, page)
+        write_picture(path, picture)
 
 
 def _write_video(
@@ -162,23 +156,25 @@ def _write_video(
         for picture, tick in repaired:
             write(picture.colour[None], [tick])
     kept = bits_kept(path, look.bits)
-    return [f"{path.name} holds {kept} of the input's {look.bits} bits; .mkv holds up to 16"] * (
-        kept < look.bits
-    )
+    if kept < look.bits:
+        return [f"{path.name} holds {kept} of the input's {look.bits} bits; .mkv holds up to 16"]
+    if kept == 16 and look.aspect not in (None, 1):
+        return [f"{path.name} does not record that pixels are {look.aspect} as wide as high"]
+    return []
 
 
 def _write_stack(
     path: Path, reader: StackReader, first: Picture, repaired: Iterator[Timed]
 ) -> None:
     """The stack keeps its axes, and gains one for colour if it had a palette."""
-    stack, sides, page = reader.stack, joined(first).shape, _page(reader)
+    stack, sides, page = reader.stack, joined(first).shape, reader.page
     order = stack.order + [len(stack.order)] * (sides[2] > 1 and not stack.has_channels)
     sizes = (*stack.frames_shape, *sides)[: len(order)]
     shape, dtype = tuple(sizes[k] for k in np.argsort(order)), first.colour.dtype
     if path.suffix.lower() == ".npy":
         array = create_array(path, shape, dtype)
     else:
-        options = tiff_form(first, page)
+        options = tiff_form(first)
         if page is None and not (sides[2] == shape[-1] == 3):
             options["photometric"] = "minisblack"
         array = tiff.create_tiff(path, shape, dtype, page, **options)

@@ -1,6 +1,7 @@
 """NetCDF, classic and 4. The parts go back with their variable's coordinates and attributes."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -14,6 +15,8 @@ from .._errors import library, require_room
 from . import hdf5
 from .contents import Content, Contents, Entry, Request, each_part
 from .packing import PACKING_ATTRIBUTES, Unsigned, coordinates, declared, is_unsigned, unapplied
+
+_LIBRARY = threading.Lock()  # it is not safe for threads, and frames are read ahead
 
 
 @contextmanager
@@ -68,7 +71,8 @@ class _Variable:
         self.chunks = tuple(chunks) if isinstance(chunks, list) else None
 
     def __getitem__(self, box: Any) -> np.ndarray:
-        return self._variable[box]
+        with _LIBRARY:
+            return self._variable[box]
 
 
 def _read(netcdf: Any, path: Path, file: Any, variable: Any) -> Content:

@@ -15,7 +15,7 @@ _OTHER_SCALE_NAMES = {"scalefactor", "addoffset", "scale", "offset", "slope", "i
 # Those of a variable's attributes that no longer hold once its values are unpacked and split.
 PACKING_ATTRIBUTES = {
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "actual_range"),
-    *("scale_factor", "add_offset", "_Unsigned"),
+    *("scale_factor", "add_offset", "_Unsigned", "least_significant_digit"),
 }
 
 

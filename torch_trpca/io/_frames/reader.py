@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..._runtime.memory import require_memory
 from ...tensors._sampling import evenly_spaced
+from .._array_files.packing import Packing
 from .._pictures.picture import Picture
 from .look import Look
 
@@ -30,6 +31,7 @@ class Reader(ABC):
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, [path]
         self.rate, self.look, self.has_sound = DEFAULT_RATE, Look(), False
+        self.packing = Packing()  # which of the frames' numbers stand for gaps
         self.count: int | None = None  # a guess, until one pass is complete
         self.warnings: list[str] = []  # some are known only then
         self.time_base: Fraction | None = None  # of `ticks`

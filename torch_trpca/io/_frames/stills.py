@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from .._array_files.contents import Content
+from .._array_files.packing import Packing
 from .._errors import blaming
-from .._pictures import IMAGE_SUFFIXES, open_image, pixels_of, read_picture
+from .._pictures import IMAGE_SUFFIXES, declared_fills, open_image, pixels_of, read_picture
 from .._pictures.picture import Picture
 from .._pictures.stack import Stack
 from .._record import Record
@@ -34,7 +35,7 @@ class FolderReader(Reader):
                     f"it, as {', '.join(sorted(IMAGE_SUFFIXES))} files"
                 )
             self.files, self.warnings = in_order(frames)
-        self.count = len(self.files)
+        self.count, self.packing = len(self.files), Packing(declared_fills(self.files[0]))
 
     def source_of(self, index: int) -> str:
         return self.files[index].name
@@ -77,11 +78,11 @@ class AnimationReader(Reader):
 
 
 class StackReader(Reader):
-    """An array's frames hold its stored numbers, and `gaps` says which of them are missing."""
+    """An array or a TIFF stack."""
 
     def __init__(self, path: Path, content: Content) -> None:
         super().__init__(path)
-        self.content, self.stack = content, Stack(path, content)
+        self.page, self.packing, self.stack = content.page, content.packing, Stack(path, content)
         self.count, self.warnings = self.stack.count, list(content.warnings)
         strides = getattr(content.array, "strides", None) or (0, 0, 0)
         if len(strides) == 3 and strides[0] < strides[2] and not content.axes and self.count > 1:

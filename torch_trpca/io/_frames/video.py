@@ -1,7 +1,8 @@
 """Video files, through FFmpeg."""
 
 import re
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -109,14 +110,16 @@ class VideoReader(Reader):
     def _lazy_pictures(self) -> Iterator[LazyPicture]:
         with self._open() as container:
             stream = _moving(container)
-            count, end, times, flawed = 0, 0.0, list[int](), set[int]()
+            count, end, times, flawed = 0, 0.0, array("q"), set[int]()
             with _on_failure(lambda error: self._damaged(count, error.strerror)):
                 for packet in container.demux(stream):
+                    # AVI stores only the order of decoding, and FFmpeg guesses the other.
+                    time = packet.dts if container.format.name == "avi" else packet.pts
+                    times.extend([] if time is None else [time])
                     flawed |= {count} if packet.is_corrupt else set()
                     for frame in packet.decode():
                         assert isinstance(frame, av.VideoFrame)
                         self._tick, count = frame.pts, count + 1
-                        times += [] if frame.pts is None else [frame.pts]
                         flawed |= {count - 1} if frame.is_corrupt else set()
                         length = float((frame.duration or 0) * (stream.time_base or 0))
                         begins = float(count / self.rate) if frame.pts is None else frame.time
@@ -129,9 +132,9 @@ class VideoReader(Reader):
             steady = container.format.name not in ("gif", "apng")
             self.warnings = self._losses(flawed, times if steady else [])
 
-    def _losses(self, flawed: set[int], times: list[int]) -> list[str]:
+    def _losses(self, flawed: set[int], times: Sequence[int]) -> list[str]:
         signs = [f"frame {min(flawed)} is damaged"] if flawed else []
-        steps = np.diff(sorted(times))
+        steps = np.diff(np.sort(times))
         if len(steps) and (usual := np.median(steps)) > 0:
             lost = np.maximum(0, (steps / usual + 0.25).astype(int) - 1)
             if lost.any() and (abs(steps / usual - 1) < 0.25).mean() >= _STEADY_SHARE:

@@ -24,10 +24,20 @@ _DEEP_FORMATS = {1: "gray16", 2: "ya16", 3: "rgb48", 4: "rgba64"}
 _ORIENTATION = 274
 
 
-def read_picture(path: Path) -> Picture:
+def _is_tiff(path: Path) -> bool:
     with path.open("rb") as file:
-        is_tiff = file.read(4) in tiff.SIGNATURES
-    if is_tiff:
+        return file.read(4) in tiff.SIGNATURES
+
+
+def declared_fills(path: Path) -> tuple[Any, ...]:
+    if not _is_tiff(path):
+        return ()
+    with open_array(path, tiff.open_tiff, Request()) as content:
+        return content.packing.fills
+
+
+def read_picture(path: Path) -> Picture:
+    if _is_tiff(path):
         with open_array(path, tiff.open_tiff, Request()) as content:
             if (stack := Stack(path, content)).count > 1:
                 raise ValueError(_several(path))
@@ -108,24 +118,23 @@ def joined(picture: Picture) -> np.ndarray:
     return np.concatenate([part for part in picture[:2] if isinstance(part, np.ndarray)], 2)
 
 
-def tiff_form(picture: Picture, page: Any = None) -> dict[str, Any]:
-    """Options for tifffile. `page` is the one that the picture came from."""
-    coloured = picture.colour.shape[2] == 3 and (page is None or page.photometric > 1)
-    options = tiff.kept_tags(page, stored_values=True)
-    options |= {"photometric": "rgb" if coloured else "minisblack", "iccprofile": picture.profile}
-    if picture.alpha is not None:
-        premultiplied = page is not None and page.extrasamples[0] == 1
-        options["extrasamples"] = ["assocalpha" if premultiplied else "unassalpha"]
-    return options
+def tiff_form(picture: Picture) -> dict[str, Any]:
+    """Options for tifffile."""
+    return {
+        "photometric": "rgb" if picture.colour.shape[2] == 3 else "minisblack",
+        "iccprofile": picture.profile,
+        "extrasamples": None if picture.alpha is None else ["unassalpha"],
+        **(picture.tags or {}),
+    }
 
 
-def write_picture(path: Path, picture: Picture, page: Any = None) -> None:
+def write_picture(path: Path, picture: Picture) -> None:
     pixels, suffix = joined(picture), path.suffix.lower()
     single = pixels[..., 0] if pixels.shape[2] == 1 else pixels
     if suffix in _TIFF:
         layout = {"planarconfig": "contig"} if single.ndim == 3 else {}
         tifffile = library("tifffile", path)
-        tifffile.imwrite(path, single, metadata=None, **layout, **tiff_form(picture, page))
+        tifffile.imwrite(path, single, metadata=None, **layout, **tiff_form(picture))
     elif pixels.dtype == np.uint16 and (single.ndim == 3 or suffix in _PNM):
         _write_deep(path, pixels)
     else:

@@ -1,6 +1,7 @@
 """One image, apart from the file that it came from."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ class Picture(NamedTuple):
     colour: np.ndarray  # `(H, W, C)`
     alpha: np.ndarray | None = None  # `(H, W, 1)`
     profile: bytes | None = None  # ICC
+    tags: Mapping[str, Any] | None = None  # a TIFF's, as options for tifffile
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

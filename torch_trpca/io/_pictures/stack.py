@@ -10,6 +10,7 @@ from PIL import Image
 from ...tensors._arrays import MOST_CHANNELS
 from .._array_files.contents import Content
 from .._array_files.packing import as_numpy
+from .._array_files.tiff import kept_tags
 from .._errors import RefusedError
 from .picture import Picture, upright
 
@@ -54,7 +55,10 @@ class Stack:
         if len(extra) == 1 and (extra[0] != _UNNAMED_SAMPLE or page.photometric == _RGB):
             pixels, alpha = pixels[..., :-1], pixels[..., -1:]
         profile = page.tags.valueof(_PROFILE) if page.photometric <= _PALETTE else None
-        return Picture(self._grey_or_rgb(pixels), alpha, profile)
+        tags = kept_tags(page, stored_values=True)
+        tags |= {"photometric": "minisblack"} if page.photometric <= _GREY else {}
+        tags |= {"extrasamples": extra} if alpha is not None and extra != [_UNNAMED_SAMPLE] else {}
+        return Picture(self._grey_or_rgb(pixels), alpha, profile, tags)
 
     def _grey_or_rgb(self, pixels: np.ndarray) -> np.ndarray:
         page, space = self._page, self._page.photometric

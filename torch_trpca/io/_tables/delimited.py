@@ -26,6 +26,7 @@ _MARKED = {  # UTF-32's mark starts with UTF-16's
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _FORMULA = re.compile(r"\s*[-+=@＝＋－＠]\s*\S|[\t\r]")
+_FILL = re.compile(r"(?im)^\W*(?:no_?data|_?fill|missing)[ _]?value[\s=:,;]+(-?\d[\d.e+]*)[\s,;]*$")
 _DIGITS = 12
 
 
@@ -34,6 +35,7 @@ class _Dialect(NamedTuple):
     separator: str  # a space stands for any run of spaces and tabs
     line_end: str
     cells_per_byte: float
+    fills: list[str]  # as a grid's heading declares them
 
     def open(self, path: Path, mode: str) -> Any:
         # Bytes that the encoding lacks come back as they were, so any code page keeps its text.
@@ -57,7 +59,7 @@ def _sample(path: Path) -> tuple[str, str, int]:
 
 def is_text(path: Path) -> bool:
     text = _sample(path)[1]
-    return bool(text) and not re.search("[\0-\x08\x0e-\x19]", text)
+    return 100 * len(re.findall("[\0-\x08\x0e-\x19]", text)) < len(text)  # loggers leave a few
 
 
 def looks_like_a_table(path: Path) -> bool:
@@ -102,7 +104,7 @@ def _dialect(path: Path) -> _Dialect:
     stated, end = re.match(r'"?sep=(.)"?[\r\n]', text), re.search("\r\n|\r|\n", text)
     separator = stated[1] if stated else _separator(_lines(text))
     cells = len(text.split()) if separator == " " else text.count(separator) + text.count("\n")
-    return _Dialect(encoding, separator, end[0] if end else "\n", cells / size)
+    return _Dialect(encoding, separator, end[0] if end else "\n", cells / size, _FILL.findall(text))
 
 
 @contextmanager
@@ -111,6 +113,8 @@ def open_delimited(path: Path, request: Request) -> Iterator[Contents]:
         raise ValueError("it is not text")
     dialect = _dialect(path)
     require_cells(path, dialect.cells_per_byte * path.stat().st_size)
+
+    request = request._replace(missing=[*request.missing, *dialect.fills])
 
     def rows() -> Iterator[Row]:
         with dialect.open(path, "r") as file:

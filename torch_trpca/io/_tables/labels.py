@@ -1,7 +1,7 @@
 """Which columns of numbers are not measurements, but say when or where a row was measured."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from .._errors import RefusedError
 _WORDS = (
     r"date|datum|fecha|time|zeit|datetime|date[ _]?time|timestamp|year|jahr|month|week|day|hour"
     r"|minute|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site|sensor|name|wavelength"
-    r"|wavenumber|unnamed: 0"
+    r"|wavenumber|lat|latitude|lon|longitude|unnamed: 0"
 )
 _LABEL = re.compile(rf"#? ?({_WORDS})([ _]?[(\[].*[)\]]|[ _](s|ms|us|ns|sec|min|h|nm|utc))?")
 _ENDS_AS_LABEL = re.compile(r".*[ _.](id|date|timestamp)")
+_TELLING = 8  # values, which are hardly ever in order by chance
 
 
 def is_label_name(name: str) -> bool:
@@ -54,24 +55,51 @@ def title(names: Sequence[str], column: int) -> str:
     return f"column {names[column]!r}" if names[column] else f"column {column + 1}"
 
 
+def is_whole(values: np.ndarray) -> bool:
+    return bool((values == values.round())[np.isfinite(values)].all())
+
+
+def _are_dates(values: np.ndarray) -> bool:
+    """As 20240131, as seconds from 1970, or in order as years or a spreadsheet's days."""
+    low, high = values.min(), values.max()
+    if any(6e8 * unit < low <= high < 2.2e9 * unit for unit in (1, 1e3, 1e6, 1e9)):
+        return True
+    if is_whole(values) and any(
+        1.9e7 * unit < low <= high < 2.1e7 * unit for unit in (1, 1e4, 1e6)
+    ):
+        days = values // 10 ** (len(str(int(low))) - 8)
+        return bool(((days // 100 % 100 <= 12) & (days % 100 <= 31)).all())
+    in_range = 3e4 < low < high < 6e4 or (1800 < low < high < 2100 and is_whole(values))
+    steps = np.diff(values)
+    return bool(in_range and len(values) >= _TELLING and (steps.min() >= 0 or steps.max() <= 0))
+
+
 def numeric_labels(
-    columns: dict[int, np.ndarray], names: Sequence[str], labelled: bool
+    columns: dict[int, np.ndarray],
+    names: Sequence[str],
+    labelled: bool,
+    padded: Collection[int] = (),
 ) -> tuple[set[int], list[str]]:
     """Return the labels among the columns of numbers, and a warning for each that is a guess.
 
-    A table that is `labelled` has a column of dates or names already.
+    A table that is `labelled` has a column of dates or names already, and `padded` columns have
+    leading zeros. No sign counts if half of the columns show it.
     """
     found = {k for k in columns if is_label_name(names[k])}
     found = found if len(found) < len(columns) else set()
     found |= {k for k in columns if any(names) and not names[k] and is_counting(columns[k])}
     others = [k for k in columns if k not in found]
     ordered = [k for k in others if is_monotonic(columns[k])]
+    whole = [k for k in others if is_whole(columns[k])]
     guessed = [k for k in ordered if is_counting(columns[k]) and 2 * len(ordered) < len(others)]
-    if not (labelled or found) and ordered == others[:1] and len(columns[others[0]]) >= 8:
-        guessed = ordered
+    for odd in ([k for k in others if k in padded], [k for k in others if _are_dates(columns[k])]):
+        guessed += odd if 2 * len(odd) < len(others) else []
+    if others and not (labelled or found) and len(first := columns[others[0]]) >= _TELLING:
+        names_rows = whole == others[:1] and len(np.unique(first)) == len(first)
+        guessed += others[:1] if ordered == others[:1] or names_rows else []
     warnings = [
-        f"{title(names, k)} runs in order, as times and row numbers do, and is kept out of the "
-        "numbers; if it is a measurement, name the real labels with --labels, or pass --labels none"
-        for k in guessed
+        f"{title(names, k)} looks like times or row numbers, and is kept out of the numbers; if it "
+        "is a measurement, name the real labels with --labels, or pass --labels none"
+        for k in sorted(set(guessed))
     ]
     return found | set(guessed), warnings

@@ -6,7 +6,7 @@ import numpy as np
 
 from .cells import Kind
 from .grid import Grid
-from .labels import is_counting, is_label_name, is_monotonic
+from .labels import is_counting, is_label_name, is_monotonic, is_whole
 
 _MOST_HEADERS = 1000  # rows of words that are looked at as text
 
@@ -104,7 +104,7 @@ def _find_header(
             )
     else:
         start = header + 1
-    while start < count and _is_subheading(survey, start):
+    while start < count and _is_subheading(grid, survey, start):
         start += 1
     if skipped := [k for k in np.flatnonzero(survey.full[:start]).tolist() if k != header]:
         warnings.append(
@@ -114,12 +114,14 @@ def _find_header(
     return header, start, warnings
 
 
-def _is_subheading(survey: _Survey, row: int) -> bool:
+def _is_subheading(grid: Grid, survey: _Survey, row: int) -> bool:
     """Units, or each column's height or position."""
     if survey.dated and survey.keyed[row]:
         return False
     if survey.numbers[row]:
-        return bool(survey.miskeyed[row])
+        own, below = (grid.values[run, survey.numeric] for run in (row, slice(row + 1, row + 21)))
+        unlike = survey.key is not None and is_whole(own) and not is_whole(below)
+        return bool(survey.miskeyed[row] or (unlike and not survey.keyed[row]))
     return bool(survey.words[row] or not (survey.keyed[row] or survey.blank[row]))
 
 
@@ -141,9 +143,6 @@ def _is_header(grid: Grid, survey: _Survey, row: int) -> bool | None:
     below = [line[np.isfinite(line)] for line in grid.values[row + 1 : row + 21, columns]]
     if not below or len(own) < 3 or len(np.unique(own[np.isfinite(own)])) < len(own):
         return None
-
-    def is_whole(values: np.ndarray) -> bool:
-        return bool((values == values.round()).all())
 
     for test, least in ((is_counting, 3), (is_whole, 3), (is_monotonic, 8)):
         if len(own) >= least and test(own) and not any(map(test, below)):

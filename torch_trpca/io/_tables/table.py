@@ -1,5 +1,6 @@
 """A sheet's matrix of numbers, and the sheet again with the parts in its place."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from .labels import is_label_name, named_columns, numeric_labels, title
 from .rows import Rows, find_rows
 
 TABLES = (*PARTS, "filled")
+
+_ROWS_LOOKED_AT = 100
 
 
 def table_content(
@@ -75,7 +78,9 @@ class Table:
             if k not in texts and k not in given
         }
         if request.labels is None and columns:
-            given, doubts = numeric_labels(columns, self._names, bool(texts))
+            cells = (cell for row in grid.texts(body[:_ROWS_LOOKED_AT]) for cell in enumerate(row))
+            padded = {k for k, cell in cells if re.match(r"0\d", cell)}
+            given, doubts = numeric_labels(columns, self._names, bool(texts), padded)
             self._warnings += doubts
         self._labels = sorted(texts | given)
         self._columns = [k for k in columns if k not in given]
@@ -174,7 +179,7 @@ def _names(grid: Grid, rows: Rows, kinds: np.ndarray) -> list[str]:
         if len(wrong := np.flatnonzero((used > width) | short)):
             row = rows.body[wrong[0]]
             remedy = (
-                "write nan for each gap"
+                "write nan for each gap, or if it is part of the heading, give --header-rows"
                 if grid.separator == " "
                 else "check that the file is whole, and that numbers with commas are in quotes"
             )
