@@ -71,6 +71,7 @@ def test_an_earlier_part_in_another_format_goes(tmp_path):
 
 def test_the_outputs_of_the_first_release_are_ours(tmp_path):
     keys = ("version", "input", "device", "rank", "warnings", "seconds")
+    write(tmp_path, "earlier", names=["preview.png"], files=["preview.png"])
     (tmp_path / "masks").mkdir()
     (tmp_path / "report.json").write_text(json.dumps({**dict.fromkeys(keys, ""), "frames": 2}))
     for name in ("preview.png", "masks/000000.png", "masks/000001.png", "masks/mine.png"):

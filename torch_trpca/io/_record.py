@@ -10,9 +10,11 @@ from pathlib import Path
 RECORD = ".torch-trpca-outputs.json"
 
 _END_BYTES = 1 << 16
-# Version 0.1 kept no record, and its report tells which of these it wrote.
+# The first release kept no record, and its report tells which of these it wrote.
 _EARLY_VIDEO = ("background.mp4", "foreground.mp4", "preview.png", "report.json")
 _EARLY_ARRAY = ("low_rank.npy", "sparse.npy", "result.safetensors", "preview.png", "report.json")
+_IN_EVERY_REPORT = {"version", "input", "device", "rank", "warnings", "seconds"}
+_IN_LATER_REPORTS = {"causes", "uncertainty"}
 
 
 class Record:
@@ -21,11 +23,10 @@ class Record:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.files: dict[str, str | None] = {}
-        try:
+        with suppress(OSError, ValueError, TypeError):
             self.files = dict(json.loads((folder / RECORD).read_bytes()))
-        except (OSError, ValueError, TypeError):
-            with suppress(OSError, ValueError, TypeError, KeyError):
-                self.files = dict.fromkeys(_reported(folder))
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            self.files |= dict.fromkeys(_reported(folder))
 
     def owns(self, name: str) -> bool:
         """Whether we wrote this file, and nobody has changed it since."""
@@ -50,7 +51,7 @@ def _fingerprint(path: Path) -> str:
 
 def _reported(folder: Path) -> list[str]:
     report = json.loads((folder / "report.json").read_bytes())
-    if not {"version", "input", "device", "rank", "warnings", "seconds"} <= set(report):
+    if not set(report) >= _IN_EVERY_REPORT or _IN_LATER_REPORTS & set(report):
         return []
     if "frames" not in report:
         return list(_EARLY_ARRAY)
