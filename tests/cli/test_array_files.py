@@ -56,6 +56,7 @@ WRITERS = {
     "x.npz": lambda path, x: np.savez_compressed(path, x=x, rate=25),
     "v5.mat": lambda path, x: scipy.io.savemat(path, {"x": x, "rate": 25, "note": "text"}),
     "v73.mat": matlab_73,
+    "v73.h5": matlab_73,
     "x.h5": lambda path, x: hdf5(path, x.astype(">f4"), compression="gzip"),
     "x.tif": lambda path, x: tifffile.imwrite(path, x, byteorder=">"),
     "lzw.tiff": lambda path, x: tifffile.imwrite(path, x, compression="lzw"),

@@ -7,33 +7,56 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...tensors._stored import mapped_if_possible
 from .._errors import RefusedError, library, require_room
 from .contents import Content, Contents, Entry, Request
 from .packing import Unsigned, coordinates, declared, is_unsigned, numbers, unapplied
 
+MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
 # For files that do not name their filter.
 _FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
 
 
+class _Transposed:
+    """A dataset with its axes reversed, as MATLAB sees what it wrote."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
+        self.chunks = dataset.chunks and dataset.chunks[::-1]
+        self.strides = tuple(math.prod(self.shape[:axis]) for axis in range(len(self.shape)))
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        return self._dataset[(*box, *[slice(None)] * (len(self.shape) - len(box)))[::-1]].T
+
+
 @contextmanager
-def open_hdf5(path: Path, request: Request) -> Iterator[Contents]:
+def open_hdf5(path: Path, request: Request, from_matlab: bool = False) -> Iterator[Contents]:
     h5py = library("h5py", path)
     with h5py.File(path, "r") as file:
-        found, contents, seen = list(members(h5py, file)), {}, set()
-        others = coordinates(attributes(item) for _, item, _ in found if item is not None)
+        found, contents, seen = list(_members(h5py, file)), {}, set()
+        others = coordinates(_attributes(item) for _, item, _ in found if item is not None)
         for name, item, link in sorted(found, key=lambda member: member[2] is not None):
             if item is None:
                 opener = partial(_refuse_link, path, name, link)
                 contents[name] = Entry(None, opener, isinstance(link, h5py.SoftLink))
-            elif item.shape and not name.startswith("#"):
-                auxiliary = item.id in seen or name.rpartition("/")[2] in others
-                contents[name] = Entry(item.shape, partial(read_dataset, item, request), auxiliary)
+                continue
+            kind = _attributes(item).get("MATLAB_class", "double" if from_matlab else None)
+            if item.shape and not name.startswith("#") and kind in (None, *MATLAB_NUMBERS):
+                contents[name] = Entry(
+                    item.shape[::-1] if kind else item.shape,
+                    partial(_read, item, request, transposed=bool(kind)),
+                    item.id in seen or name.rpartition("/")[2] in others,
+                )
                 seen.add(item.id)
         yield contents
 
 
-def members(h5py: Any, group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any, Any]]:
+def _members(h5py: Any, group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any, Any]]:
     """Yield each dataset's name, itself or None if it is absent, and the link that leads to it."""
     for name in group:
         link, item = group.get(name, getlink=True), None
@@ -44,13 +67,13 @@ def members(h5py: Any, group: Any, above: tuple[Any, ...] = ()) -> Iterator[tupl
             if link is None:
                 raise
         if isinstance(item, h5py.Group) and item.id not in (*above, group.id):
-            for inner, dataset, inner_link in members(h5py, item, (*above, group.id)):
+            for inner, dataset, inner_link in _members(h5py, item, (*above, group.id)):
                 yield f"{name}/{inner}", dataset, inner_link or link
         elif item is None or isinstance(item, h5py.Dataset):
             yield name, item, link
 
 
-def attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: Any) -> dict[str, Any]:
     found = {}
     for name in item.attrs:
         with suppress(OSError, TypeError):  # a type that h5py has no form for
@@ -66,8 +89,8 @@ def _refuse_link(path: Path, name: str, link: Any) -> Content:
     )
 
 
-def read_dataset(dataset: Any, request: Request) -> Content:
-    path, stated = Path(dataset.file.filename), attributes(dataset)
+def _read(dataset: Any, request: Request, *, transposed: bool) -> Content:
+    path, stated = Path(dataset.file.filename), _attributes(dataset)
     _require_readable(library("h5py", path), dataset)
     packing, warnings = declared(stated, dataset.dtype), unapplied(stated)
     packing = packing.with_fills(fill for fill in numbers(dataset.fillvalue) if fill != 0)
@@ -81,6 +104,8 @@ def read_dataset(dataset: Any, request: Request) -> Content:
             raise RefusedError(message)
         warnings.append(message)
     array = mapped_if_possible(dataset)
+    if transposed:
+        array = _Transposed(array) if array is dataset else array.T
     axes = [axis.label for axis in dataset.dims] if "DIMENSION_LABELS" in stated else []
     array = Unsigned(array) if is_unsigned(stated, dataset.dtype) else array
     return Content(array, packing, axes if all(axes) else (), warnings=warnings)

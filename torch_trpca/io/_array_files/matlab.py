@@ -10,25 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import RefusedError, library, require_room
-from . import hdf5
 from .contents import Content, Contents, Entry, Request, Writer, each_part
+from .hdf5 import MATLAB_NUMBERS, open_hdf5
 
-_NUMBERS = {"double", "single", "logical", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
 _MOST_BYTES = (1 << 31) - 1024  # of a variable in version 5
-
-
-class _Transposed:
-    """A dataset with its axes reversed, as MATLAB sees what it wrote."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
-        self.chunks = dataset.chunks and dataset.chunks[::-1]
-        self.strides = tuple(math.prod(self.shape[:axis]) for axis in range(len(self.shape)))
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        return self._dataset[(*box, *[slice(None)] * (len(self.shape) - len(box)))[::-1]].T
 
 
 @contextmanager
@@ -38,22 +23,8 @@ def open_matlab(path: Path, request: Request) -> Iterator[Contents]:
     if b"\x89HDF" not in (start[:4], start[512:516]):
         yield dict(_version_5(path, request.key))
         return
-
-    def read(dataset: Any) -> Content:
-        content = hdf5.read_dataset(dataset, request)
-        array = content.array
-        return content._replace(
-            array=array.T if isinstance(array, np.ndarray) else _Transposed(array)
-        )
-
-    h5py = library("h5py", path)
-    with h5py.File(path, "r") as file:
-        yield {
-            name.replace("/", "."): Entry(item.shape[::-1], partial(read, item))
-            for name, item, _ in hdf5.members(h5py, file)
-            if item is not None and item.shape and not name.startswith("#")
-            if hdf5.attributes(item).get("MATLAB_class", "double") in _NUMBERS
-        }
+    with open_hdf5(path, request, from_matlab=True) as contents:
+        yield {name.replace("/", "."): entry for name, entry in contents.items()}
 
 
 def _version_5(path: Path, key: str | None) -> Iterator[tuple[str, Entry]]:
@@ -68,9 +39,9 @@ def _version_5(path: Path, key: str | None) -> Iterator[tuple[str, Entry]]:
 
     variables = scipy_io.whosmat(str(path), appendmat=False)
     # A struct's fields show only once it is loaded.
-    wanted = key in [name for name, _, kind in variables if kind in _NUMBERS]
+    wanted = key in [name for name, _, kind in variables if kind in MATLAB_NUMBERS]
     for name, shape, kind in variables:
-        if kind in _NUMBERS:
+        if kind in MATLAB_NUMBERS:
             yield name, Entry(shape, partial(read, name, shape))
         elif kind in ("struct", "cell") and not wanted:
             yield from _fields(path, name, load(name))

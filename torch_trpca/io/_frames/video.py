@@ -18,7 +18,7 @@ from .reader import DEFAULT_RATE, LazyPicture, Reader
 
 _SPARE_FRAMES = 3  # by which a header may overstate the length
 # FFmpeg chooses these by a file's name alone, and draws text as a video.
-_GUESSES = {"tty", "bin", "xbin", "adf", "idf", "image2", "rawvideo"}
+_GUESSES = {"tty", "bin", "xbin", "adf", "idf", "rawvideo"}
 _STEADY_SHARE = 0.8  # of the intervals: with fewer alike, the rate varies by design
 
 
