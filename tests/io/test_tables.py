@@ -273,6 +273,12 @@ def test_a_plain_matrix_loses_no_row_or_column(tmp_path, seed):
         assert_clean(tmp_path / "x.txt", expected=expected)
 
 
+def test_a_very_wide_table(tmp_path):
+    wide = RNG.integers(0, 9, (4, 15_000))
+    names = [f"a gene with a long name {k}" for k in range(wide.shape[1])]
+    assert_clean(as_csv(tmp_path, [names, *wide.tolist()], ";"), expected=wide)
+
+
 def test_workbooks_with_several_sheets(tmp_path):
     frame = pandas.DataFrame(X, pandas.Index(DATES, name="date"), NAMES)
     with pandas.ExcelWriter(path := tmp_path / "x.xlsx", engine="openpyxl") as writer:

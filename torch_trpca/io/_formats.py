@@ -35,7 +35,10 @@ def _starts(*signatures: bytes) -> Test:
 def _zip_with(pattern: str) -> Test:
     def test(path: Path, start: bytes) -> bool:
         if start.startswith(b"PK"):
-            with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            with (
+                suppress(zipfile.BadZipFile, ValueError, NotImplementedError),
+                zipfile.ZipFile(path) as archive,
+            ):
                 return any(re.fullmatch(pattern, name) for name in archive.namelist())
         return False
 

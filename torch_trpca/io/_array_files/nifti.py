@@ -20,7 +20,8 @@ _GZIP = b"\x1f\x8b"
 @contextmanager
 def open_nifti(path: Path, _: Request) -> Iterator[Contents]:
     nibabel = library("nibabel", path)
-    with library("nibabel.imageglobals", path).LoggingOutputSuppressor(), _bytes(path) as file:
+    nibabel.imageglobals.logger.disabled = True  # it prints each oddity of a header that it mends
+    with _bytes(path) as file:
         if path.name.lower().removesuffix(".gz").endswith((".hdr", ".img")):
             image = nibabel.load(path)
             data = Path(image.file_map["image"].filename)

@@ -41,8 +41,10 @@ def _on_failure(fault: Callable[[av.FFmpegError], ValueError] | None = None) -> 
 
 def is_video(path: Path) -> bool:
     with _on_failure(), _open(path) as container:
-        sized = any(stream.width for stream in container.streams.video if stream.codec_context)
-        return sized and container.format.name not in _GUESSES
+        if container.streams.video and container.format.name not in _GUESSES:
+            # Raw numbers can pass for a stream until a frame is asked of them.
+            frame = next(container.decode(_moving(container)), None)
+            return frame is not None
     return False
 
 

@@ -18,6 +18,7 @@ from .table import TABLES, Table
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".asc")
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 1 << 18, 200
+_WIDEST_SAMPLE = 1 << 23  # for a header that is longer than the usual sample
 _MARKED = {  # UTF-32's mark starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,6 +48,12 @@ def _sample(path: Path) -> tuple[str, str, int]:
     """Return the encoding, the start of the text, and its bytes."""
     with path.open("rb") as file:
         start = file.read(_SAMPLE_BYTES)
+        while (
+            len(start) < _WIDEST_SAMPLE
+            and len(start.splitlines()) < 4
+            and (more := file.read(len(start)))
+        ):
+            start += more
     encoding = next((name for mark, name in _MARKED.items() if start.startswith(mark)), "utf-8")
     for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if encoding == "utf-8" and 4 * zeros.count(0) > len(start):

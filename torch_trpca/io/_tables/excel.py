@@ -120,6 +120,8 @@ def _write(
 ) -> None:
     books = [openpyxl.Workbook(write_only=True) for _ in names]
     sheets = [book.create_sheet(title) for book in books]
+    for sheet in sheets:
+        sheet.sheet_format.defaultColWidth = 20  # or dates show as ####
 
     def as_text(sheet: Any, text: str) -> Any:
         """Left to itself, the library writes text that starts with = as a formula."""

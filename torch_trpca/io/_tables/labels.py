@@ -89,7 +89,7 @@ def numeric_labels(
     found = found if len(found) < len(columns) else set()
     found |= {k for k in columns if any(names) and not names[k] and is_counting(columns[k])}
     others = [k for k in columns if k not in found]
-    ordered = [k for k in others if is_monotonic(columns[k])]
+    ordered = [k for k in others if len(columns[k]) >= _TELLING and is_monotonic(columns[k])]
     whole = [k for k in others if is_whole(columns[k])]
     guessed = [k for k in ordered if is_counting(columns[k]) and 2 * len(ordered) < len(others)]
     for odd in ([k for k in others if k in padded], [k for k in others if _are_dates(columns[k])]):
