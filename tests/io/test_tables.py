@@ -92,6 +92,7 @@ NUMBERS_AS_LABELS = {
     "compact dates": lambda day: f"{day:%Y%m}01",
     "epoch, unsorted": lambda day: str(1_700_000_000 + day.day * 3600),
     "serial, repeated": lambda day: str(day.toordinal() // 3 - 200_000),
+    "serial, one absent": lambda day: str(day.toordinal() - 693594) * (day.day != 20),
     "hours and minutes": lambda day: f"{day:%d}.30",
     "identifiers": lambda day: str(day.toordinal() * 37 % 101),
 }
@@ -252,6 +253,8 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert values(path, decimal=".").tolist() == [[1.234, 5], [987, 2], [12, 7]]
     assert_clean(as_csv(tmp_path, table(gap="ERR")), missing=["err"])
     assert_clean(as_csv(tmp_path, table(gap="-9999.0")), missing=["-9999"])
+    pandas.DataFrame(X).fillna(0).to_csv(path)  # whose header and index start with 0
+    assert_clean(path, expected=np.where(X == 0, np.nan, X), missing=["0"])
     assert_clean(
         as_csv(tmp_path, changed("x")), expected=np.delete(X, [1, 3], 1), labels=["zürich", "5"]
     )

@@ -17,7 +17,7 @@ _BYTES_PER_CELL = 128  # the least that a fit takes; reading takes a quarter of 
 
 def require_cells(path: Path | str, count: float, bytes_each: int = _BYTES_PER_CELL) -> None:
     remedy = "split it, or save its numbers as .npy or HDF5, which are read in place"
-    what = f"{path}, a table of about {count:,.0f} cells,"
+    what = f"{path}, a table of about {float(f'{count:.2g}'):,.0f} cells,"
     require_memory(int(count * bytes_each), "cpu", what, remedy)
 
 
@@ -29,7 +29,6 @@ class Grid:
     ) -> None:
         self.rows, self.source, self.separator = rows, source, separator
         self.mark = request.decimal or decimal_mark(rows(), separator, source)
-        self._fills = request.fills
         self._words = {word.strip().lower(): math.nan for word in request.missing}
         self._words |= {"true": 1.0, "false": 0.0} if request.as_mask else {}
         blocks, height, width = [], 0, 1
@@ -56,8 +55,6 @@ class Grid:
         sorts = np.full(len(cells), Kind.NUMBER, np.uint8)
         for k in np.flatnonzero(np.isnan(found)).tolist():
             sorts[k], found[k] = read_cell(cells[k], self.mark, self._words)
-        gaps = np.isin(found, self._fills)
-        sorts[gaps], found[gaps] = Kind.MISSING, np.nan
         require_cells(self.source, len(block) * int(lengths.max()))
         present = np.arange(lengths.max()) < lengths[:, None]
         values, kinds = np.full(present.shape, np.nan), np.zeros(present.shape, np.uint8)

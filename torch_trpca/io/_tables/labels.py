@@ -85,6 +85,8 @@ def numeric_labels(
     A table that is `labelled` has a column of dates or names already, and `padded` columns have
     leading zeros. No sign counts if half of the columns show it.
     """
+    gaps = {k: np.isnan(values) for k, values in columns.items()}
+    columns = {k: v[~gaps[k]] if gaps[k].mean() < 0.1 else v for k, v in columns.items()}
     found = {k for k in columns if is_label_name(names[k])}
     found = found if len(found) < len(columns) else set()
     found |= {k for k in columns if any(names) and not names[k] and is_counting(columns[k])}

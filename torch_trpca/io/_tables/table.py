@@ -83,7 +83,9 @@ class Table:
             given, doubts = numeric_labels(columns, self._names, bool(texts), padded)
             self._warnings += doubts
         self._labels = sorted(texts | given)
-        self._columns = [k for k in columns if k not in given]
+        for column in columns.values():  # only now, since a header or a time may be 0 too
+            column[np.isin(column, request.fills)] = np.nan
+        self._columns = [k for k in columns if k not in given and not np.isnan(columns[k]).all()]
         require_matrix(grid.source, len(body), len(self._columns))
         unused = sorted({*range(len(numbers))} - {*self._labels, *self._columns})
         self._warnings += [
