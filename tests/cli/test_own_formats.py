@@ -55,7 +55,7 @@ TABLES = {
     ),
     "x.xlsx": (
         lambda x, path: x.to_excel(path, sheet_name="Halle", engine="openpyxl"),
-        lambda path: pandas.read_excel(path, "Halle", index_col=0),
+        lambda path: pandas.read_excel(path, "Halle", index_col=0, engine="openpyxl"),
     ),
     "x.parquet": (lambda x, path: x.to_parquet(path), pandas.read_parquet),
 }
