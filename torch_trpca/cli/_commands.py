@@ -15,7 +15,7 @@ import typer
 from .. import __version__
 from ..datasets import demo_clip
 from ..io._arrays import open_array
-from ..io._formats import NAMES, identify
+from ..io._formats import NAMES
 from ..io._frames.reader import DEFAULT_RATE
 from ..io._gaps import frame_gaps
 from ..io._readers import frames_in, open_frames
@@ -90,7 +90,7 @@ def separate(
     given = {name: value for name, value in locals().items() if name not in ("output", "force")}
     with one_line_errors(), _taking(output, force) as place:
         settings = Settings(**given)
-        as_array = identify(source).open is not None and not settings.has("video")
+        as_array = settings.kind.open is not None and not settings.has("video")
         work = _separate_array if as_array else _separate_video
         summary = on_device(settings.device, lambda chosen: work(settings, place, chosen))
     if summary is None:
@@ -99,7 +99,7 @@ def separate(
 
 
 def _separate_array(settings: Settings, place: Destination, device: torch.device) -> str:
-    source, opener = settings.source, identify(settings.source).open
+    source, opener = settings.source, settings.kind.open
     assert opener is not None
     settings.refuse(["online"], f"is for video, and {source} is an array; add --video")
     solver, mask, start = settings.solver(), settings.mask(), time.perf_counter()
@@ -128,7 +128,10 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
 def _separate_video(settings: Settings, place: Destination, device: torch.device) -> str | None:
     """Return the summary, or None if the run was interrupted."""
     source, request, rank = settings.source, settings.request(), settings.video_rank()
-    with frames_in(source, request) as reader, frame_gaps(reader, request, settings.mask()) as gaps:
+    with (
+        frames_in(source, request, settings.kind) as reader,
+        frame_gaps(reader, request, settings.mask()) as gaps,
+    ):
         online = settings.has("online")
         begin, work = (
             (place.in_place, separate_online) if online else (place.staged, separate_video)

@@ -6,12 +6,13 @@ import inspect
 import re
 import tomllib
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
 from ..io._array_files.contents import Request
-from ..io._formats import identify
+from ..io._formats import Format, identify
 from ..io._masks import MaskFile
 from ..solvers._engine.solver import Solver
 from ..tensors._checks import check_integer
@@ -43,6 +44,11 @@ class Settings:
             self._values["rank"] = parse_rank(self._values["rank"])
         self.device: str = self._values.get("device", "auto")
 
+    @cached_property
+    def kind(self) -> Format:
+        """The source's format, which may take a decoded frame to tell."""
+        return identify(self.source)
+
     def has(self, name: str) -> bool:
         return self._values.get(name, False) is not False
 
@@ -58,7 +64,7 @@ class Settings:
         self.refuse(_TABLE_KEYS, f"is for tables, and {self.source} is none; leave it out")
 
     def require_key_is_used(self) -> None:
-        if identify(self.source).open is None:
+        if self.has("key") and self.kind.open is None:
             self.refuse(["key"], f"is for arrays, and {self.source} is none; leave it out")
 
     def files(self) -> list[Path]:
@@ -89,7 +95,7 @@ class Settings:
             return None
         if not (path := self._values[given[0]] if given else self.source).exists():
             raise ValueError(f"the mask {path} does not exist; check the name")
-        if identify(path).open is None:
+        if key is not None and identify(path).open is None:
             self.refuse(["mask_key"], f"is for arrays, and {path} is none; leave it out")
         meaning = {"observed": False, "damaged": True}.get("".join(given), marks_damage)
         return MaskFile(path, meaning, key)

@@ -41,11 +41,11 @@ class MaskFile(NamedTuple):
 
 def observed_entries(mask: MaskFile, content: Content) -> np.ndarray:
     """Flags that broadcast to an array, and are true where it was observed."""
-    if (opener := identify(mask.path).open) is None:
-        reader = open_frames(mask.path)
+    if (kind := identify(mask.path)).open is None:
+        reader = open_frames(mask.path, kind)
         flags = np.stack([white(reader, picture) for picture, _ in reader.pictures()])
         return _aligned(mask, (flags[0] if len(flags) == 1 else flags) ^ mask.marks_damage, content)
-    with open_array(mask.path, opener, mask.request) as own:
+    with open_array(mask.path, kind.open, mask.request) as own:
         array = values_of(own)
         if isinstance(array, np.ndarray) and array.dtype == bool and not mask.marks_damage:
             return _aligned(mask, array, content)  # a map stays on disk

@@ -8,16 +8,16 @@ from ._array_files.contents import Request
 from ._array_files.packing import Packing
 from ._arrays import open_array, values_of
 from ._errors import blaming
-from ._formats import FOLDER, PICTURE, identify
+from ._formats import FOLDER, PICTURE, Format, identify
 from ._frames.reader import Reader
 from ._frames.stills import AnimationReader, FolderReader, StackReader
 from ._frames.video import VideoReader
 from ._pictures import open_image
 
 
-def open_frames(path: Path) -> Reader:
+def open_frames(path: Path, kind: Format | None = None) -> Reader:
     """A video, an animation, a folder of images or one image."""
-    kind = identify(path)
+    kind = kind or identify(path)
     if kind is not PICTURE:
         return FolderReader(path) if kind is FOLDER else VideoReader(path)
     with blaming(path), open_image(path) as image:
@@ -28,12 +28,13 @@ def open_frames(path: Path) -> Reader:
 
 
 @contextmanager
-def frames_in(path: Path, request: Request) -> Iterator[Reader]:
+def frames_in(path: Path, request: Request, kind: Format | None = None) -> Iterator[Reader]:
     """Those, or an array. A TIFF gives its stored numbers, and any other array its values."""
-    if (opener := identify(path).open) is None:
-        yield open_frames(path)
+    kind = kind or identify(path)
+    if kind.open is None:
+        yield open_frames(path, kind)
         return
-    with open_array(path, opener, request) as content:
+    with open_array(path, kind.open, request) as content:
         if content.page is None and content.packing.rescales:
             content = content._replace(array=values_of(content), packing=Packing())
         yield StackReader(path, content)
