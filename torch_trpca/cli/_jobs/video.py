@@ -99,7 +99,6 @@ def separate_online(
 
 def _prepare(reader: Reader, gaps: FrameGaps | None) -> torch.Size:
     """Have the reader mark the gaps, and return the shape of its frames."""
-    reader.gaps = None
     first = list(itertools.islice(reader, 2))
     if len(first) < 2:
         found = "a single frame" if first else "no frames"

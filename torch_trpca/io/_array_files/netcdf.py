@@ -135,7 +135,7 @@ def _write(netcdf: Any, source: Any, variable: Any, path: Path, part: np.ndarray
             file.setncatts(_attributes(source))
             _group(file, variable.group()).setncatts(_attributes(variable.group()))
             copies = [
-                (create(item, str if item.dtype is str else item.dtype, _attributes(item)), item)
+                (create(item, item.dtype, _attributes(item)), item)
                 for item in _describing(variable)
             ]
             kept = {k: v for k, v in _attributes(variable).items() if k not in PACKING_ATTRIBUTES}

@@ -22,7 +22,7 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 _AXES = {"T": "time", "Z": "depth", "C": "channel", "S": "channel", "Y": "y", "X": "x"}
 _GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737)
-_ORIENTATION, _GDAL_METADATA, _GDAL_NODATA = 274, 42112, 42113
+ORIENTATION, _GDAL_METADATA, _GDAL_NODATA = 274, 42112, 42113
 _RESOLUTIONS, _FAX = (282, 283), (2, 3, 4)  # tags; and compressions
 _CALIBRATION = ("unit", "spacing", "finterval", "fps")  # ImageJ's
 
@@ -83,7 +83,7 @@ def _read(
 ) -> Content:
     first, page = series[0], series[0].keyframe
     decodable = page.compression in tifffile.TIFF.DECOMPRESSORS
-    if not (decodable or (page.compression in _FAX and page.tags.valueof(_ORIENTATION, 1) == 1)):
+    if not (decodable or (page.compression in _FAX and page.tags.valueof(ORIENTATION, 1) == 1)):
         name = getattr(page.compression, "name", page.compression)
         raise RefusedError(
             f"{path} is compressed with {name}, whose plugin is missing; pip install imagecodecs "
@@ -141,7 +141,7 @@ def kept_tags(page: Any, *, stored_values: bool) -> dict[str, Any]:
     """
     if page is None:
         return {}
-    own = (_GDAL_METADATA, _GDAL_NODATA) if stored_values else (_ORIENTATION,)
+    own = (_GDAL_METADATA, _GDAL_NODATA) if stored_values else (ORIENTATION,)
     tags = [page.tags[code] for code in (*_GEOGRAPHY, *own) if code in page.tags]
     options: dict[str, Any] = {
         "extratags": [
@@ -157,7 +157,7 @@ def kept_tags(page: Any, *, stored_values: bool) -> dict[str, Any]:
     }
     resolution = [page.tags.valueof(code) for code in _RESOLUTIONS]
     if all(fraction and fraction[1] for fraction in resolution):
-        turned = stored_values and page.tags.valueof(_ORIENTATION, 1) > 4
+        turned = stored_values and page.tags.valueof(ORIENTATION, 1) > 4
         options["resolution"] = tuple(resolution[::-1] if turned else resolution)
         options["resolutionunit"] = page.resolutionunit
     return options

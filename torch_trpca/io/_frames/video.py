@@ -84,7 +84,7 @@ class VideoReader(Reader):
             frame.color_primaries,
             frame.color_trc,
             bits,
-            255 if bits <= 8 else 65535 if is_yuv else None,
+            65535 if is_yuv and bits > 8 else None,
         )
 
     def _open(self) -> av.container.InputContainer:

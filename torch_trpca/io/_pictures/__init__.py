@@ -21,7 +21,6 @@ IMAGE_SUFFIXES = {".bmp", ".png", ".webp", *_JPEG, *_PNM, *_TIFF}
 
 # Pillow cuts these to 8 bits, so FFmpeg reads and writes them. They are listed by channels.
 _DEEP_FORMATS = {1: "gray16", 2: "ya16", 3: "rgb48", 4: "rgba64"}
-_ORIENTATION = 274
 
 
 def _is_tiff(path: Path) -> bool:
@@ -95,7 +94,7 @@ def _deep_pixels(path: Path, image: ImageFile.ImageFile) -> np.ndarray | None:
     plane = frame.reformat(format=f"{_DEEP_FORMATS[channels]}le").planes[0]
     rows = np.frombuffer(bytes(plane), "<u2").reshape(frame.height, -1)[:, : frame.width * channels]
     pixels = rows.reshape(frame.height, frame.width, channels)
-    return upright(pixels, image.getexif().get(_ORIENTATION, 1)).copy()
+    return upright(pixels, image.getexif().get(tiff.ORIENTATION, 1)).copy()
 
 
 def check_writable(picture: Picture, path: Path) -> None:

@@ -10,13 +10,13 @@ from PIL import Image
 from ...tensors._arrays import MOST_CHANNELS
 from .._array_files.contents import Content
 from .._array_files.packing import as_numpy
-from .._array_files.tiff import kept_tags
+from .._array_files.tiff import ORIENTATION, kept_tags
 from .._errors import RefusedError
 from .picture import Picture, upright
 
 # TIFF's numbers for its colour spaces, its kinds of extra sample and its tags
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
-_UNNAMED_SAMPLE, _JPEG, _ORIENTATION, _PROFILE = 0, (6, 7), 274, 34675
+_UNNAMED_SAMPLE, _JPEG, _PROFILE = 0, (6, 7), 34675
 _FRAME_AXES = ("time", "t", "frame", "band")
 
 
@@ -43,7 +43,7 @@ class Stack:
     def turned(self, pixels: np.ndarray) -> np.ndarray:
         if self._page is None:
             return pixels
-        return upright(pixels, self._page.tags.valueof(_ORIENTATION, 1))
+        return upright(pixels, self._page.tags.valueof(ORIENTATION, 1))
 
     def picture(self, index: int) -> Picture:
         pixels, page = self.turned(self.stored(index)), self._page

@@ -28,6 +28,7 @@ _MARKED = {  # UTF-32's mark starts with UTF-16's
 }
 _FORMULA = re.compile(r"\s*[-+=@＝＋－＠]\s*\S|[\t\r]")
 _FILL = re.compile(r"(?im)^\W*(?:no_?data|_?fill|missing)[ _]?value[\s=:,;]+(-?\d[\d.e+]*)[\s,;]*$")
+_COMMENTS = ("#", "%", "!")
 _DIGITS = 12
 
 
@@ -87,7 +88,7 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterat
 
 
 def _words(line: str) -> list[str]:
-    if line.lstrip().startswith(("#", "%", "!")):
+    if line.lstrip().startswith(_COMMENTS):
         return [line.strip()]
     return [word.strip('"') for word in re.findall(r'"[^"]*"|[^ \t\r\n]+', line)]
 
@@ -170,4 +171,4 @@ def _write(table: Table, dialect: _Dialect, names: list[str], folder: Path, part
 
 def _is_directive(row: Row, separator: str) -> bool:
     """Quotes would hide a comment from the programs that skip them."""
-    return separator == " " and len(row) == 1 and row[0].startswith(("#", "%", "!"))
+    return separator == " " and len(row) == 1 and row[0].startswith(_COMMENTS)
