@@ -23,7 +23,7 @@ from torch_trpca.kernels._scales import residual_magnitudes, residual_scale
 from torch_trpca.kernels._tucker import regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, weigh_rows
 from torch_trpca.kernels._weights import biweight, cutoff
-from torch_trpca.solvers._result import _outliers
+from torch_trpca.solvers._split import _outliers
 from torch_trpca.tensors._sampling import draw_fibers
 from torch_trpca.tensors._source import Source
 

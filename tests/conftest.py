@@ -50,3 +50,12 @@ def quicker_interpreter():
         # Python maps and unmaps memory whenever calls cross the end of a chunk of its stack.
         launch = GridExecutor.__call__
         launch.__code__ = launch.__code__.replace(co_stacksize=1 << 15)
+
+
+@pytest.fixture
+def figures():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")

@@ -7,7 +7,9 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-requirements = [*project["dependencies"], *extras["cli"], *extras["formats"]]
+requirements = sum(
+    (extras[name] for name in ("cli", "formats", "plot", "sklearn")), project["dependencies"]
+)
 lowest = dict(re.match(r"([\w-]+)>=([\d.]+)", line).groups() for line in requirements)
 lowest |= dict(zip(["torch"], sys.argv[1:]))
 print(*(f"{name}=={version}" for name, version in lowest.items()), sep="\n")

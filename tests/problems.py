@@ -1,5 +1,6 @@
 """Planted problems beyond the paper's, and the error measure, for tests and benchmarks."""
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
@@ -140,3 +141,35 @@ def misplaced(found, labels):
     counts = torch.zeros(*(pairs.amax(1) + 1), dtype=torch.int64)
     counts = counts.index_put_(tuple(pairs), torch.tensor(1), accumulate=True).numpy()
     return len(labels) - int(counts[linear_sum_assignment(-counts)].sum())
+
+
+def sensor_table(rows, columns=24, *, noise=0.0, spikes=0.05, gaps=0.1, seed=0):
+    """Hourly readings of three causes around each sensor's own level, and their truth."""
+    import pandas
+
+    rng, hours = np.random.default_rng(seed), np.arange(rows)[:, None]
+    causes = np.sin(2 * np.pi * hours / (24, 168, 61) + rng.uniform(0, 6, 3))
+    truth = causes @ rng.normal(size=(3, columns)) + rng.uniform(10, 30, columns)
+    x = truth + noise * rng.normal(size=truth.shape)
+    x += (rng.random(x.shape) < spikes) * rng.choice([-1, 1], x.shape) * rng.uniform(4, 12, x.shape)
+    x[rng.random(x.shape) < gaps] = np.nan
+    times = pandas.date_range("2026-03-01", periods=rows, freq="h", name="time")
+    names = pandas.Index([f"s{k}" for k in range(columns)], name="sensor")
+    return pandas.DataFrame(x, times, names), pandas.DataFrame(truth, times, names)
+
+
+def labelled_cube(shape=(60, 40, 30), *, noise=0.0, gaps=0.1, seed=0):
+    """A `DataArray` of rank 3 with outliers and NaN, and its truth."""
+    import pandas
+    import xarray
+
+    x, truth = planted_tucker(shape, 3, outlier_rate=0.1, noise=noise, seed=seed)
+    coords = {
+        "time": pandas.date_range("2026-03-01", periods=shape[0]),
+        "lat": np.linspace(-60, 60, shape[1]),
+        "station": [f"s{k}" for k in range(shape[2])],
+    }
+    x = x.where(random_mask(shape, gaps, seed), torch.nan).numpy()
+    labelled = xarray.DataArray(x, coords, list(coords), "temperature", {"units": "K"})
+    labelled = labelled.assign_coords(height=("station", np.arange(shape[2])), run=7)
+    return labelled, labelled.copy(data=np.asarray(truth))

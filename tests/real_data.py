@@ -85,3 +85,31 @@ def error_on_known(found, clean):
 def network(name):
     """`A`, `names` and, but for the statisticians, `labels`."""
     return dict(np.load(DATA / "networks" / f"{name}.npz"))
+
+
+def _peak(rng, shape):
+    curves = [np.exp(-((5 * (np.arange(d) / d - rng.random())) ** 2)) for d in shape]
+    return np.einsum("i,j,k->ijk", *curves)
+
+
+# From a generator, a sample and the deviation of all samples: the sample as it was spoilt.
+FAULTS = {
+    "spikes": lambda rng, x, size: (
+        x + 3 * size * rng.choice([-1, 0, 1], x.shape, p=[0.05, 0.9, 0.05])
+    ),
+    "noise": lambda rng, x, size: x + 0.3 * np.nanstd(x) * rng.normal(size=x.shape),
+    "shuffled": lambda rng, x, size: rng.permutation(x.ravel()).reshape(x.shape),
+    "a foreign peak": lambda rng, x, size: x + 2 * np.nanstd(x) * _peak(rng, x.shape),
+    "backward in time": lambda rng, x, size: x[..., ::-1].copy(),
+    "dead half way": lambda rng, x, size: x * (np.arange(x.shape[-1]) < x.shape[-1] / 2),
+    "an offset": lambda rng, x, size: x + size,
+}
+
+
+def kinetic(fault, seed=0):
+    """Fluorescence of 64 samples, with NaN where it is missing, and which three were spoilt."""
+    x, rng = np.load(DATA / "tensors" / "kinetic.npz")["x"], np.random.default_rng(seed)
+    spoilt, size = rng.choice(len(x), 3, replace=False), np.nanstd(x)
+    for sample in spoilt:
+        x[sample] = FAULTS[fault](rng, x[sample], size)
+    return x, spoilt

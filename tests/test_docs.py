@@ -1,7 +1,9 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 import torch_trpca
 
@@ -15,8 +17,11 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_examples_run_and_print_what_they_say(code, capsys):
+def test_examples_run_and_print_what_they_say(code, capsys, tmp_path, monkeypatch, figures):
+    monkeypatch.chdir(tmp_path)
     exec(code, {})
+    for name in re.findall(r'savefig\("(.*?)"', code):
+        assert np.asarray(Image.open(name).convert("L")).std() > 10
     assert capsys.readouterr().out.splitlines() == re.findall(r"^ *print\(.*  # (.*)$", code, re.M)
 
 

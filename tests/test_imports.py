@@ -16,7 +16,7 @@ LAYERS = [
     {"kernels"},
     {"tensors"},
     {"solvers"},
-    {"datasets"},
+    {"datasets", "sklearn"},
     {"tasks"},
     {"io"},
     {"cli"},
@@ -24,6 +24,7 @@ LAYERS = [
 ]
 SOLVER_LAYERS = [
     {"_operators", "_verdict"},
+    {"_plot", "_slices", "_split"},
     {"_result"},
     {"_engine"},
     {"_awrtrd", "_istht", "_orltm", "_robust_tucker", "_rtcur", "_tnn"},

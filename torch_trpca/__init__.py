@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AWRTRD",
@@ -87,7 +87,7 @@ if typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in (*__all__, "sklearn"):  # a star import must not need scikit-learn
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
         globals()[name] = getattr(module, name) if name in _HOMES else module

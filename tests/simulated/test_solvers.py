@@ -213,3 +213,19 @@ def test_a_stream_and_a_video_give_what_they_do_on_the_cpu():
     assert relative_error(found.cpu(), expected) < 1e-2
     expected, frames = trpca.fit_background(frames).mask(frames), frames.to(DEVICE)
     assert (trpca.fit_background(frames).mask(frames).cpu() == expected).float().mean() > 0.999
+
+
+@pytest.mark.parametrize("where", ["device", "host"])
+@pytest.mark.parametrize("name", ["RobustTucker", "AWRTRD", "ISTHT"])
+def test_new_slices_are_fitted_scored_and_drawn(name, where, figures):
+    truth = LAYERS[name].problem((30, 22, 20))[2]
+    truth = truth.to_dense()
+    fit, new = LAYERS[name].solver(2)(truth[:24].to(DEVICE)), truth[24:].clone()
+    new[2] += truth.std() * torch.randn(22, 20) * (torch.rand(22, 20) < 0.5)
+    new = new.to(DEVICE) if where == "device" else new
+    result = fit.project(new)
+    assert result.low_rank.device == DEVICE
+    assert relative_error(np.asarray(result.low_rank), truth[24:]) < 1e-3
+    assert int(result.slice_scores(new).argmax()) == 2
+    assert fit.slice_scores(truth[:24]).device == DEVICE
+    assert "Rank" in result.plot(new).get_suptitle()

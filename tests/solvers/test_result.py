@@ -4,6 +4,7 @@ import pytest
 import torch
 import zarr
 
+import torch_trpca as trpca
 from tests.problems import relative_error, sensed
 from torch_trpca import ISTHT, RTCUR, load, save
 from torch_trpca.datasets import planted_tucker
@@ -87,3 +88,33 @@ def test_split_of_measurements_points_to_the_recovered_tensor(tmp_path):
             form.split(y)
         assert "pass the array" not in str(caught.value)
         assert relative_error(form.low_rank.to_dense(), truth) < 1e-6
+
+
+@pytest.mark.parametrize("planted", ["planted_tucker", "planted_ring", "planted_tubal"])
+def test_numpy_sees_the_dense_array(planted, device):
+    x, truth = getattr(trpca.datasets, planted)((6, 5, 4), 2, outlier_rate=0)
+    np.testing.assert_allclose(np.asarray(truth.to(device)), x, atol=1e-4)
+    assert np.asarray(truth, np.float64).dtype == np.float64
+
+
+def test_numpy_sees_a_result_that_has_a_gradient():
+    x, truth = trpca.datasets.planted_tucker((20, 20, 20), 1)
+    found = np.asarray(trpca.decompose(x.requires_grad_(), 1).low_rank)
+    np.testing.assert_allclose(found, truth.to_dense(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: trpca.decompose(x).history,
+        lambda x: trpca.RTCUR(1, tol=None)(x.int()).history,
+        torch.func.grad(lambda x: trpca.RTCUR(1)(x).low_rank.to_dense().sum()),
+        lambda x: trpca.hosvd(x, 1).core,
+        lambda x: trpca.ORLTM(1)(x),
+        trpca.restore,
+        trpca.fit_background,
+    ],
+)
+def test_vmap_is_pointed_to_batches(function):
+    with pytest.raises(RuntimeError, match="batch_dims=1"):
+        torch.vmap(function)(torch.rand(2, 8, 8, 8))

@@ -25,6 +25,20 @@ def is_transformed(x: Tensor) -> bool:
     return wrapped or forward_ad.unpack_dual(x).tangent is not None
 
 
+def refuse_vmap(x: object) -> None:
+    """Raise if `torch.vmap` maps over x, under whatever other transforms."""
+    if torch.compiler.is_compiling():
+        return
+    functorch = torch._C._functorch
+    while isinstance(x, Tensor) and functorch.is_functorch_wrapped_tensor(x):
+        if functorch.is_batchedtensor(x):
+            raise RuntimeError(
+                "torch.vmap cannot follow code that branches on the data; pass the whole batch, as "
+                "in RobustTucker(rank)(batch, batch_dims=1), or loop over its members"
+            )
+        x = functorch.get_unwrapped(x)
+
+
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether autograd, `torch.func` or a tracer records operations on any of these."""
     return any(

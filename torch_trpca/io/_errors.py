@@ -1,6 +1,5 @@
 """Turning each library's failures into a message with a cause and a remedy."""
 
-import importlib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._runtime.exhaustion import is_out_of_memory
+from .._runtime.extras import extra
 from .._runtime.memory import readable_size, require_memory
 
 
@@ -17,15 +17,9 @@ class RefusedError(ValueError):
 
 def library(name: str, path: Path | str) -> Any:
     """Import what a file needs."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        package = (error.name or name).partition(".")[0]
-        raise ImportError(
-            f"{Path(path).name} needs {package}; run pip install {package}, or for every format, "
-            "in the checkout, pip install '.[formats]'"
-        ) from None
+    advice = ", or for every format, in the checkout, pip install '.[formats]'"
+    with warnings.catch_warnings(action="ignore"):
+        return extra(name, Path(path).name, advice)
 
 
 @contextmanager

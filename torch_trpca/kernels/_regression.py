@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS, Communicator
-from .._runtime.devices import spans, upload
+from .._runtime.devices import constant, spans, upload
 from ._backends import fused
+from ._batches import per_member
 from ._linalg import conjugate_gradients, row_pairs, solve_positive
 from ._weighing import Rows, row_sums, weigh_rows
 
@@ -88,6 +89,31 @@ def descend_rows(
         design.dtype
     )
     return conjugate_gradients(times_gram, target, inverse.bmm, steps, (1,))
+
+
+def best_subset_fits(
+    errors: Tensor, observed: Tensor | None, design: Tensor, keys: Tensor, noise: Tensor
+) -> Tensor:
+    """Fit each row exactly through subsets of its entries, and return the best fit's coefficients.
+
+    The design is orthonormal. A row of positive `keys`, `(subsets, n)`, picks the p observed
+    entries at which it is largest. The loss is log(|residual| + noise), and 0 competes too.
+    """
+    (batch, size, _), unknowns, found = errors.shape, design.shape[1], []
+    ridge = 1e-7 * constant(torch.eye, unknowns, like=errors)[None]
+    present = torch.ones_like(errors) if observed is None else observed.to(errors.dtype)
+    for run in spans(size, batch * keys.numel(), errors.device):
+        seen, error = present[:, run, None], errors[:, run, None].clamp(-1e12, 1e12)
+        chosen = torch.zeros_like(draw := keys * seen).scatter_(3, draw.topk(unknowns).indices, 1)
+        chosen[:, :, 0] = 0
+        grams = weighted_grams(design, chosen.flatten(1, 2))
+        targets = design @ (chosen * error).flatten(1, 2).mT
+        fits = solve_rows(grams, targets.unsqueeze(2), ridge)[:, :, 0]
+        left = (error - (fits.mT @ design).view_as(chosen)).abs_()
+        losses = left.add_(per_member(noise, left) + 1e-30).log_().mul_(seen).sum(3)
+        best = losses.argmin(2)[:, None, :, None].expand(-1, unknowns, -1, 1)
+        found.append(fits.unflatten(2, (-1, len(keys))).gather(3, best).squeeze(3))
+    return torch.cat(found, 2)
 
 
 def _distinct_pairs(design: Tensor) -> Tensor:

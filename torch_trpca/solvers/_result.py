@@ -1,28 +1,34 @@
 """What a solver returns."""
 
-import functools
 import math
+import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._runtime.devices import empty, has_float64, tiles
-from .._runtime.memory import require_memory
-from .._runtime.tracing import can_write_in_place, is_concrete
+from .._runtime.devices import has_float64
+from .._runtime.precision import full_precision
+from .._runtime.tracing import is_concrete, refuse_vmap
 from .._runtime.trees import map_tensors
-from ..kernels._formulas import formula
+from ..kernels._products import checked_mode
+from ..tensors._arrays import Array
 from ..tensors._factorized import FactorizedTensor, unflatten
-from ..tensors._overlap import overlap, repeats_entries
+from ..tensors._labelled import is_labelled, labelled_like, require_labels
 from ..tensors._packing import Form, Parts, pack, unpack
+from ..tensors._sampling import others
 from ..tensors._source import Source
-from ..tensors._stored import boxes, cell_shape, is_stored
+from ._plot import plot
+from ._slices.noise import merged, noise_level
+from ._slices.projection import project
+from ._slices.scores import slice_scores
+from ._split import checked_outputs, split, split_into
 from ._verdict.audit import Fault, Verdict
 
 Join = Callable[[Sequence[Any], Sequence[int]], FactorizedTensor]  # of members and a batch shape
+_NOTES = ("_measured", "_labels", "_projected")  # saved only where they are set
 
 
 class Result:
@@ -49,6 +55,8 @@ class Result:
     """
 
     _measured = False  # whether x was an operator's measurements
+    _labels: tuple[str, ...] = ()  # x's `fingerprints`
+    _projected: int | None = None  # the mode whose slices the model did not learn from
 
     def __init__(
         self,
@@ -106,7 +114,8 @@ class Result:
                 Zarr arrays. They are filled block by block, without a gradient.
 
         Returns:
-            `(low_rank, sparse)` with x's shape, on its device; or the arrays in `out`.
+            `(low_rank, sparse)` with x's shape, on its device; or the arrays in `out`. For a
+            DataFrame or a DataArray they are of that type, with its labels.
 
         Raises:
             TypeError: out is not a pair.
@@ -114,76 +123,161 @@ class Result:
                 out overlap each other or x.
             MemoryError: the parts cannot fit, and out is not given.
         """
+        self._require_solved(x)
+        if isinstance(x, Tensor) and not has_float64(x.device):
+            parts = self.split(x.cpu(), out=out)
+            return (parts[0].to(x.device), parts[1].to(x.device)) if out is None else parts
+        source = Source(x, self._mask)
+        if out is not None:
+            out = checked_outputs(out, source.full_shape, source.array if is_labelled(x) else x)
+            return split_into(self.low_rank, self._verdict, source, out)
+        low_rank, sparse = split(self.low_rank, self._verdict, source)
+        return labelled_like(x, low_rank), labelled_like(x, sparse)
+
+    def project(self, x: Array, *, mode: int | str = 0, mask: Array | None = None) -> "Result":
+        """Fit new slices along a mode, robustly, with everything else held fixed.
+
+        Each slice is fitted by itself, and the bar for its outliers is that of this result.
+
+        Args:
+            x: the new slices, with `low_rank`'s shape but for any length along `mode`.
+            mode: the mode, counted after any batch axes, or the name of one of x's dimensions.
+                A tubal result takes 0 or 1.
+            mask: true where an entry was observed; broadcasts to x's shape.
+
+        Returns:
+            A `Result` for x. It has converged if this one has and the model explains every slice.
+
+        Raises:
+            TypeError: x is not an array of real numbers.
+            ValueError: there is no such mode, another mode's length or labels differ, or an
+                observed entry is NaN or infinite.
+
+        Warns:
+            ConvergenceWarning: some slices do not follow the model, or have too few entries.
+
+        Example:
+            >>> import torch, torch_trpca as trpca
+            >>> x, truth = trpca.datasets.planted_tucker((50, 30, 30), 2)
+            >>> later = trpca.decompose(x[:40]).project(x[40:])
+            >>> later.converged, torch.allclose(later.split(x[40:])[0], truth[40:], atol=0.01)
+            (True, True)
+        """
+        if torch.compiler.is_compiling():  # it branches on the data
+            return torch.compiler.disable(self._project)(x, mode, mask)
+        return self._project(x, mode, mask)
+
+    def slice_scores(self, x: Array, mode: int | str = 0) -> Any:
+        """Measure how much of each slice the model rejects, so that bad ones can be found.
+
+        A score is the slice's mean |x − L| in multiples of the noise's, so a good slice has about 1
+        or less. Added to it is any part of L that the slice shares with hardly another, since a
+        high rank can take in a fault.
+
+        Args:
+            x: the array that was solved, of `low_rank`'s shape. All of it is read.
+            mode: the mode, counted after any batch axes, or the name of one of x's dimensions.
+
+        Returns:
+            `(*batch, d_mode)`, higher for worse, and 0 for a slice with no observed entry: a
+            tensor, or a `Series` or `DataArray` with x's labels.
+
+        Raises:
+            ValueError: there is no such mode, x's shape or labels differ, or an observed entry is
+                NaN or infinite.
+
+        Example:
+            >>> import torch, torch_trpca as trpca
+            >>> x, _ = trpca.datasets.planted_tucker((30, 30, 30), 2, outlier_rate=0, noise=0.01)
+            >>> x[7, :10] += 1
+            >>> int(trpca.decompose(x).slice_scores(x).argmax())
+            7
+        """
+        self._require_solved(x)
+        axis, batch, device = self._axis(x, mode), self._iterations.shape, self.low_rank.device
+        source, along = Source(x, self._mask, len(batch), device), axis - len(batch)
+        verdict = merged(self._verdict, source)
+        scales, learned = verdict.slice_scales.split(source.shape, 1), along != self._projected
+        with full_precision(device):
+            noise = noise_level(verdict, self.low_rank)
+            scores = slice_scores(self.low_rank, noise, scales, source, along, learned)
+        return labelled_like(x, unflatten(scores, batch), [*range(len(batch)), axis])
+
+    def plot(self, x: Array, *, modes: tuple[int | str, int | str] | None = None) -> Any:
+        """Draw the input, L and S, the spectrum of each mode, and the history.
+
+        The pictures are cuts through the middle of the other modes, of a batch's first member.
+        Only what is drawn is read, and of a long axis only every so many slices.
+
+        Args:
+            x: the array that was solved, of `low_rank`'s shape.
+            modes: those to draw down and across, by number or name. None takes the two neighbours
+                that make the largest square picture.
+
+        Returns:
+            A Matplotlib `Figure`.
+
+        Raises:
+            ImportError: Matplotlib is not installed.
+            ValueError: x's shape or labels differ, or `modes` does not name two modes.
+        """
+        self._require_solved(x)
+        batch_dims, chosen = self._iterations.ndim, None
+        if modes is not None:
+            given = modes if isinstance(modes, tuple | list) else ()
+            chosen = [self._axis(x, mode) - batch_dims for mode in given]
+            if len(chosen) != 2 or chosen[0] == chosen[1]:
+                raise ValueError(
+                    f"modes must be two different modes, such as (0, 1); got {modes!r}"
+                )
+        source = Source(x, self._mask, batch_dims, self.low_rank.device)
+        verdict = merged(self._verdict, source)
+        return plot(self.low_rank, verdict, self.history, source, x, chosen)
+
+    def _project(self, x: Any, mode: Any, mask: Any, warns: bool = True) -> "Result":
+        refuse_vmap(x)
+        shape, batch_dims = tuple(self.low_rank.shape), self._iterations.ndim
+        axis, given = self._axis(x, mode), tuple(getattr(x, "shape", shape))
+        if len(given) != len(shape) or others(given, axis) != others(shape, axis):
+            wanted = ", ".join("n" if k == axis else str(size) for k, size in enumerate(shape))
+            raise ValueError(
+                f"x has shape {given}, but n new slices along mode {mode} have shape ({wanted}); "
+                "set mode to the one that is new, and keep that axis for a single slice"
+            )
+        labels = require_labels(x, self._labels, axis)
+        source = Source(x, mask, batch_dims, self.low_rank.device)
+        source.scan_if_small()
+
+        low_rank, verdict = self.low_rank.to(source.dtype), merged(self._verdict, source)
+        with full_precision(source.device):
+            found = project(low_rank, verdict, source, axis - batch_dims, warns)
+        result = Result(*found, source.mask)
+        result._labels, result._projected = labels, axis - batch_dims
+        return result
+
+    def _require_solved(self, x: Any) -> None:
         shape = self.low_rank.shape
         if tuple(getattr(x, "shape", shape)) != shape:
             remedy = (
                 "it came from an operator's measurements, which have no sparse part to split off. "
                 "Use result.low_rank.to_dense() for the recovered tensor"
                 if self._measured
-                else "pass the array that was solved"
+                else "pass the array that was solved, or for new slices call project first"
             )
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but this result is for shape {tuple(shape)}; "
                 f"{remedy}"
             )
-        if isinstance(x, Tensor) and not has_float64(x.device):
-            parts = self.split(x.cpu(), out=out)
-            return (parts[0].to(x.device), parts[1].to(x.device)) if out is None else parts
-        source = Source(x, self._mask)
-        if out is None:
-            size = 2 * math.prod(shape) * self.low_rank.dtype.itemsize
-            require_memory(size, source.device, "split", "pass out=, with two arrays on disk")
-        if out is None and is_stored(x):
-            out = [empty(shape, self.low_rank.dtype, source.device) for _ in range(2)]
-        if out is not None:
-            return self._split_into(source, x, _checked_outputs(out, shape, x))
-        low_rank = self.low_rank.to(source.device).to_dense()
-        threshold = self._thresholds(source.device)
-        if not source.tracked and can_write_in_place(low_rank):
-            sparse = empty(shape, low_rank.dtype, source.device)
-            for index in tiles(shape, source.device):
-                values, observed = source.tile(index)
-                sparse[index] = _outliers(values, low_rank[index], threshold(index), observed)
-        else:
-            values, observed = source.tile((slice(None),))
-            sparse = _outliers(values.to(low_rank.dtype), low_rank, threshold(()), observed)
-        source.require_finite()
-        return low_rank, sparse
+        require_labels(x, self._labels)
 
-    @torch.no_grad()
-    def _split_into(self, source: Source, x: Any, out: Sequence[Any]) -> tuple[Any, Any]:
-        low_rank, threshold = self.low_rank.to(source.device), self._thresholds(source.device)
-        # Writing part of a chunk costs the most, and reading part of one the next most.
-        arrays = [
-            array for array in (*out, x) if getattr(array, "chunks", None) and is_stored(array)
-        ]
-        for box in boxes(source.full_shape, cell_shape((arrays or out)[0])):
-            values, observed = source.tile(box)
-            source.require_finite()
-            fitted = low_rank[box]
-            parts = fitted, _outliers(values, fitted, threshold(box), observed)
-            for target, part in zip(out, parts):
-                target[box] = part if isinstance(target, Tensor) else part.cpu().numpy()
-        return out[0], out[1]
-
-    def _thresholds(self, device: torch.device) -> Callable[[tuple[slice, ...]], Tensor]:
-        """Return the function that gives the least size of an outlier in a tile."""
-        level, scales = self._verdict.threshold.to(device), self._verdict.slice_scales.to(device)
-        batch, shape = level.shape, self.low_rank.shape[level.ndim :]
-        level = level.reshape(batch + (1,) * len(shape))
-        parts = [level]
-        if not is_concrete(scales) or (scales != 1).any():
-            for mode, scale in enumerate(scales.split(shape, -1)):
-                along = [size if axis == mode else 1 for axis, size in enumerate(shape)]
-                parts.append(scale.reshape(*batch, *along))
-
-        def in_tile(index: tuple[slice, ...]) -> Tensor:
-            cuts = [
-                tuple(s if n > 1 else slice(None) for s, n in zip(index, p.shape)) for p in parts
-            ]
-            return functools.reduce(torch.mul, [part[cut] for part, cut in zip(parts, cuts)])
-
-        return in_tile
+    def _axis(self, x: Any, mode: Any) -> int:
+        batch_dims, dims = self._iterations.ndim, getattr(x, "dims", ())
+        if isinstance(mode, str) and mode in dims[batch_dims:]:
+            return dims.index(mode)
+        if not isinstance(mode, numbers.Integral) or isinstance(mode, bool):
+            named = f" or one of {list(dims[batch_dims:])}" if dims else ""
+            raise ValueError(f"mode must be an integer{named}; got {mode!r}")
+        return batch_dims + checked_mode(int(mode), len(self.low_rank.shape) - batch_dims)
 
     def __repr__(self) -> str:
         if not is_concrete(self._iterations):
@@ -202,33 +296,6 @@ class Result:
             f"uncertainty{status[-1]}{uncertainty:.2g}, "
             f"shape={tuple(self.low_rank.shape)}, rank={self.low_rank.rank})"
         )
-
-
-@formula
-def _outliers(values: Tensor, fitted: Tensor, threshold: Tensor, observed: Tensor | None) -> Tensor:
-    error = values - fitted
-    kept = error.abs() > threshold
-    return error * (kept if observed is None else kept & observed)
-
-
-def _checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:
-    if not isinstance(out, tuple | list) or len(out) != 2:
-        raise TypeError("out must be a pair of arrays, for the low-rank part and the outliers")
-    for array in out:
-        if tuple(getattr(array, "shape", ())) != tuple(shape) or "float" not in str(
-            getattr(array.dtype, "name", array.dtype)
-        ):
-            raise ValueError(f"each array in out must have shape {tuple(shape)} and a float dtype")
-        if isinstance(array, np.ndarray) and not array.flags.writeable:
-            raise ValueError('an array in out is read-only; open it with mode "r+" or "w+"')
-        if repeats_entries(array):
-            raise ValueError("an array in out is an expanded view; allocate one of the full shape")
-    if overlap(*out) or any(overlap(array, x) for array in out):
-        raise ValueError(
-            "the arrays in out must differ from each other and from x, but they overlap, so one "
-            "would overwrite another; give each its own memory, file or dataset"
-        )
-    return out
 
 
 def stack_results(results: Sequence[Result], source: Source, join: Join) -> Result:
@@ -250,7 +317,10 @@ def stack_results(results: Sequence[Result], source: Source, join: Join) -> Resu
 def pack_result(result: Result) -> tuple[Form, Parts]:
     """All of a result but its mask."""
     form, parts = pack(result.low_rank)
-    form = {**form, "measured": True} if result._measured else form
+    notes = {name[1:]: getattr(result, name) for name in _NOTES}
+    form = form | {
+        key: note for key, note in notes.items() if note is not getattr(Result, f"_{key}")
+    }
     status = {"iterations": result._iterations, "history": result.history}
     verdict = {name: part for name, part in result._verdict._asdict().items() if part is not None}
     return form, parts | verdict | status
@@ -258,8 +328,11 @@ def pack_result(result: Result) -> tuple[Form, Parts]:
 
 def unpack_result(form: Form, parts: Parts, mask: Tensor | None) -> Result:
     verdict = Verdict(*[parts[name] for name in Verdict._fields if name in parts])
-    low_rank, measured = unpack(form, parts), form.get("measured", False)
-    return Result(low_rank, verdict, parts["iterations"], parts["history"], mask, measured)
+    result = Result(unpack(form, parts), verdict, parts["iterations"], parts["history"], mask)
+    for name in _NOTES:
+        if name[1:] in form:
+            setattr(result, name, form[name[1:]])
+    return result
 
 
 def has_gradient(part: str) -> bool:

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._runtime.memory import require_memory
 from .._runtime.tracing import is_concrete
+from ._labelled import Labelled, is_instance, unlabelled
 from ._stored import boxes, cell_shape, is_stored
 
-Array = Tensor | np.ndarray
+Dense = Tensor | np.ndarray
+Array = Dense | Labelled
 
 MOST_CHANNELS = 4  # of a picture; a longer axis is taken for space or time
 
@@ -24,12 +26,24 @@ def require_real(x: Any, name: str) -> None:
         )
 
 
-def as_array(x: Any, name: str = "x") -> Array:
+def _remedy(x: Any, name: str) -> str:
+    if is_instance(x, "scipy.sparse", "spmatrix") or is_instance(x, "scipy.sparse", "sparray"):
+        return (
+            f"convert it with {name}.toarray(). If what it does not store is missing rather than "
+            f"0, also pass mask={name}.toarray() != 0"
+        )
+    if is_instance(x, "xarray", "Dataset"):
+        return f'choose a variable with {name}["name"], or stack them with {name}.to_dataarray()'
+    return "convert it with torch.as_tensor or numpy.asarray"
+
+
+def as_array(x: Any, name: str = "x") -> Dense:
     """Return x as a tensor where that needs no copy, and otherwise as the NumPy array it is."""
+    x = unlabelled(x, name)
     if not isinstance(x, (Tensor, np.ndarray)):
         raise TypeError(
-            f"{name} must be a torch.Tensor or a NumPy array, not {type(x).__name__}; "
-            "convert it with torch.as_tensor or numpy.asarray"
+            f"{name} must be a torch.Tensor or a NumPy array, a DataFrame or a DataArray, not "
+            f"{type(x).__name__}; {_remedy(x, name)}"
         )
     require_real(x, name)
     if isinstance(x, Tensor):
@@ -43,7 +57,7 @@ def as_array(x: Any, name: str = "x") -> Array:
     return x
 
 
-def as_tensor(block: Array) -> Tensor:
+def as_tensor(block: Dense) -> Tensor:
     """Return a block as a tensor, copying a NumPy array whose memory torch cannot share."""
     if isinstance(block, Tensor):
         return block
@@ -75,6 +89,7 @@ def _flags(mask: Any) -> Tensor:
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    mask = unlabelled(mask, "mask", lazily=True)
     if is_stored(mask):
         require_memory(math.prod(mask.shape), "cpu", "the mask", "give one that broadcasts")
         observed = torch.empty(mask.shape, dtype=torch.bool, device="cpu")

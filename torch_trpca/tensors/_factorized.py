@@ -77,6 +77,14 @@ class FactorizedTensor(ABC):
         """How many parameters belong to one slice of a mode alone."""
 
     @abstractmethod
+    def _slice_rows(self, mode: int) -> Tensor:
+        """Those parameters, in which each slice is linear: `(b, d_mode, unknowns)`."""
+
+    @abstractmethod
+    def _with_slice_rows(self, mode: int, rows: Tensor) -> "FactorizedTensor":
+        """The tensor with other slices along a mode, of any number, and all else the same."""
+
+    @abstractmethod
     def _parameter_count(self) -> int:
         """The degrees of freedom of one member."""
 
@@ -110,6 +118,12 @@ class FactorizedTensor(ABC):
             if coordinates[0].numel() == 0:
                 return coordinates[0].to(self.dtype)
             return self._points([c.reshape(-1) for c in coordinates]).view(coordinates[0].shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("a factorised tensor has no dense array to share; drop copy=False")
+        with torch.no_grad():
+            return np.asarray(self.to_dense().cpu().numpy(), dtype)
 
     def __repr__(self) -> str:
         return (

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import block_entries
+from .._runtime.tracing import refuse_vmap
 from ..kernels._statistics import extremes
 
 _MOST_HELD = 32  # each small tensor that is kept pins a block-sized hole in the heap
@@ -19,6 +20,7 @@ class FiniteCheck:
         self._held: list[Tensor] = []
 
     def note(self, values: Tensor) -> None:
+        refuse_vmap(values)
         room = _SHARE_OF_BLOCK * block_entries(values.device)
         self._held += extremes(values) if values.numel() > room else [values.detach()]
         if len(self._held) > _MOST_HELD or sum(block.numel() for block in self._held) > room:

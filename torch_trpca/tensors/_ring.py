@@ -151,6 +151,14 @@ class RingTensor(FactorizedTensor):
     def _slice_unknowns(self, mode: int) -> int:
         return self.cores[mode].shape[-3] * self.cores[mode].shape[-1]
 
+    def _slice_rows(self, mode: int) -> Tensor:
+        return self._flat_cores()[mode].transpose(1, 2).flatten(2)
+
+    def _with_slice_rows(self, mode: int, rows: Tensor) -> "RingTensor":
+        cores = self._flat_cores()
+        cores[mode] = rows.unflatten(2, (self.rank[mode], -1)).transpose(1, 2).contiguous()
+        return ring_from_flat(cores, self._batch_shape)
+
     def _parameter_count(self) -> int:
         return ring_parameter_count(self.rank, self.shape[-len(self.cores) :])
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import GroupCommunicator
-from ..kernels._statistics import count_nonzero
+from ._labelled import is_labelled
 from ._source import Source
 
 
@@ -16,13 +16,15 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
     home = x.device if isinstance(x, Tensor) else "cpu"
     communicator = GroupCommunicator(group, torch.device(home if device is None else device))
     with communicator.shared_errors():
+        if mask is None and is_labelled(x):  # only some slabs may hold NaN
+            mask = torch.ones((), dtype=torch.bool, device="cpu")
         source = Source(x, mask, device=device)
         if source.tracked:
             raise ValueError("no gradient flows through a group's solve; pass x.detach()")
         source.scan_if_small()
-    masked = source.mask is not None
+    masked = source.masked
     form = f"slices of shape {source.shape[1:]} in {source.dtype}, {'a' if masked else 'no'} mask"
-    observed = 1.0 if source.mask is None else count_nonzero(source.mask) / source.mask.numel()
+    observed = source.measure_observed_share()
     forms, solvers, lengths, shares = zip(
         *communicator.all_gather((form, settings, source.shape[0], observed))
     )

@@ -21,6 +21,8 @@ from ..kernels._statistics import count_nonzero
 from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
 from ._checks import check_integer
 from ._finite import FiniteCheck
+from ._gap_survey import Survey, survey_gaps
+from ._labelled import LazyValues, aligned, nan_masked, unlabelled
 from ._sampling import CURSample, draw_cur_indices, draw_fibers
 from ._stored import Mapped, Stored, boxes, cell_shape, is_stored, mapped_if_possible
 from ._tape import Select, Tape
@@ -36,6 +38,7 @@ class Source:
     """
 
     def __init__(self, x: Any, mask: Any = None, batch_dims: int = 0, device: Any = None) -> None:
+        x, mask = unlabelled(x, lazily=True), aligned(mask, x)
         x = mapped_if_possible(x) if is_stored(x) else x
         self._stored, self._mapped = Stored(x) if is_stored(x) else None, Mapped.of(x)
         self.array: Any = as_array(x) if self._stored is None else x
@@ -60,6 +63,8 @@ class Source:
         self.dtype = compute_dtype(corner.dtype)
         self.concrete = is_concrete(corner) and self.device.type != "meta"
         self.mask = observed_in(x, mask, self.full_shape, self.home)
+        # A mask of a lazy array's NaN would take reading all of it, so each read finds its own.
+        self._nan_is_missing = isinstance(x, LazyValues) and corner.is_floating_point()
         self._may_be_nonfinite = self.concrete and corner.is_floating_point()
         self._finite = FiniteCheck()
         self._tape: Tape | None = None
@@ -81,15 +86,30 @@ class Source:
             return True
         return isinstance(self.array, Tensor) and is_tracked(self.array)
 
+    @property
+    def masked(self) -> bool:
+        """Whether what is read comes with a mask."""
+        return self.mask is not None or self._nan_is_missing
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey_gaps(self)
+
+    def measure_observed_share(self) -> float:
+        if self._nan_is_missing:
+            return self._survey.observed_share
+        if self.mask is None or not self.concrete:
+            return 1.0
+        return count_nonzero(self.mask) / self.mask.numel()
+
     @cached_property
     def observed_share(self) -> float:
         """The share of entries that the mask keeps."""
-        if self.mask is None or not self.concrete:
-            return 1.0
-        share = count_nonzero(self.mask) / self.mask.numel()
+        share = self.measure_observed_share()
         if share == 0:
             raise ValueError(
-                "mask is false everywhere; it must be true where an entry was observed"
+                "mask is false everywhere, or x is all NaN; the mask must be true where an entry "
+                "was observed"
             )
         return share
 
@@ -101,6 +121,8 @@ class Source:
     @cached_property
     def empty_slices(self) -> list[Tensor]:
         """Per mode, which slices have no observed entry, `(batch, d)`; no list without a mask."""
+        if self._nan_is_missing:
+            return self._survey.empty_slices
         if self.mask is None:
             return []
         batch_dims = len(self.batch_shape)
@@ -117,9 +139,8 @@ class Source:
         """Yield each problem of the batch on its own."""
         mask = None if self.mask is None else self.mask.expand(self.full_shape)
         for index in np.ndindex(*self.batch_shape):
-            member = Source(
-                self.array[index], None if mask is None else mask[index], 0, self.device
-            )
+            values = nan_masked(self.array[index]) if self._nan_is_missing else self.array[index]
+            member = Source(values, None if mask is None else mask[index], 0, self.device)
             member.record(self._tape, None if self._gradient is None else self._gradient[index])
             yield member
 
@@ -212,6 +233,12 @@ class Source:
                 read[box] = send(self._as_tensor(self.array[box]), self.device)
         return self._sample(lambda array: array[everything], read=read)
 
+    def whole_mask(self) -> Tensor | None:
+        """Return `whole`'s mask, reading x only if that is where the gaps are marked."""
+        if self._nan_is_missing or self.mask is None:
+            return self.whole()[1] if self._nan_is_missing else None
+        return self.mask.expand(self.full_shape).reshape(self.batch, *self.shape)
+
     def slab(self, rows: slice) -> tuple[Tensor, Tensor | None]:
         """Like `whole`, for a run of the first mode's slices."""
         return self._sample(lambda array: array[(*[slice(None)] * len(self.batch_shape), rows)])
@@ -221,6 +248,7 @@ class Source:
         return self._read(itemgetter(index), self.device)
 
     def require_unmasked(self, method: str) -> None:
+        self._nan_is_missing = False  # so any that is read is an error
         if self.mask is not None:
             raise ValueError(
                 f"{method} needs every entry and cannot use a mask; for missing entries use "
@@ -242,7 +270,7 @@ class Source:
 
     def require_finite(self) -> None:
         """Raise if any observed entry read so far was NaN or infinite."""
-        self._finite.require(masked=self.mask is not None)
+        self._finite.require(masked=self.masked)
 
     def _as_tensor(self, block: Any) -> Tensor:
         if self._stored and not isinstance(block, Tensor):
@@ -263,6 +291,9 @@ class Source:
             if observed.device != device:  # an axis along which it repeats is sent once
                 distinct = tuple(slice(None if stride else 1) for stride in observed.stride())
                 observed = send(observed[distinct], device).expand(observed.shape)
+        if self._nan_is_missing:
+            observed = ~values.isnan() if observed is None else observed & ~values.isnan()
+        if observed is not None:
             values = torch.where(observed, values, 0)
         if self._may_be_nonfinite:
             self._finite.note(values)

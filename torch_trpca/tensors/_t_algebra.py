@@ -11,6 +11,7 @@ from ..kernels._statistics import all_finite
 from ..kernels._tubes import TRANSFORMS, from_slices, to_slices
 from ._arrays import Array, as_real
 from ._checks import check_choice, check_integer, tubal_rank
+from ._labelled import labelled_like
 
 
 class TSVD(NamedTuple):
@@ -154,7 +155,7 @@ def t_svd(x: Array, rank: int | None = None, *, transform: str = "fft") -> TSVD:
         return TSVD(*(from_slices(part, length, transform) for part in (u, s, v)))
 
 
-def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Tensor:
+def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Any:
     """Find the best approximation of a tubal rank.
 
     Its gradient is right at repeated and zero singular values. Where a kept one ties with a dropped
@@ -181,7 +182,7 @@ def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Tensor:
         Grotheer, Li, Ma, Needell and Qin, Iterative Singular Tube Hard Thresholding Algorithms for
         Tensor Recovery, Definition 2.3.
     """
-    x, rank = _third_order(x), check_integer("rank", rank, 1)
-    with full_precision(x.device):
-        truncated = truncate_spectrum(_finite_slices(x, transform), rank)
-        return from_slices(truncated, x.shape[-1], transform)
+    values, rank = _third_order(x), check_integer("rank", rank, 1)
+    with full_precision(values.device):
+        truncated = truncate_spectrum(_finite_slices(values, transform), rank)
+        return labelled_like(x, from_slices(truncated, x.shape[-1], transform))

@@ -87,6 +87,20 @@ class TubalTensor(FactorizedTensor):
         length = self.shape[-1]
         return self.rank * length if mode < 2 else self._parameter_count() // length
 
+    def _slice_rows(self, mode: int) -> Tensor:
+        if mode == 2:
+            raise ValueError(
+                "a tubal model ties all slices along its tubes together, so it cannot fit new "
+                "ones there; use mode 0 or 1, or fit a Tucker model with decompose"
+            )
+        left, right = self._flat_factors()
+        return (right.transpose(1, 2) if mode else left).flatten(2)
+
+    def _with_slice_rows(self, mode: int, rows: Tensor) -> "TubalTensor":
+        factor = unflatten(rows.unflatten(2, (self.rank, -1)), self.shape[:-3])
+        factors = (self.left, factor.transpose(-3, -2)) if mode else (factor, self.right)
+        return TubalTensor(*map(Tensor.contiguous, factors), transform=self.transform)
+
     def _parameter_count(self) -> int:
         return tubal_parameter_count(self.rank, self.shape[-3:])
 

@@ -118,6 +118,14 @@ class TuckerTensor(FactorizedTensor):
     def _slice_unknowns(self, mode: int) -> int:
         return self.rank[mode]
 
+    def _slice_rows(self, mode: int) -> Tensor:
+        return self._flat_parts()[1][mode]
+
+    def _with_slice_rows(self, mode: int, rows: Tensor) -> "TuckerTensor":
+        factors = list(self.factors)
+        factors[mode] = unflatten(rows, self.shape[: self._batch_dims])
+        return TuckerTensor(self.core, factors)
+
     def _parameter_count(self) -> int:
         return parameter_count(self.rank, self.shape[self._batch_dims :])
 

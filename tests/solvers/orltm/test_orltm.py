@@ -244,3 +244,22 @@ def test_bad_chunks_raise_before_the_state_is_touched(model, learned):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         ORLTM(**{"rank": 3, **options})
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("seen", [20, 150])
+def test_a_model_from_inference_mode_passes_the_usual_gradient(seen, training, loaded):
+    x, gradients = planted_stream(200, (12, 12), outlier_rate=0.1).x, []
+    for mode in (torch.no_grad, torch.inference_mode):
+        model = ORLTM(3)
+        with mode():
+            model(x[:seen])
+            if loaded:
+                state, model = model.state_dict(), ORLTM(3)
+                model.load_state_dict(state)
+        new = x[150:].clone().requires_grad_()
+        model.train(training)(new)[0].square().sum().backward()
+        gradients.append(new.grad)
+    assert gradients[0].norm() > 0
+    assert torch.equal(*gradients)

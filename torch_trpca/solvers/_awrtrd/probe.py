@@ -57,7 +57,7 @@ class Probe:
         self.unit = typical_magnitude(list(values))[0]
         self._values = [part / self.unit.view(-1, 1, 1) for part in values]
         self._data, self._valid = self._pooled(self._values), None
-        if source.mask is not None:
+        if source.masked:
             observed = self._pooled(self._observed)
             self._data, self._valid = self._data.where(observed, MISSING), self._few(observed)
         few = self._few(self._data)

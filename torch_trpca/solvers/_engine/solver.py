@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from ..._runtime.precision import full_precision
-from ..._runtime.tracing import is_tracked, untracked
+from ..._runtime.tracing import is_tracked, refuse_vmap, untracked
 from ...tensors._arrays import Array
 from ...tensors._checks import check_flag, check_integer, check_optional
+from ...tensors._labelled import fingerprints
 from ...tensors._source import Source
 from .._result import Join, Result, stack_results
 from .._verdict.warnings import warn_of_faults
@@ -58,8 +59,9 @@ class Solver(nn.Module, ABC):
         """Split x into a low-rank part and outliers.
 
         Args:
-            x: `(*batch, d_0, …, d_n)`, as a tensor, a NumPy array or memory map, an HDF5 dataset
-                or a Zarr array. It is not modified.
+            x: `(*batch, d_0, …, d_n)`, as a tensor, a NumPy array or memory map, an HDF5 dataset,
+                a Zarr array, or a DataFrame or DataArray, whose NaN are missing. It is not
+                modified.
             mask: true where an entry was observed; broadcasts to x's shape.
             batch_dims: how many leading axes index independent problems.
             callback: called after each step with one argument that has `iteration`, `residual`
@@ -84,6 +86,7 @@ class Solver(nn.Module, ABC):
             from .capture import traced_call
 
             return traced_call(self, call)
+        refuse_vmap(call.x)
         if call.needs_gradient() and not self._has_other_parameters and can_recompute(call):
             # The copy keeps the settings, should they change before the backward pass.
             return with_gradient(copy.copy(self)._solve, call)
@@ -104,6 +107,7 @@ class Solver(nn.Module, ABC):
             results.append(run.result(fit))
             finished |= run.may_stop_early and not run.interrupted
         result = stack_results(results, source, join) if join else results[0]
+        result._labels = fingerprints(call.x) if call.operator is None else ()
         if finished and not call.quiet:
             warn_of_faults(self._get_name(), result._verdict, source, self.max_iter, self._remedy)
         return result

@@ -27,8 +27,7 @@ def audit_completion(
 ) -> Verdict:
     parameters = low_rank._parameter_count()
     verdict = audit(source, low_rank, source.observed_entries / parameters, seed, tol)
-    if source.mask is not None:
-        observed = source.mask.expand(source.full_shape).reshape(source.batch, *source.shape)
+    if (observed := source.whole_mask()) is not None:
         counts = observed.sum(3, dtype=torch.int32).to(source.device)
         m, n, length = source.shape
         for totals, most in ((counts.sum(2), n * length), (counts.sum(1), m * length)):

@@ -12,6 +12,7 @@ from ..._runtime.precision import full_precision
 from ..._runtime.tracing import can_write_in_place, untracked
 from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
+from ...tensors._labelled import labelled_like
 from ...tensors._sampling import draw_rows, generator
 from .._engine.description import listed_settings
 from .adaptive import AdaptiveRule
@@ -128,7 +129,7 @@ class ORLTM(nn.Module):
         return cls(rank, **{"adaptive": False, **options})
 
     @staticmethod
-    def foreground(sparse: Array) -> Tensor:
+    def foreground(sparse: Array) -> Any:
         """Apply the paper's rule for video masks.
 
         Args:
@@ -140,11 +141,11 @@ class ORLTM(nn.Module):
         outliers = as_tensor(as_array(sparse, "sparse"))
         flat = outliers.reshape(len(outliers), -1).to(compute_dtype(outliers.dtype))
         least = 2**0.5 * flat.double().std(1, correction=0, keepdim=True)
-        return ((flat.abs() >= least) & (flat != 0)).view(outliers.shape)
+        return labelled_like(sparse, ((flat.abs() >= least) & (flat != 0)).view(outliers.shape))
 
     def forward(
         self, chunk: Array, *, mask: Array | None = None, dictionary: Array | None = None
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Any, Any]:
         """Separate the next frames and, in `train()`, learn from them.
 
         Args:
@@ -153,7 +154,7 @@ class ORLTM(nn.Module):
             dictionary: the paper's atoms D, with the shape of the chunk or of one frame.
 
         Returns:
-            `(low_rank, sparse)`, each with the chunk's shape.
+            `(low_rank, sparse)`, each with the chunk's shape: tensors, or labelled as it is.
 
         Raises:
             ValueError: the chunk holds NaN or infinity, or differs from the stream's frames in
@@ -162,6 +163,10 @@ class ORLTM(nn.Module):
         """
         if self.training and torch.compiler.is_compiling():  # learning branches on the data
             return torch.compiler.disable(self.forward)(chunk, mask=mask, dictionary=dictionary)
+        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+            # What it learns there could never again take part in a gradient.
+            with torch.inference_mode(False), torch.no_grad():
+                return self.forward(chunk, mask=mask, dictionary=dictionary)
         frames, blank = self._admit(chunk, mask, dictionary)
         tracker, basis = self._tracker(), self._memory.basis
         shape, in_place = (frames.count, frames.entries), can_write_in_place(frames.values)
@@ -176,8 +181,8 @@ class ORLTM(nn.Module):
             else:
                 pieces = [_pooled(tracker.rule, *run[1:]) for run in runs]
                 low_rank, sparse = (torch.cat(parts) for parts in zip(*pieces))
-        low_rank, sparse = low_rank.to(frames.dtype), sparse.to(frames.dtype)
-        return low_rank.view(frames.shape), sparse.view(frames.shape)
+        low_rank, sparse = (part.to(frames.dtype).view(frames.shape) for part in (low_rank, sparse))
+        return labelled_like(chunk, low_rank), labelled_like(chunk, sparse)
 
     def _admit(self, chunk: Any, mask: Any, dictionary: Any) -> tuple[Chunk, list[bool]]:
         """Check everything, and only then make room for a new stream."""

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import spans
-from ..._runtime.tracing import is_concrete
+from ..._runtime.tracing import is_concrete, refuse_vmap
 from ...kernels._statistics import all_finite, max_abs
 from ...tensors._arrays import as_array, as_tensor, compute_dtype, observed_in
+from ...tensors._labelled import aligned, unlabelled
 
 
 class Samples(NamedTuple):
@@ -24,6 +25,8 @@ class Chunk:
     """Frames `(T, *frame_shape)`, read as flat samples of `subtensor_size` frames each."""
 
     def __init__(self, frames: Any, mask: Any, dictionary: Any, subtensor_size: int) -> None:
+        refuse_vmap(frames)
+        frames, mask = unlabelled(frames, "chunk"), aligned(mask, frames)
         values = as_tensor(as_array(frames, "chunk"))
         self.shape, self.frame_shape = tuple(values.shape), tuple(values.shape[1:])
         if values.ndim < 2 or 0 in self.frame_shape:

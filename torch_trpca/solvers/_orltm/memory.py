@@ -120,9 +120,10 @@ class StreamMemory(nn.Module):
                 )
                 return
         device = self.basis.device
-        self._buffers.update(
-            {name: state_dict[prefix + name].to(device, copy=True) for name in self._buffers}
-        )
+        with torch.inference_mode(False):  # or no gradient could pass through them
+            self._buffers.update(
+                {name: state_dict[prefix + name].to(device, copy=True) for name in self._buffers}
+            )
         self.counters, shape = (
             Counters(*rest[: len(fields(Counters))]),
             rest[len(fields(Counters)) :],

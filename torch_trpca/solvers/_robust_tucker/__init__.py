@@ -144,8 +144,9 @@ def decompose(
     """Split a matrix or a tensor into a low-rank part and sparse outliers, with nothing to tune.
 
     Args:
-        x: a tensor, a NumPy array (masked or mapped too), an HDF5 dataset or a Zarr array, of shape
-            `(d_0, …, d_n)`. It is not modified, and of a large one only a sample is read.
+        x: `(d_0, …, d_n)`, as a tensor, a NumPy array (masked or mapped too), an HDF5 dataset, a
+            Zarr array, or a DataFrame or DataArray, whose NaN are missing. It is not modified, and
+            of a large one only a sample is read.
         rank: the Tucker rank, one per mode or one for all. None estimates it.
         mask: true where an entry was observed; broadcasts to x's shape.
         seed: fixes the result.

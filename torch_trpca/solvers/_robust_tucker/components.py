@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._runtime.devices import constant, spans, upload
+from ..._runtime.devices import upload
 from ...kernels import mode_product, unfold
 from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
 from ...kernels._fibers import along_fibers, fiber_coefficients
 from ...kernels._formulas import formula
 from ...kernels._linalg import cholesky_qr, each_orthonormal, orthonormal_rows
-from ...kernels._regression import solve_rows, weighted_grams
+from ...kernels._regression import best_subset_fits
 from ...kernels._subspace import leading_vectors
 from ...kernels._weighing import Loss, column_sums, row_sums, sums_side_by_side
 from ...tensors._checks import attainable, parameter_count
@@ -143,29 +143,11 @@ def reseeded(state: State, sample: ModeSample, rng: np.random.Generator) -> Stat
     Given the other modes a slice is a small regression, in which few entries can outvote the rest.
     """
     basis = state.bases[sample.mode]
-    (batch, rank, size), device, changes = basis.shape, basis.device, []
     with torch.no_grad():
         design, across = state.design(sample), along_fibers(state.scales, sample.fibers)
         own = state.scales[sample.mode] * state.unit.unsqueeze(1)
         errors = sample.values / own.unsqueeze(2) / across - basis.mT @ design
         design, transform = cholesky_qr(design)
-        transform, ridge = (
-            transform.to(basis.dtype),
-            1e-7 * constant(torch.eye, rank, like=basis)[None],
-        )
-        observed = (
-            torch.ones_like(errors) if sample.observed is None else sample.observed.to(errors.dtype)
-        )
-        keys = upload(rng.random((_SUBSETS, sample.fibers.size)), device, basis.dtype)
-        for run in spans(size, batch * keys.numel(), device):
-            seen, error = observed[:, run, None], errors[:, run, None].clamp(-1e12, 1e12)
-            chosen = torch.zeros_like(draw := keys * seen).scatter_(3, draw.topk(rank).indices, 1)
-            chosen[:, :, 0] = 0  # the fit so far competes too
-            grams = weighted_grams(design, chosen.flatten(1, 2))
-            targets = design @ (chosen * error).flatten(1, 2).mT
-            fits = solve_rows(grams, targets.unsqueeze(2), ridge)[:, :, 0]
-            left = (error - (fits.mT @ design).view_as(chosen)).abs_()
-            losses = left.add_(per_member(state.noise, left) + 1e-30).log_().mul_(seen).sum(3)
-            best = losses.argmin(2)[:, None, :, None].expand(-1, rank, -1, 1)
-            changes.append(fits.unflatten(2, (-1, _SUBSETS)).gather(3, best).squeeze(3))
-    return state.with_factor(sample, basis + transform.mT @ torch.cat(changes, 2))
+        keys = upload(rng.random((_SUBSETS, sample.fibers.size)), basis.device, basis.dtype)
+        change = best_subset_fits(errors, sample.observed, design, keys, state.noise)
+    return state.with_factor(sample, basis + transform.to(basis.dtype).mT @ change)

@@ -120,7 +120,7 @@ def audit(
     fitted = pooled([residual.fitted for residual in residuals])
     middle = quantile(_distances(fitted, quantile(fitted, 0.5)), 0.5)
     parameters, entries = low_rank._parameter_count(), source.observed_entries
-    counted = parameters < entries or source.mask is not None
+    counted = parameters < entries or source.masked
     evidence = Evidence(
         exact,
         rounded,

@@ -20,9 +20,9 @@ from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .residuals import Block, Residual, pooled
 
-_OUTLIER_DEVIATIONS = 3.5
-_WINDOW = 4.0  # in residual scales; a slice that is this much noisier than its size says is wrong
-_GAUSSIAN_MEAN = math.sqrt(2 / math.pi)  # of |N(0, 1)|
+OUTLIER_DEVIATIONS = 3.5
+WINDOW = 4.0  # in residual scales; a slice that is this much noisier than its size says is wrong
+GAUSSIAN_MEAN = math.sqrt(2 / math.pi)  # of |N(0, 1)|
 _UNEVEN = 0.05  # the mean of the scales' |logarithm|
 _TAIL_RATIO, _TAIL_STEPS, _TAIL_SHARE = 1.5, 8, 0.01
 
@@ -47,7 +47,7 @@ def measure_noise(
     """Model the noise as a product of one scale per slice. Under `exact` a residual is none."""
     one = constant(torch.ones, (), like=exact)
     scales, even = [one.expand_as(residual.means) for residual in residuals], True
-    live, least = _live([residual.block for residual in residuals]), exact / _OUTLIER_DEVIATIONS
+    live, least = _live([residual.block for residual in residuals]), exact / OUTLIER_DEVIATIONS
     for mode in sorted(range(len(scales)), key=source.shape.__getitem__):
         error, fibers = residuals[mode].error, residuals[mode].block.fibers
         unknowns = (
@@ -97,7 +97,7 @@ def _divided(error: Tensor, own: Tensor, across: Tensor) -> Tensor:
 @formula
 def _peak(noise: Tensor, exact: Tensor) -> tuple[Tensor, Tensor]:
     """Whether there is noise, and where its Gaussian peak ends."""
-    return noise > exact / _OUTLIER_DEVIATIONS, (_OUTLIER_DEVIATIONS * noise).maximum(exact)
+    return noise > exact / OUTLIER_DEVIATIONS, (OUTLIER_DEVIATIONS * noise).maximum(exact)
 
 
 @formula
@@ -167,8 +167,16 @@ def _slice_scales(
     common = median(rough)
     rate = _rate(sizes, valid, count, common, least)
     bound = _bound(rough, common, least, rate, median(rate), interpolated)
-    own = _deviation(*_count(sizes, valid, bound), unknowns)
+    own, _ = inlier_deviation(sizes, valid, bound, unknowns)
     return _relative(own, median(own), least, count, unknowns)
+
+
+def inlier_deviation(
+    sizes: Tensor, valid: Tensor | None, bound: Tensor, unknowns: float
+) -> tuple[Tensor, Tensor]:
+    """The noise in each slice's valid entries within a bound, and how many those are."""
+    count, total = _count(sizes, valid, bound)
+    return _deviation(count, total, unknowns), count
 
 
 def _or_zero(median: Tensor) -> Tensor:
@@ -178,7 +186,7 @@ def _or_zero(median: Tensor) -> Tensor:
 
 @formula
 def _has_misfit(rough: Tensor, least: Tensor) -> Tensor:
-    return (rough > least / _WINDOW).to(rough).amax(1)
+    return (rough > least / WINDOW).to(rough).amax(1)
 
 
 @formula
@@ -205,8 +213,8 @@ def _bound(
     Where outliers abound, chance puts the rough scale among them. A slice that has a fair share of
     entries at the usual noise is not far noisier.
     """
-    held = rough.minimum(_WINDOW * _or_zero(common).maximum(least))
-    return _WINDOW * rough.where(_WINDOW * (rate - interpolated) < _or_zero(usual_rate), held)
+    held = rough.minimum(WINDOW * _or_zero(common).maximum(least))
+    return WINDOW * rough.where(WINDOW * (rate - interpolated) < _or_zero(usual_rate), held)
 
 
 @formula
@@ -219,7 +227,7 @@ def _count(sizes: Tensor, valid: Tensor | None, bound: Tensor) -> tuple[Tensor, 
 
 @formula
 def _deviation(count: Tensor, total: Tensor, unknowns: float) -> Tensor:
-    return total / (count - unknowns).clamp_min(1) / _GAUSSIAN_MEAN
+    return total / (count - unknowns).clamp_min(1) / GAUSSIAN_MEAN
 
 
 @formula
@@ -275,13 +283,13 @@ def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, T
 @formula
 def _mean_squares(scale: Tensor, size: Tensor, usual: Tensor, tiny: float) -> tuple[Tensor, Tensor]:
     """Of the scales of the slices that fit far worse, and of the others'."""
-    wrong = scale > _WINDOW * (size / usual[:, None].clamp_min(tiny)).clamp_min(1)
+    wrong = scale > WINDOW * (size / usual[:, None].clamp_min(tiny)).clamp_min(1)
     return (scale * wrong).square().mean(1), scale.where(~wrong, 1).square().mean(1)
 
 
 @formula
 def _over_modes(noise: Noise, wrong: Tensor, *right: Tensor) -> tuple[Tensor, Tensor]:
-    level = noise.scale.where(noise.noisy, noise.threshold / _OUTLIER_DEVIATIONS)
+    level = noise.scale.where(noise.noisy, noise.threshold / OUTLIER_DEVIATIONS)
     return level * wrong.sqrt(), reduce(operator.mul, [square.sqrt() for square in right])
 
 

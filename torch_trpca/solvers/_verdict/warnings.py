@@ -83,11 +83,13 @@ def warn_of_filled_slices(source: Source) -> None:
 
 
 def _empty_slices(source: Source) -> str:
-    named = []
-    for mode, empty in enumerate(source.empty_slices):
-        indices = empty.any(0).nonzero().flatten().tolist()
-        if indices:
-            listed = ", ".join(map(str, indices[:_SLICES_NAMED]))
-            more = f" and {len(indices) - _SLICES_NAMED} more" * (len(indices) > _SLICES_NAMED)
-            named.append(f"slice{'s' * (len(indices) > 1)} {listed}{more} of mode {mode}")
-    return " or ".join(named)
+    named = (named_slices(empty, mode) for mode, empty in enumerate(source.empty_slices))
+    return " or ".join(filter(None, named))
+
+
+def named_slices(flags: torch.Tensor, mode: int) -> str:
+    """Name the slices that are flagged in any member, `(batch, d)`, if there are any."""
+    indices = flags.any(0).nonzero().flatten().tolist()
+    listed = ", ".join(map(str, indices[:_SLICES_NAMED]))
+    more = f" and {len(indices) - _SLICES_NAMED} more" * (len(indices) > _SLICES_NAMED)
+    return f"slice{'s' * (len(indices) > 1)} {listed}{more} of mode {mode}" if indices else ""

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ...solvers._verdict.warnings import warn
 from ...tensors._arrays import Array
 from ...tensors._checks import check_integer
+from ...tensors._labelled import labelled_like
 from ...tensors._sampling import evenly_spaced
 from . import format_1
 from .fit import DEFAULT_RANK, Background, learn, sample_size
@@ -46,7 +46,7 @@ class BackgroundModel:
         """The number of images learned: the still scene, and its variations."""
         return 1 + len(self._parts.variations)
 
-    def background(self, frames: Array) -> Tensor:
+    def background(self, frames: Array) -> Any:
         """Estimate each frame's background.
 
         Args:
@@ -67,9 +67,9 @@ class BackgroundModel:
                     limits = torch.iinfo(video.stored_dtype)
                     images.clamp_(float(limits.min), float(limits.max))
                 out[run] = images
-        return out.view(video.shape)
+        return labelled_like(frames, out.view(video.shape))
 
-    def mask(self, frames: Array) -> Tensor:
+    def mask(self, frames: Array) -> Any:
         """Find each frame's foreground.
 
         Args:
@@ -87,7 +87,7 @@ class BackgroundModel:
             for run, block, found in _runs(video, projector):
                 masks = projector.masks(block, found)
                 out[run] = masks if block.observed is None else masks & block.observed
-        return out
+        return labelled_like(frames, out, (0, 1, 2))
 
     def _prepare(self, frames: Array) -> tuple[Frames, AnyProjector]:
         video = Frames(frames)

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import empty, spans
+from ..._runtime.tracing import refuse_vmap
 from ...kernels._fibers import as_signed, gather_points
 from ...kernels._statistics import all_finite, quantile
 from ...tensors._arrays import MOST_CHANNELS, as_array, as_tensor, compute_dtype
+from ...tensors._labelled import LazyValues, nan_masked, unlabelled
 
 
 class Block(NamedTuple):
@@ -24,15 +26,18 @@ class Frames:
     """`(T, H, W, C)` or `(T, H, W)` frames of any real dtype."""
 
     def __init__(self, frames: Any) -> None:
-        array = as_array(frames, "frames")
+        refuse_vmap(frames)
+        frames = unlabelled(frames, "frames", lazily=True)
+        self._lazy = isinstance(frames, LazyValues)
+        array = frames if self._lazy else as_array(frames, "frames")
         self.shape = tuple(array.shape)
-        if array.ndim not in (3, 4) or 0 in self.shape:
+        if len(self.shape) not in (3, 4) or 0 in self.shape:
             raise ValueError(
                 f"frames must have shape (T, H, W, C) or (T, H, W), none of them 0; got "
                 f"{self.shape}. For one colour frame, pass frame[None]"
             )
-        self._array = array if array.ndim == 4 else array[..., None]
-        self.count, self.frame_shape = len(array), tuple(self._array.shape[1:])
+        self._array = array if len(self.shape) == 4 or self._lazy else array[..., None]
+        self.count, self.frame_shape = self.shape[0], (*self.shape[1:], 1)[:3]
         if self.frame_shape[0] <= MOST_CHANNELS < self.frame_shape[2]:
             raise ValueError(
                 f"frames of shape {self.shape} seem to have their channels first; move them last, "
@@ -40,13 +45,15 @@ class Frames:
             )
         masked = not isinstance(frames, Tensor) and np.ma.is_masked(frames)
         self._missing = frames.mask.reshape(self._array.shape) if masked else None
-        corner = as_tensor(self._array[:1, :1, :1])
+        corner = as_tensor(as_array(self._array[:1, :1, :1], "frames"))
         self.device, self.stored_dtype = corner.device, corner.dtype
         self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
     def read(self, index: slice | list[int]) -> Block:
         """Return `frames[index]`. A pixel that is masked in any channel is missing, and holds 0."""
+        if self._lazy:
+            return Frames(nan_masked(np.asarray(self._array[index]))).read(slice(None))
         if not isinstance(self._array, Tensor):
             values = as_tensor(self._array[index])
         elif isinstance(index, slice):

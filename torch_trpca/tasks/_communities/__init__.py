@@ -13,6 +13,7 @@ from ..._runtime.precision import full_precision
 from ...kernels._kmeans import kmeans
 from ...solvers._verdict.warnings import warn
 from ...tensors._checks import check_integer
+from ...tensors._labelled import labelled_like
 from ...tensors._sampling import draw_normal, generator
 from .graph import checked_adjacency, connected_parts
 
@@ -28,7 +29,7 @@ class Spectrum(NamedTuple):
 
 
 @torch.no_grad()
-def find_communities(adjacency: Any, k: int) -> Tensor:
+def find_communities(adjacency: Any, k: int) -> Any:
     """Divide a network's nodes into k communities.
 
     With D the degrees and τ their mean, each node is placed by the k leading eigenvectors of
@@ -87,7 +88,7 @@ def find_communities(adjacency: Any, k: int) -> Tensor:
     if left_out := linked - int((labels >= 0).sum()):
         warn(f"{left_out} nodes lie in small parts cut off from the rest, and get the label -1")
     places = labels[labels >= 0].bincount().argsort(descending=True, stable=True).argsort()
-    return labels.where(labels < 0, places[labels])
+    return labelled_like(adjacency, labels.where(labels < 0, places[labels]), [0])
 
 
 def _leading(affinity: Tensor, k: int) -> Spectrum:

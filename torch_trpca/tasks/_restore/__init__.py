@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._runtime.precision import full_precision
+from ..._runtime.tracing import refuse_vmap
 from ...kernels._fibers import as_signed
 from ...kernels._statistics import count_nonzero, quantile, subsample
-from ...tensors._arrays import MOST_CHANNELS, Array, as_array, as_tensor
+from ...tensors._arrays import MOST_CHANNELS, Array, Dense, as_array, as_tensor
+from ...tensors._labelled import Labelled, aligned, is_labelled, labelled_like, unlabelled
 from ...tensors._source import Source
 from .held_out import share_in_holes
 from .impulses import find_trusted
@@ -34,7 +36,7 @@ class Restorer:
         self.entries = self.repaired = 0
 
     @torch.no_grad()
-    def __call__(self, frames: Array, mask: Tensor | None) -> Tensor:
+    def __call__(self, frames: Dense, mask: Tensor | None) -> Tensor:
         """`(T, H, W, C)` in and out. The mask broadcasts, and is true where observed."""
         source = Source(frames, mask)
         values, observed = source.whole()
@@ -94,9 +96,11 @@ def _range(values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 def restore(x: Tensor, *, mask: Array | None = None) -> Tensor: ...
 @overload
 def restore(x: np.ndarray, *, mask: Array | None = None) -> np.ndarray: ...
+@overload
+def restore(x: Labelled, *, mask: Array | None = None) -> Any: ...
 
 
-def restore(x: Array, *, mask: Array | None = None) -> Array:
+def restore(x: Array, *, mask: Array | None = None) -> Any:
     """Repair an image or a video: replace isolated outliers, and fill the gaps.
 
     Entries that it trusts come back exactly as they were.
@@ -108,7 +112,7 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
             out the channel axis.
 
     Returns:
-        A tensor, or for a NumPy array an array, with x's shape, dtype and range.
+        An array of x's kind, with its shape, dtype, range and any labels.
 
     Raises:
         ValueError: x has another layout, an observed entry is NaN or infinite, or the mask leaves
@@ -126,7 +130,10 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
         The method is this library's own, described in the manual's page on restoring. It chooses
         among the models of `AWRTRD` and `ISTHT`.
     """
-    array = as_array(x)
+    refuse_vmap(x)
+    if is_labelled(x):
+        return labelled_like(x, restore(unlabelled(x), mask=aligned(mask, x)))
+    array, mask = as_array(x), unlabelled(mask, "mask")
     shape = tuple(array.shape)
     has_channels = len(shape) == 4 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS)
     if not 2 <= len(shape) <= 4 or (has_channels and shape[-1] > MOST_CHANNELS):
@@ -149,7 +156,7 @@ def restore(x: Array, *, mask: Array | None = None) -> Array:
         for a, b in itertools.pairwise(edges)
     ]
     restored = torch.cat(chunks).view(shape)
-    return restored if isinstance(x, Tensor) else restored.numpy().astype(x.dtype, copy=False)
+    return restored.numpy().astype(x.dtype, copy=False) if isinstance(x, np.ndarray) else restored
 
 
 def _lacks_channels(mask_shape: Any, shape: tuple[int, ...]) -> bool:

@@ -1,0 +1,1 @@
+"""Single slices against a finished fit: fitting new ones, and scoring them."""
