@@ -15,7 +15,7 @@ from torch_trpca import RTCUR, RobustTucker
 from torch_trpca.datasets import planted_tucker
 
 ACCURACY = 1e-4
-SOLVERS = {"RTCUR-FF": RTCUR(3), "RobustTucker": RobustTucker(3)}
+SOLVERS = {"RTCUR-FF": RTCUR(3), "RobustTucker": RobustTucker(3), "no rank": RobustTucker()}
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,4 +1,4 @@
-"""`restore` beside OpenCV. The error column is PSNR in decibels."""
+"""`restore` beside OpenCV and scikit-image. The error column is PSNR in decibels."""
 
 import functools
 
@@ -14,15 +14,17 @@ pytestmark = pytest.mark.usefixtures("real_data")
 GAPS = {"80×80 hole": central_hole, "70% missing": lambda shape: random_mask((*shape[:2], 1), 0.7)}
 
 
-@pytest.mark.parametrize("method", [restore, peers.median_filter])
+@pytest.mark.parametrize("who", ["restore", "median", "biharmonic"])
 @pytest.mark.parametrize("whole_pixels", [False, True])
 @pytest.mark.parametrize("name", real.KODAK)
-def test_salt_and_pepper(race, name, whole_pixels, method, device):
+def test_salt_and_pepper(race, name, whole_pixels, who, device):
+    biharmonic = peers.inpaint_extreme_pixels if whole_pixels else peers.inpaint_extremes
+    method = {"restore": restore, "median": peers.median_filter, "biharmonic": biharmonic}[who]
     clean = real.picture(name)
     x = salt_and_pepper(clean, whole_pixels=whole_pixels).to(device)
     title = f"{name}, salt and pepper on {'pixels' if whole_pixels else 'entries'}"
     score = functools.partial(psnr, clean=clean)
-    race(title, method.__name__, lambda: method(x), score, peer=method is not restore)
+    race(title, who, lambda: method(x), score, peer=method is not restore)
 
 
 @pytest.mark.parametrize("name", real.KODAK)

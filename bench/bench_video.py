@@ -11,7 +11,7 @@ import torch
 import torch_trpca
 from bench import peers
 from bench.memory import command_cost
-from bench.release import ROOT, ours_and_released, released_package
+from bench.release import ROOT, released_package
 from bench.video_problems import ALTERATIONS, full_hd, write_full_hd
 from tests import real_data as real
 from tests.cli.running import run
@@ -20,6 +20,7 @@ from torch_trpca.io._readers import open_frames
 pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.filterwarnings("ignore:the ")]
 
 GROUPS = {"ordinary": real.VIDEOS, "hidden": ("foliage", "canoe"), "short": real.SHORT_VIDEOS}
+CLIPS = GROUPS | {"moving": real.MOVING_CAMERAS}
 
 
 def ours(frames):
@@ -29,6 +30,7 @@ def ours(frames):
 METHODS = {
     "ours": ours,
     "MOG2": lambda frames: peers.mog2(frames.numpy()),
+    "GSOC": lambda frames: peers.gsoc(frames.numpy()),
     "temporal median": lambda frames: peers.temporal_median(frames.numpy()),
 }
 
@@ -40,40 +42,31 @@ def online(name, folder):
     return np.stack([mask[..., 0] > 0 for mask in open_frames(folder / "masks")])
 
 
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("group", CLIPS)
 def test_video_masks(figure, group, tmp_path):
     scores = {who: [] for who in (*METHODS, "--online")}
-    for name in GROUPS[group]:
+    for name in CLIPS[group]:
         frames, labels = real.labelled_video(name)
         for who, row in scores.items():
             masks = METHODS[who](frames) if who in METHODS else online(name, tmp_path / name)
             row.append(real.f_measure(masks, labels))
     for who, row in scores.items():
-        listed = ", ".join(f"{name} {f:.3f}" for name, f in zip(GROUPS[group], row))
+        listed = ", ".join(f"{name} {f:.3f}" for name, f in zip(CLIPS[group], row))
         figure(f"F, {who}: {listed}; mean {statistics.mean(row):.3f}")
-    assert all(f >= base - 0.02 for f, base in zip(scores["ours"], scores["temporal median"]))
-
-
-def _altered_score(name, alteration, who="ours"):
-    frames, labels = ALTERATIONS[alteration](*real.labelled_video(name, slice(0, None, 2)))
-    return real.f_measure(METHODS[who](frames), labels)
+    if group in GROUPS:
+        assert all(f >= base - 0.02 for f, base in zip(scores["ours"], scores["temporal median"]))
 
 
 @pytest.mark.parametrize("alteration", ALTERATIONS)
 def test_altered_videos(figure, alteration):
-    names = [name for group in GROUPS.values() for name in group]
-    with ours_and_released() as (now, before):
-        rows = {
-            title: [pool.submit(_altered_score, name, alteration, who).result() for name in names]
-            for title, pool, who in [
-                ("ours", now, "ours"),
-                ("the release", before, "ours"),
-                ("temporal median", now, "temporal median"),
-            ]
-        }
-    for title, row in rows.items():
+    scores = {"ours": [], "temporal median": []}
+    for name in (name for group in GROUPS.values() for name in group):
+        frames, labels = ALTERATIONS[alteration](*real.labelled_video(name, slice(0, None, 2)))
+        for who, row in scores.items():
+            row.append(real.f_measure(METHODS[who](frames), labels))
+    for who, row in scores.items():
         listed = " ".join(f"{f:.2f}" for f in row)
-        figure(f"F, {alteration}, {title}: {listed}; mean {statistics.mean(row):.3f}")
+        figure(f"F, {alteration}, {who}: {listed}; mean {statistics.mean(row):.3f}")
 
 
 @pytest.mark.parametrize("name", ["highway", "full HD"])

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 import torch
 from rpca import RobustPCA
+from skimage.restoration import inpaint_biharmonic
 from tensorly.decomposition import robust_pca, tensor_ring_als, tensor_ring_als_sampled
 
 from torch_trpca import RingTensor
@@ -24,6 +25,24 @@ def rpca(x, rank, **settings):
     with contextlib.redirect_stdout(io.StringIO()):
         fit = RobustPCA(rank + 1, verbose=False, **settings).fit(x.reshape(len(x), -1).T)
     return (fit.low_rank_ + fit.mean_).T.reshape(x.shape)
+
+
+def switching_median(x, mask=None):
+    """The median of the neighbours that are known. Without a mask, only the extremes get it."""
+    doubted = (x == x.min()) | (x == x.max()) if mask is None else ~mask
+    known = np.pad(np.where(doubted, np.nan, x), 1, constant_values=np.nan)
+    around = np.lib.stride_tricks.sliding_window_view(known, (3,) * x.ndim)
+    if mask is None:
+        x = x.copy()
+        x[doubted] = np.nanmedian(around[doubted].reshape(doubted.sum(), -1), 1)
+        return x
+    return np.nan_to_num(np.nanmedian(around.reshape(*x.shape, -1), -1), nan=np.median(x[mask]))
+
+
+def gsoc(frames):
+    """OpenCV's defaults, with a 5×5 median filter."""
+    subtractor = cv2.bgsegm.createBackgroundSubtractorGSOC()
+    return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
 
 
 def mog2(frames):
@@ -62,9 +81,27 @@ def median_filter(image):
     return cv2.medianBlur(image.numpy(), 3)
 
 
+def inpaint_extremes(image):
+    """Biharmonic inpainting of the entries that are black or white, channel by channel."""
+    planes = [inpaint_biharmonic(p, (p == 0) | (p == 1)) for p in image.movedim(2, 0).numpy()]
+    return np.stack(planes, 2)
+
+
+def inpaint_extreme_pixels(image):
+    """The same for the pixels that are black or white in every channel."""
+    hit = (image == 0).all(2) | (image == 1).all(2)
+    return inpaint_biharmonic(image.numpy(), hit.numpy(), channel_axis=2)
+
+
 def inpaint(image, mask, method):
+    if method is None:
+        return inpaint_biharmonic((image * mask).numpy(), ~mask[..., 0].numpy(), channel_axis=2)
     pixels = (image * mask * 255).round().byte().numpy()
     return cv2.inpaint(pixels, (~mask[..., 0]).byte().numpy(), 3, method) / 255
 
 
-INPAINTERS = {"OpenCV Telea": cv2.INPAINT_TELEA, "OpenCV Navier-Stokes": cv2.INPAINT_NS}
+INPAINTERS = {
+    "OpenCV Telea": cv2.INPAINT_TELEA,
+    "OpenCV Navier-Stokes": cv2.INPAINT_NS,
+    "biharmonic": None,
+}

@@ -78,7 +78,7 @@ def hangzhou_metro(seed=0):
 
 
 def error_on_known(found, clean):
-    known = clean > 0
+    known = np.nan_to_num(clean) != 0
     return float(np.linalg.norm((np.asarray(found) - clean)[known]) / np.linalg.norm(clean[known]))
 
 
@@ -113,3 +113,29 @@ def kinetic(fault, seed=0):
     for sample in spoilt:
         x[sample] = FAULTS[fault](rng, x[sample], size)
     return x, spoilt
+
+
+def counts(name):
+    """With NaN for the zeros, which stand for missing counts."""
+    x = scipy.io.loadmat(DATA / "tensors" / f"{name}.mat")["tensor"].astype(np.float32)
+    return np.where(x == 0, np.nan, x)
+
+
+def _spiked(clean, seed):
+    """x, mask, clean: 20% hidden, 5% replaced by uniform values. In clean, NaN means unknown."""
+    rng, clean = np.random.default_rng(seed), np.ascontiguousarray(clean, np.float32)
+    junk = rng.uniform(np.nanmin(clean), np.nanmax(clean), clean.shape).astype(np.float32)
+    mask = (rng.random(clean.shape) >= 0.2) & ~np.isnan(clean)
+    return np.where(mask, np.where(rng.random(clean.shape) < 0.05, junk, clean), 0), mask, clean
+
+
+def fluorescence(seed=0):
+    return _spiked(np.load(DATA / "tensors" / "kinetic.npz")["x"], seed)
+
+
+def birmingham_parking(seed=0):
+    return _spiked(counts("birmingham_parking"), seed)
+
+
+def cell_responses(seed=0):
+    return _spiked(np.load(DATA / "tensors" / "il2.npy"), seed)

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,8 +12,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._runtime.devices import has_float64
 from .._runtime.precision import full_precision
-from .._runtime.tracing import is_concrete, refuse_vmap
-from .._runtime.trees import map_tensors
+from .._runtime.tracing import is_concrete, is_tracked, refuse_vmap, untracked
+from .._runtime.trees import leaves, map_tensors
 from ..kernels._products import checked_mode
 from ..tensors._arrays import Array
 from ..tensors._factorized import FactorizedTensor, unflatten
@@ -249,7 +250,8 @@ class Result:
         source.scan_if_small()
 
         low_rank, verdict = self.low_rank.to(source.dtype), merged(self._verdict, source)
-        with full_precision(source.device):
+        tracked = source.tracked or is_tracked(*leaves(low_rank))
+        with full_precision(source.device), nullcontext() if tracked else untracked():
             found = project(low_rank, verdict, source, axis - batch_dims, warns)
         result = Result(*found, source.mask)
         result._labels, result._projected = labels, axis - batch_dims

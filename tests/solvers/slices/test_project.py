@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torch_trpca as trpca
+from tests.measurements import problem
 from tests.problems import labelled_cube, random_mask, relative_error, sensor_table
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
@@ -108,11 +109,11 @@ def test_a_doubted_fit_leaves_its_projections_in_doubt():
 
 def test_a_batch_is_projected_member_by_member():
     problems = [planted_tucker((30, 20, 20), rank, seed=rank) for rank in (1, 2)]
-    x = torch.stack([problem.x for problem in problems])
+    x = torch.stack([p.x for p in problems])
     result = trpca.RobustTucker()(x[:, :24], batch_dims=1).project(x[:, 24:])
     assert result.converged.tolist() == [True, True]
-    for found, problem in zip(result.split(x[:, 24:])[0], problems):
-        assert relative_error(found, problem.low_rank[24:]) < 1e-4
+    for found, p in zip(result.split(x[:, 24:])[0], problems):
+        assert relative_error(found, p.low_rank[24:]) < 1e-4
 
 
 def test_a_fit_to_a_loss_is_projected():
@@ -169,3 +170,12 @@ def test_the_tubes_cannot_be_extended():
     x, _ = planted_tubal((20, 20, 4), 1, outlier_rate=0)
     with pytest.raises(ValueError, match="use mode 0 or 1"):
         trpca.ISTHT(1)(x).project(x, mode=2)
+
+
+def test_peaks_on_a_flat_baseline_are_not_rejected():
+    p = problem(38)
+    assert p.kind == "peaks"
+    with warnings.catch_warnings(action="ignore"):
+        fit = trpca.decompose(p.x, p.rank, mask=p.mask)
+        result = fit.project(p.x, mask=p.mask)
+    assert relative_error(result.low_rank, p.truth) < 1e-4

@@ -22,7 +22,7 @@ _CONVEX_STEPS, _MOST_STEPS = 3, 60
 _PROBE, _PROBE_PER_UNKNOWN = 128, 8  # the entries on which a slice's residuals are measured
 _SUBSETS = 256
 _EFFICIENT_WIDTH, _NARROWEST = 4.685, 2.27  # of the biweight, in deviations of the noise
-_UPDATES_TO_GO, _DECAYS = 4.0, (0.01, 0.7)
+_DECAYS = 0.01, 0.7  # the fastest and the slowest fall of a width, in a step
 _NOISE_TOLERANCE = 0.1  # of the error that the noise causes
 
 
@@ -53,6 +53,7 @@ def regress(problem: Regression, rng: np.random.Generator) -> Solution:
         coefficients = coefficients + change
         history.append(fitter.moves(change).amax(1))
     widths = _NARROWEST * fitter.spread(coefficients, CONVEX_CLIP)
+    widths = widths.maximum(fitter.peak * fitter.moves(change))
     found = fitter.polish(Solution(coefficients, widths, widths > 0, history))
     doubtful = fitter.is_outvoted(found.coefficients)
     if problem.design.shape[1] > _FEW_UNKNOWNS or not is_any(doubtful):
@@ -90,6 +91,8 @@ class _Fitter:
             self._probe = Regression._make((*parts, *problem[3:]))
         counts = observed_counts(problem.values, problem.observed)
         self._interpolated = (self._unknowns / counts.clamp_min(1)).clamp_max(1)
+        # A slice's largest change is at most this times its root mean square.
+        self.peak = (problem.design.detach().square().sum(1).amax(1, True) * length).sqrt()
         # Directions that a slice's entries leave open stay where they are.
         damping = 64 * torch.finfo(problem.design.dtype).eps
         identity = torch.eye(self._unknowns, dtype=counts.dtype, device=counts.device)
@@ -127,7 +130,7 @@ class _Fitter:
             magnitudes = self._magnitudes(coefficients)
             scales = residual_scale(magnitudes, self._probe.observed, self._interpolated)
             widths, moving = _narrowed(
-                widths, moving, moves, scales, self._problem.noise, self._interpolated
+                widths, moving, moves, self.peak, scales, self._problem.noise, self._interpolated
             )
             history = [*history, moves.amax(1)]
             if not is_any(moving):
@@ -161,13 +164,14 @@ def _narrowed(
     widths: Tensor,
     moving: Tensor,
     moves: Tensor,
+    peak: Tensor,
     scales: Tensor,
     noise: Tensor,
     interpolated: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """A width under the slice's error would reject what is still being learned."""
     natural = (_EFFICIENT_WIDTH * noise).maximum(_NARROWEST * scales)
-    lowered = (_UPDATES_TO_GO * moves).clamp(_DECAYS[0] * widths, _DECAYS[1] * widths)
+    lowered = (peak * moves).clamp(_DECAYS[0] * widths, _DECAYS[1] * widths)
     new = natural.maximum(lowered).minimum(widths.maximum(_EFFICIENT_WIDTH * noise))
     error = natural / _EFFICIENT_WIDTH * interpolated.sqrt()
     unsettled = (moves > _NOISE_TOLERANCE * error) | (new < _DECAYS[1] ** 0.5 * widths)
