@@ -14,7 +14,7 @@ SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 # Compiling only the modules that get imported is much quicker than letting pip compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-triton test-lowest gpu lint sanitize bench reproduce
+.PHONY: demo test test-triton test-lowest gpu docs lint sanitize bench reproduce
 
 demo: .venv/installed-cli
 ifdef INPUT
@@ -48,6 +48,10 @@ gpu: .venv/installed-dev .venv/installed-triton
 	TRPCA_KERNELS=triton $(PYTEST) $(TRITON_TESTS) || status=1; \
 	$(PYTEST) -k cuda || status=1; \
 	exit $$status
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build
+	@echo "Open build/site/index.html"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

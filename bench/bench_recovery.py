@@ -15,15 +15,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning"
 HARD = config("hard_problems")
 
 
-def tally(outcomes):
-    """Describe (error, converged) pairs, and insist that no wrong result said converged."""
-    right = [said for error, said in outcomes if error < 1e-4]
-    wrong = [said for error, said in outcomes if error > 1e-2]
-    assert not any(wrong)
-    return (
-        f"{len(outcomes)} runs; {len(right)} under 1e-4, of which {sum(right)} converged; "
-        f"{len(wrong)} over 1e-2, none converged; worst {max(outcomes)[0]:.1e}"
+def tally(figure, title, outcomes):
+    """Describe the runs, and insist that no wrong result said converged."""
+    right = [said for error, said, _ in outcomes if error < 1e-4]
+    wrong = [run for run in outcomes if run[0] > 1e-2]
+    silent = [f"{error:.1e} (uncertainty {own:.1e})" for error, said, own in wrong if said]
+    figure(
+        f"{title}: {len(outcomes)} runs; {len(right)} under 1e-4, of which {sum(right)} converged; "
+        f"{len(wrong)} over 1e-2, of which converged: {silent}; worst {max(outcomes)[0]:.1e}"
     )
+    assert not silent
+
+
+def outcome(result, truth):
+    return relative_error(result.low_rank, truth), result.converged, result.uncertainty
 
 
 def test_phase_boundary(figure):
@@ -35,8 +40,8 @@ def test_phase_boundary(figure):
         ):
             options = {"sampling": sampling, "resample": resample, "sampling_constant": constant}
             result = RTCUR(rank, seed=seed, **options)(x)
-            outcomes.append((relative_error(result.low_rank, truth), result.converged))
-    figure(f"RTCUR across its phase boundary: {tally(outcomes)}")
+            outcomes.append(outcome(result, truth))
+    tally(figure, "RTCUR across its phase boundary", outcomes)
 
 
 @pytest.mark.parametrize("name", HARD["cases"])
@@ -47,8 +52,8 @@ def test_hard_problems(figure, name):
     for rank, seed in itertools.product(HARD["ranks"], range(options.pop("seeds", HARD["seeds"]))):
         x, truth = make(HARD["shape"], rank, seed=seed, **options)
         result = decompose(x, rank, mask=random_mask(x.shape, missing, seed) if missing else None)
-        outcomes.append((relative_error(result.low_rank, truth), result.converged))
-    figure(f"decompose, {name}: {tally(outcomes)}")
+        outcomes.append(outcome(result, truth))
+    tally(figure, f"decompose, {name}", outcomes)
 
 
 def test_dense_noise(figure):

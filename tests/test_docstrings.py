@@ -10,9 +10,10 @@ import torch
 
 from tests.release import interface
 from torch_trpca import ConvergenceWarning, Result
+from torch_trpca.sklearn import RobustPCA
 from torch_trpca.tasks._background import BackgroundModel
 
-NAMES = interface.public_names()
+NAMES = interface.public_names() | {"RobustPCA": RobustPCA}
 CLASSES = [item for item in NAMES.values() if inspect.isclass(item)] + [BackgroundModel]
 METHODS = {
     f"{kind.__name__}.{name}": getattr(kind, name)
@@ -68,12 +69,12 @@ def test_a_docstring_that_only_mentions_shapes_is_found_wanting():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_public_name_has_its_errors_an_example_and_its_source(name):
-    wanted = {"Example", "References"} | (set() if NAMES[name] in MADE_BY_SOLVERS else {"Raises"})
+    wanted = {"Examples", "References"} | (set() if NAMES[name] in MADE_BY_SOLVERS else {"Raises"})
     assert wanted <= sections(NAMES[name]).keys()
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, item in (NAMES | METHODS).items() if "Example" in sections(item)]
+    "name", [name for name, item in (NAMES | METHODS).items() if "Examples" in sections(item)]
 )
 def test_the_example_prints_what_it_says(name):
     example = doctest.DocTestParser().get_doctest(

@@ -44,6 +44,7 @@ def test_it_finds_the_components_of_the_clean_data_and_keeps_the_labels():
     pandas.testing.assert_index_equal(found.index, table.index[300:])
     assert list(found) == ["robustpca0", "robustpca1", "robustpca2"]
     np.testing.assert_allclose(robust.inverse_transform(found), truth[300:], atol=1e-3)
+    np.testing.assert_allclose(robust.transform(table[:1] * np.nan), 0, atol=1e-6)
 
 
 def test_on_clean_data_of_no_low_rank_it_is_near_plain_pca():

@@ -48,7 +48,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     Raises:
         ValueError: in `fit`, an option is out of range.
 
-    Example:
+    Examples:
         >>> import numpy as np, torch_trpca as trpca
         >>> from torch_trpca.sklearn import RobustPCA
         >>> x, truth = map(np.asarray, trpca.datasets.planted_tucker((200, 40), 3))

@@ -13,7 +13,6 @@ import torch_trpca as trpca
 from tests.layers import LAYERS
 from tests.problems import labelled_cube, relative_error, sensor_table
 from torch_trpca.datasets import demo_clip, planted_stream, planted_tubal, planted_tucker
-from torch_trpca.tensors import _stored
 from torch_trpca.tensors._labelled import LazyValues
 from torch_trpca.tensors._source import Source
 
@@ -71,7 +70,6 @@ def test_a_solver_without_masks_names_one_that_takes_gaps(lazy):
 
 
 def test_a_lazy_array_with_gaps_is_sampled(monkeypatch):
-    monkeypatch.setattr(_stored, "_LARGE_BYTES", 0)
     cube, truth = labelled_cube((240, 240, 240))
     lazy, read, usual = cube.chunk(20), [], LazyValues.__getitem__
     monkeypatch.setattr(LazyValues, "__getitem__", lambda *a: read.append(b := usual(*a)) or b)

@@ -37,7 +37,7 @@ def demo_clip(length: int = 120, height: int = 180, width: int = 240, *, seed: i
     Raises:
         ValueError: a size is under 1.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> clip = trpca.datasets.demo_clip(10, 36, 48)
         >>> clip.frames.shape, clip.mask.shape

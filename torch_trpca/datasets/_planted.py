@@ -58,7 +58,7 @@ def planted_tucker(
     Raises:
         ValueError: the rank does not suit the shape, or an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tucker((30, 40, 50), 2, outlier_rate=0.1)
         >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
@@ -101,7 +101,7 @@ def planted_ring(
     Raises:
         ValueError: the rank does not suit the shape, or an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_ring((30, 40, 50), 2, outlier_rate=0.1)
         >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
@@ -145,7 +145,7 @@ def planted_tubal(
     Raises:
         ValueError: the rank does not suit the shape, or an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tubal((30, 40, 50), 2, outlier_rate=0.1)
         >>> truth.rank, round(float((x != truth.to_dense()).float().mean()), 2)
@@ -232,7 +232,7 @@ def planted_stream(
     Raises:
         ValueError: a size or an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_stream(100)
         >>> x.shape, torch.allclose(truth[0], truth[99])

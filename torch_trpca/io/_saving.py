@@ -27,7 +27,7 @@ def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLi
         TypeError: obj is of another kind.
         OSError: the file cannot be written.
 
-    Example:
+    Examples:
         >>> import tempfile, torch, torch_trpca as trpca
         >>> x, _ = trpca.datasets.planted_tucker((20, 20, 20), 1)
         >>> result = trpca.decompose(x, 1)
@@ -75,7 +75,7 @@ def load(path: str | os.PathLike) -> Any:
         FileNotFoundError: there is no such file.
         ValueError: the file is damaged, is not ours, or has a newer format.
 
-    Example:
+    Examples:
         >>> import tempfile, torch_trpca as trpca
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     trpca.save(trpca.datasets.planted_ring((4, 5, 6), 2).low_rank, f"{folder}/ring")

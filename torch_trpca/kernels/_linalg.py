@@ -35,7 +35,7 @@ def truncated_pinv(matrix: Tensor, rank: int | None = None, *, rtol: float | Non
     Raises:
         ValueError: rank is under 1.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.truncated_pinv(torch.tensor([4.0, 2.0, 1.0]).diag(), 2).diagonal().abs()
         tensor([0.2500, 0.5000, 0.0000])

@@ -35,7 +35,7 @@ def unfold(x: Tensor, mode: int, *, batch_dims: int = 0) -> Tensor:
     Raises:
         ValueError: x has no such mode.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.unfold(torch.arange(8).view(2, 2, 2), 1).tolist()
         [[0, 1, 4, 5], [2, 3, 6, 7]]
@@ -61,7 +61,7 @@ def fold(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
     Raises:
         ValueError: the matrix is not that unfolding of that shape.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.fold(torch.tensor([[0, 1, 4, 5], [2, 3, 6, 7]]), 1, (2, 2, 2)).flatten()
         tensor([0, 1, 2, 3, 4, 5, 6, 7])
@@ -95,7 +95,7 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -
     Raises:
         ValueError: x has no such mode, or the matrix does not fit it.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.mode_product(torch.ones(2, 3, 4), torch.ones(5, 3), 1).shape
         torch.Size([2, 5, 4])
@@ -153,7 +153,7 @@ def multi_mode_product(
     Raises:
         ValueError: there is not one matrix per mode, or one does not fit its mode.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> matrices = [torch.ones(5, 2), None, torch.ones(1, 4)]
         >>> trpca.kernels.multi_mode_product(torch.ones(2, 3, 4), matrices).shape

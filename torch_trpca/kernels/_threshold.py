@@ -22,7 +22,7 @@ def hard_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None 
     Raises:
         RuntimeError: the threshold or the mask does not broadcast.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.hard_threshold(torch.tensor([-3.0, 0.5, 2.0]), 1.0).tolist()
         [-3.0, 0.0, 2.0]
@@ -49,7 +49,7 @@ def soft_threshold(x: Tensor, threshold: float | Tensor, *, mask: Tensor | None 
     Raises:
         RuntimeError: the threshold or the mask does not broadcast.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.kernels.soft_threshold(torch.tensor([-3.0, 0.5, 2.0]), 1.0).tolist()
         [-2.0, 0.0, 1.0]

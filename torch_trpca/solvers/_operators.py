@@ -36,7 +36,7 @@ class DenseOperator:
     Raises:
         ValueError: the matrix does not have one column per entry of the shape.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> operator = trpca.DenseOperator(torch.ones(2, 24), (4, 3, 2))
         >>> operator(torch.ones(4, 3, 2)), operator.adjoint(torch.ones(2)).shape

@@ -19,7 +19,7 @@ from ._verdict.audit import Fault, Verdict
 _LONGEST_SIDE, _FIBERS, _TICKS = 1024, 512, 5
 _LEAST_VALUES = 10  # of a spectrum
 _MOST_TO_DECOMPOSE = 1 << 22
-_FROM_NOTHING = 1e3  # a first step from L = 0 has no relative size, and would flatten the rest
+_FROM_NOTHING = 1e3  # a start's step from L = 0 has no relative size, and would flatten the rest
 _GAP_COLOUR = "0.6"
 
 
@@ -168,8 +168,7 @@ def _draw_spectrum(panel: Any, name: str, whole: np.ndarray, low: np.ndarray) ->
 
 
 def _draw_history(panel: Any, history: np.ndarray) -> None:
-    drawn = np.isfinite(history) & (history > 0)
-    drawn[:1] &= history[:1] < _FROM_NOTHING
+    drawn = (history > 0) & (history < _FROM_NOTHING)
     panel.plot(np.arange(len(history)) + 1, np.where(drawn, history, np.nan), ".-", markersize=3)
     panel.set(title="History", xlabel="step", ylabel="residual")
     _finish(panel, bool(drawn.any()))

@@ -17,7 +17,7 @@ from .._runtime.trees import leaves, map_tensors
 from ..kernels._products import checked_mode
 from ..tensors._arrays import Array
 from ..tensors._factorized import FactorizedTensor, unflatten
-from ..tensors._labelled import is_labelled, labelled_like, require_labels
+from ..tensors._labelled import dimension_names, is_labelled, labelled_like, require_labels
 from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._sampling import others
 from ..tensors._source import Source
@@ -43,7 +43,7 @@ class Result:
         history: the residual that was compared with `tol` after each step, `(*batch, steps)`.
             Members that finished early are padded with NaN.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
         >>> result = trpca.decompose(x)
@@ -157,7 +157,7 @@ class Result:
         Warns:
             ConvergenceWarning: some slices do not follow the model, or have too few entries.
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_tucker((50, 30, 30), 2)
             >>> later = trpca.decompose(x[:40]).project(x[40:])
@@ -187,7 +187,7 @@ class Result:
             ValueError: there is no such mode, x's shape or labels differ, or an observed entry is
                 NaN or infinite.
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, _ = trpca.datasets.planted_tucker((30, 30, 30), 2, outlier_rate=0, noise=0.01)
             >>> x[7, :10] += 1
@@ -248,7 +248,6 @@ class Result:
         labels = require_labels(x, self._labels, axis)
         source = Source(x, mask, batch_dims, self.low_rank.device)
         source.scan_if_small()
-
         low_rank, verdict = self.low_rank.to(source.dtype), merged(self._verdict, source)
         tracked = source.tracked or is_tracked(*leaves(low_rank))
         with full_precision(source.device), nullcontext() if tracked else untracked():
@@ -273,7 +272,7 @@ class Result:
         require_labels(x, self._labels)
 
     def _axis(self, x: Any, mode: Any) -> int:
-        batch_dims, dims = self._iterations.ndim, getattr(x, "dims", ())
+        batch_dims, dims = self._iterations.ndim, dimension_names(x)
         if isinstance(mode, str) and mode in dims[batch_dims:]:
             return dims.index(mode)
         if not isinstance(mode, numbers.Integral) or isinstance(mode, bool):
@@ -320,9 +319,7 @@ def pack_result(result: Result) -> tuple[Form, Parts]:
     """All of a result but its mask."""
     form, parts = pack(result.low_rank)
     notes = {name[1:]: getattr(result, name) for name in _NOTES}
-    form = form | {
-        key: note for key, note in notes.items() if note is not getattr(Result, f"_{key}")
-    }
+    form = form | {key: note for key, note in notes.items() if note != getattr(Result, f"_{key}")}
     status = {"iterations": result._iterations, "history": result.history}
     verdict = {name: part for name, part in result._verdict._asdict().items() if part is not None}
     return form, parts | verdict | status

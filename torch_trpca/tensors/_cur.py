@@ -123,7 +123,7 @@ def cur(
         TypeError: x is not an array of real numbers.
         ValueError: x holds NaN or infinity, or the rank does not suit its shape.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, _ = trpca.datasets.planted_tucker((60, 60, 60), 2, outlier_rate=0)
         >>> found = trpca.cur(x, 2, sampling_constant=1)

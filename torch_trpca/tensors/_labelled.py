@@ -107,6 +107,10 @@ def aligned(mask: Any, x: Any) -> Any:
     return mask
 
 
+def dimension_names(x: Any) -> tuple:
+    return x.dims if is_instance(x, "xarray", "DataArray") else ()
+
+
 def labels_along(x: Any, axis: int) -> Any:
     """An axis's pandas index, or None if it has none."""
     if is_frame(x):

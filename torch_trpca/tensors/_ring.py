@@ -39,7 +39,7 @@ class RingTensor(FactorizedTensor):
         TypeError: there are not two or more torch tensors.
         ValueError: the cores' ranks do not form a ring.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> ring = trpca.RingTensor([torch.ones(2, 40, 3), torch.ones(3, 50, 2)])
         >>> ring.shape, ring.rank, ring[7, :2]

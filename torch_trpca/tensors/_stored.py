@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..kernels._fibers import Fibers
+from ._labelled import LazyValues
 
 _ROW_BYTES = 1 << 13  # of an array without chunks, this much costs no more to read than one entry
 _BOX_ENTRIES = 1 << 22
@@ -84,6 +85,7 @@ class Stored:
     def __init__(self, array: Any) -> None:
         self.array, self.shape, self.cell = array, tuple(array.shape), cell_shape(array)
         self.large = math.prod(self.shape) * array.dtype.itemsize > _LARGE_BYTES
+        self.large |= isinstance(array, LazyValues)  # each read is decoded or computed anew
 
     def fibers(self, fibers: Fibers) -> np.ndarray:
         """Like `gather_fibers`."""

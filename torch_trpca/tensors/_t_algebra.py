@@ -58,7 +58,7 @@ def t_product(a: Array, b: Array, *, transform: str = "fft") -> Tensor:
     Raises:
         ValueError: the shapes do not fit, or the transform is unknown.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> shift = torch.tensor([[[0.0, 1.0, 0.0]]])
         >>> trpca.t_product(shift, torch.tensor([[[1.0, 2.0, 3.0]]])).round()
@@ -93,7 +93,7 @@ def t_transpose(x: Array, *, transform: str = "fft") -> Tensor:
     Raises:
         ValueError: x has under three axes, or the transform is unknown.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> trpca.t_transpose(torch.tensor([[[1.0, 2.0, 3.0]]]))
         tensor([[[1., 3., 2.]]])
@@ -123,7 +123,7 @@ def t_svd(x: Array, rank: int | None = None, *, transform: str = "fft") -> TSVD:
     Raises:
         ValueError: x has under three axes or holds NaN or infinity, or rank is under 1.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> [tuple(part.shape) for part in trpca.t_svd(torch.randn(6, 5, 4), 2)]
         [(6, 2, 4), (2, 2, 4), (5, 2, 4)]
@@ -172,7 +172,7 @@ def t_truncate(x: Array, rank: int, *, transform: str = "fft") -> Any:
     Raises:
         ValueError: x has under three axes or holds NaN or infinity, or rank is under 1.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, _ = trpca.datasets.planted_tubal((6, 5, 4), 2, outlier_rate=0)
         >>> [torch.allclose(trpca.t_truncate(x, rank), x, atol=1e-4) for rank in (1, 2)]

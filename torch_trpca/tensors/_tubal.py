@@ -28,7 +28,7 @@ class TubalTensor(FactorizedTensor):
         TypeError: a factor is not a torch tensor.
         ValueError: the factors do not fit each other.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> tubal = trpca.TubalTensor(torch.ones(40, 2, 3), torch.ones(2, 50, 3))
         >>> tubal.shape, tubal.rank, tubal[7, 0].round()

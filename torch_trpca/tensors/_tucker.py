@@ -32,7 +32,7 @@ class TuckerTensor(FactorizedTensor):
         TypeError: a part is not a torch tensor.
         ValueError: the factors do not fit the core.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> tucker = trpca.TuckerTensor(torch.ones(2, 3), [torch.ones(40, 2), torch.ones(50, 3)])
         >>> tucker.shape, tucker.rank, tucker[7, :2]
@@ -192,7 +192,7 @@ def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> Tucker
         TypeError: x is not an array of real numbers.
         ValueError: x holds NaN or infinity, or the rank does not suit its shape.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, _ = trpca.datasets.planted_tucker((20, 30, 40), 2, outlier_rate=0)
         >>> torch.allclose(trpca.hosvd(x, 2).to_dense(), x, atol=1e-3)

@@ -48,7 +48,7 @@ class _RingSolver(Solver):
         Raises:
             ValueError: an option is out of range, or `update` is "exact".
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_ring((30, 30, 30), 2, outlier_scale=50)
             >>> found = trpca.AWRTRD.as_published(2, tol=None)(x).low_rank.to_dense()
@@ -105,7 +105,7 @@ class AWRTRD(_RingSolver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), (1, 2, 2))
         >>> result = trpca.AWRTRD((1, 2, 2))(x)
@@ -149,7 +149,7 @@ class SAWRTRD(_RingSolver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_ring((20, 20, 20), (1, 2, 2))
         >>> result = trpca.SAWRTRD((1, 2, 2), samples=200)(x)

@@ -58,7 +58,7 @@ class ISTHT(Solver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tubal((20, 20, 4), 1, outlier_rate=0)
         >>> result = trpca.ISTHT(1)(x, mask=torch.rand(x.shape) < 0.8)
@@ -110,7 +110,7 @@ class ISTHT(Solver):
         Raises:
             ValueError: an option is out of range.
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, _ = trpca.datasets.planted_tubal((20, 20, 4), 1, outlier_rate=0)
             >>> result = trpca.ISTHT.as_published(1)(x, mask=torch.rand(x.shape) < 0.8)

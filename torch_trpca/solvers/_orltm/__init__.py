@@ -57,7 +57,7 @@ class ORLTM(nn.Module):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_stream(150, (30, 30))
         >>> model = trpca.ORLTM(3)
@@ -118,7 +118,7 @@ class ORLTM(nn.Module):
         Raises:
             ValueError: an option is out of range.
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_stream(40, (20, 20), outlier_rate=0.1)
             >>> low_rank, sparse = trpca.ORLTM.as_published(3)(x)

@@ -41,7 +41,7 @@ class RobustTucker(Solver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2, outlier_rate=0.5)
         >>> result = trpca.RobustTucker(2)(x)
@@ -162,7 +162,7 @@ def decompose(
         ValueError: an observed entry is NaN or infinite, or the rank or the mask does not suit x.
         MemoryError: a high rank needs all of x, and that cannot fit.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
         >>> result = trpca.decompose(x)

@@ -50,7 +50,7 @@ class RTCUR(Solver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2)
         >>> result = trpca.RTCUR(2)(x)
@@ -106,7 +106,7 @@ class RTCUR(Solver):
         Raises:
             ValueError: an option is out of range, or `learnable` is set.
 
-        Example:
+        Examples:
             >>> import torch, torch_trpca as trpca
             >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 2, outlier_rate=0.1)
             >>> result = trpca.RTCUR.as_published(2, sampling="chidori")(x)

@@ -44,7 +44,9 @@ def project(
     scales = list(verdict.slice_scales.split(low_rank.shape[batch_dims:], 1))
     rng, unknowns = generator(0, "projection"), old_rows.shape[2]
     count = max(_LEAST_ENTRIES, _ENTRIES_PER_UNKNOWN[bool(verdict.noisy.any())] * unknowns)
-    fibers = source.draw_fibers(rng, mode, math.ceil(count / source.observed_share))
+    fibers = source.draw_fibers(
+        rng, mode, math.ceil(count / (source.measure_observed_share() or 1))
+    )
     values, observed = source.fibers(fibers)
     source.require_finite()
 

@@ -36,7 +36,7 @@ class TNN(Solver):
         TypeError: an option has the wrong type.
         ValueError: an option is out of range.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> x, truth = trpca.datasets.planted_tubal((30, 30, 8), 1, outlier_rate=0.05)
         >>> result = trpca.TNN()(x)

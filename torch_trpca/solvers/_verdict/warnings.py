@@ -21,7 +21,7 @@ class ConvergenceWarning(UserWarning):
 
     For a batch, `Result.converged`, of the batch's shape, tells which members it concerns.
 
-    Example:
+    Examples:
         >>> import warnings, torch_trpca as trpca
         >>> x, _ = trpca.datasets.planted_tucker((40, 40, 40), 3)
         >>> with warnings.catch_warnings(record=True, action="always") as caught:

@@ -135,7 +135,7 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
     Warns:
         UserWarning: the camera moves, the scene cuts, or it is too rarely seen or too restless.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> clip = trpca.datasets.demo_clip(40, 60, 80)
         >>> mask = trpca.fit_background(clip.frames).mask(clip.frames)

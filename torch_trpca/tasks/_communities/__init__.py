@@ -51,7 +51,7 @@ def find_communities(adjacency: Any, k: int) -> Any:
             than the disconnected parts.
         MemoryError: the dense matrix would not fit.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> two_cliques = torch.block_diag(torch.ones(4, 4), torch.ones(3, 3))
         >>> two_cliques[3, 4] = two_cliques[4, 3] = 1

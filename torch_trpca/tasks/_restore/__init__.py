@@ -118,7 +118,7 @@ def restore(x: Array, *, mask: Array | None = None) -> Any:
         ValueError: x has another layout, an observed entry is NaN or infinite, or the mask leaves
             nothing observed.
 
-    Example:
+    Examples:
         >>> import torch, torch_trpca as trpca
         >>> ramp = torch.linspace(0, 0.5, 32).expand(32, 32)
         >>> speckled = ramp.clone()
