@@ -13,7 +13,7 @@ from tests.problems import labelled_cube, sensor_table
 from torch_trpca import decompose
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
-SEEDS = range(100, 105)
+SEEDS = range(200, 205)
 PROBLEMS = {
     "DataFrame, 800×24": (lambda **options: sensor_table(800, **options), 4),
     "DataArray, 80×40×30": (lambda **options: labelled_cube((80, 40, 30), **options), 3),

@@ -77,7 +77,7 @@ def test_a_batch_has_scores_for_each_member():
     assert scores.argmax(1).tolist() == [3, 11]
 
 
-@pytest.mark.parametrize("fault", ["spikes", "a foreign peak", "dead half way"])
+@pytest.mark.parametrize("fault", ["spikes", "a foreign peak", "dead half way", "an offset"])
 def test_spoilt_fluorescence_samples_are_in_the_top_fifth(real_data, fault):
     x, spoilt = real.kinetic(fault)
     x = np.ma.masked_invalid(x)

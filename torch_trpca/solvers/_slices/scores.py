@@ -88,8 +88,10 @@ def _unique_parts(slices: Tensor) -> Tensor:
         solved = torch.linalg.solve_ex(gram, rows.mT).result.mT
         leverage = (solved * rows).sum(2) * trusted
         unique = (ridge * solved).norm(dim=2) / (1 - leverage).clamp_min(1e-15)
-        shares = unique / sizes
-        trusted = weights * (shares <= quantile(shares, _TRUSTED).unsqueeze(1))
+        oddness = (
+            unique / sizes.sqrt()
+        )  # or the faintest, or the largest, would use up the distrust
+        trusted = weights * (oddness <= quantile(oddness, _TRUSTED).unsqueeze(1))
         ridge = (ridge * _RIDGE_DECAY).clamp_min(1)
-    usual = quantile(shares, 0.5).unsqueeze(1) * sizes
+    usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes
     return (unique - _UNUSUAL * usual).clamp_min(0).nan_to_num(0, 0)
