@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from bench.settings import config
+from bench.settings import VARIANTS, config
 from tests import problems
 from tests.problems import random_mask, relative_error
 from torch_trpca import RTCUR, decompose
@@ -83,3 +83,12 @@ def test_rank_estimation(figure, noise):
         for rank, seed in itertools.product(HARD["estimated_ranks"], range(HARD["seeds"]))
     ]
     figure(f"rank=None at noise {noise}: right in {sum(found)} of {len(found)}")
+
+
+@pytest.mark.parametrize("constant", [3, 6])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_published_rtcur(figure, variant, constant):
+    solver = RTCUR.as_published(3, sampling_constant=constant, **VARIANTS[variant])
+    problems = (planted_tucker((120, 100, 80), 3, seed=seed) for seed in range(10))
+    outcomes = [outcome(solver(x), truth) for x, truth in problems]
+    tally(figure, f"published {variant}, constant {constant}", outcomes)

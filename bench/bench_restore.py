@@ -14,14 +14,21 @@ pytestmark = pytest.mark.usefixtures("real_data")
 GAPS = {"80×80 hole": central_hole, "70% missing": lambda shape: random_mask((*shape[:2], 1), 0.7)}
 
 
-@pytest.mark.parametrize("who", ["restore", "median", "biharmonic"])
+@pytest.mark.parametrize("who", ["restore", "median", "biharmonic", "biharmonic, told"])
 @pytest.mark.parametrize("whole_pixels", [False, True])
 @pytest.mark.parametrize("name", real.KODAK)
 def test_salt_and_pepper(race, name, whole_pixels, who, device):
-    biharmonic = peers.inpaint_extreme_pixels if whole_pixels else peers.inpaint_extremes
-    method = {"restore": restore, "median": peers.median_filter, "biharmonic": biharmonic}[who]
     clean = real.picture(name)
     x = salt_and_pepper(clean, whole_pixels=whole_pixels).to(device)
+    extreme, changed = (x == 0) | (x == 1), x.cpu() != clean
+    if whole_pixels:
+        extreme, changed = (x == 0).all(2, True) | (x == 1).all(2, True), changed.any(2, True)
+    method = {
+        "restore": restore,
+        "median": peers.median_filter,
+        "biharmonic": functools.partial(peers.biharmonic, hit=extreme),
+        "biharmonic, told": functools.partial(peers.biharmonic, hit=changed),
+    }[who]
     title = f"{name}, salt and pepper on {'pixels' if whole_pixels else 'entries'}"
     score = functools.partial(psnr, clean=clean)
     race(title, who, lambda: method(x), score, peer=method is not restore)

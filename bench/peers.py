@@ -81,21 +81,18 @@ def median_filter(image):
     return cv2.medianBlur(image.numpy(), 3)
 
 
-def inpaint_extremes(image):
-    """Biharmonic inpainting of the entries that are black or white, channel by channel."""
-    planes = [inpaint_biharmonic(p, (p == 0) | (p == 1)) for p in image.movedim(2, 0).numpy()]
-    return np.stack(planes, 2)
-
-
-def inpaint_extreme_pixels(image):
-    """The same for the pixels that are black or white in every channel."""
-    hit = (image == 0).all(2) | (image == 1).all(2)
-    return inpaint_biharmonic(image.numpy(), hit.numpy(), channel_axis=2)
+def biharmonic(image, hit):
+    """Inpaint the entries that are marked, in all channels at once if the marks are the same."""
+    image, hit = image.numpy(), hit.numpy()
+    if hit.shape[2] == 1:
+        return inpaint_biharmonic(image, hit[..., 0], channel_axis=2)
+    planes = (np.moveaxis(array, 2, 0).copy() for array in (image, hit))
+    return np.stack(list(map(inpaint_biharmonic, *planes)), 2)
 
 
 def inpaint(image, mask, method):
     if method is None:
-        return inpaint_biharmonic((image * mask).numpy(), ~mask[..., 0].numpy(), channel_axis=2)
+        return biharmonic(image * mask, ~mask)
     pixels = (image * mask * 255).round().byte().numpy()
     return cv2.inpaint(pixels, (~mask[..., 0]).byte().numpy(), 3, method) / 255
 
