@@ -15,7 +15,7 @@ def use_the_library(dtype=torch.float64):
         ring = trpca.datasets.planted_ring((20, 18, 16), 2, noise=0.05, dtype=dtype).x
         mask = random_mask(ring.shape, 0.2)
         trpca.decompose(tucker, mask=mask).split(tucker)
-        trpca.RTCUR(2)(tucker)
+        trpca.RTCUR(2)(tucker).project(tucker[:4])
         trpca.SAWRTRD(2, samples=150, max_iter=20)(ring, mask=mask)
         trpca.TNN(max_iter=2)(ring, mask=mask)
         trpca.ORLTM(2, warmup=20)(trpca.datasets.planted_stream(60, (6, 6)).x.to(dtype))

@@ -101,6 +101,15 @@ def test_a_slice_that_the_survey_misses_is_not_called_empty():
     assert source.empty_slices[0][0].nonzero().flatten().tolist() == [9]
 
 
+def test_split_fills_data_arrays_unless_they_are_the_input():
+    cube, truth = labelled_cube((30, 20, 20))
+    result, out = trpca.decompose(cube, 3), [xarray.zeros_like(cube) for _ in range(2)]
+    result.split(cube, out=out)
+    assert error(out[0], truth) < 1e-3
+    with pytest.raises(ValueError, match="overlap"):
+        result.split(cube, out=[out[0], cube[::-1]])
+
+
 def test_a_lazy_batch_has_its_gaps_too():
     cubes, truths = zip(*(labelled_cube((30, 20, 20), seed=seed) for seed in range(2)))
     batch = xarray.concat(cubes, "member").chunk()

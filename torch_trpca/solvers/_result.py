@@ -17,7 +17,7 @@ from .._runtime.trees import leaves, map_tensors
 from ..kernels._products import checked_mode
 from ..tensors._arrays import Array
 from ..tensors._factorized import FactorizedTensor, unflatten
-from ..tensors._labelled import dimension_names, is_labelled, labelled_like, require_labels
+from ..tensors._labelled import dimension_names, labelled_like, require_labels
 from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._sampling import others
 from ..tensors._source import Source
@@ -130,7 +130,7 @@ class Result:
             return (parts[0].to(x.device), parts[1].to(x.device)) if out is None else parts
         source = Source(x, self._mask)
         if out is not None:
-            out = checked_outputs(out, source.full_shape, source.array if is_labelled(x) else x)
+            out = checked_outputs(out, source.full_shape, x)
             return split_into(self.low_rank, self._verdict, source, out)
         low_rank, sparse = split(self.low_rank, self._verdict, source)
         return labelled_like(x, low_rank), labelled_like(x, sparse)

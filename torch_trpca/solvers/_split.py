@@ -14,7 +14,7 @@ from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
 from ..kernels._formulas import formula
 from ..tensors._factorized import FactorizedTensor
-from ..tensors._labelled import is_labelled
+from ..tensors._labelled import is_frame
 from ..tensors._overlap import overlap, repeats_entries
 from ..tensors._source import Source
 from ..tensors._stored import boxes, cell_shape, is_stored
@@ -94,8 +94,8 @@ def checked_outputs(out: Any, shape: Sequence[int], x: Any) -> Sequence[Any]:
     if not isinstance(out, tuple | list) or len(out) != 2:
         raise TypeError("out must be a pair of arrays, for the low-rank part and the outliers")
     for array in out:
-        if is_labelled(array):
-            raise TypeError("out takes plain arrays; leave it out to get labelled parts")
+        if is_frame(array):
+            raise TypeError("a DataFrame cannot be filled in place; drop out to get two new ones")
         if tuple(getattr(array, "shape", ())) != tuple(shape) or "float" not in str(
             getattr(array.dtype, "name", array.dtype)
         ):

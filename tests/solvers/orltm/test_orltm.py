@@ -263,3 +263,15 @@ def test_a_model_from_inference_mode_passes_the_usual_gradient(seen, training, l
         gradients.append(new.grad)
     assert gradients[0].norm() > 0
     assert torch.equal(*gradients)
+
+
+def test_a_subclass_runs_once_and_is_cast_in_inference_mode():
+    class Doubled(ORLTM):
+        def forward(self, chunk):
+            return super().forward(2 * chunk)
+
+    with torch.inference_mode():
+        model = Doubled(3)
+        assert relative_error(model(X)[0][-50:], 2 * TRUTH[-50:]) < 0.05
+        model.double()
+    assert not any(buffer.is_inference() for buffer in model.buffers())

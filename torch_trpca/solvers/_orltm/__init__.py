@@ -166,7 +166,7 @@ class ORLTM(nn.Module):
         if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
             # What it learns there could never again take part in a gradient.
             with torch.inference_mode(False), torch.no_grad():
-                return self.forward(chunk, mask=mask, dictionary=dictionary)
+                return ORLTM.forward(self, chunk, mask=mask, dictionary=dictionary)
         frames, blank = self._admit(chunk, mask, dictionary)
         tracker, basis = self._tracker(), self._memory.basis
         shape, in_place = (frames.count, frames.entries), can_write_in_place(frames.values)

@@ -77,7 +77,8 @@ class StreamMemory(nn.Module):
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         self.provisional = None
-        return super()._apply(*args, **kwargs)
+        with torch.inference_mode(False):
+            return super()._apply(*args, **kwargs)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         # Copies, since the stream goes on writing into the waiting samples.

@@ -67,12 +67,8 @@ def _restarted(
     chosen = doubtful.any(0).nonzero()[:, 0]
     observed = None if problem.observed is None else problem.observed[:, chosen]
     fitter = _Fitter(problem._replace(values=problem.values[:, chosen], observed=observed))
-    start, widths, moving = (
-        found.coefficients[..., chosen],
-        found.widths[:, chosen],
-        doubtful[:, chosen],
-    )
-    change = fitter.best_subsets(start, rng) * moving.unsqueeze(1)
+    start, widths = found.coefficients[..., chosen], found.widths[:, chosen]
+    change = fitter.best_subsets(start, rng) * doubtful[:, None, chosen]
     start, moving = start + change, (change != 0).any(1)
     widths = widths.where(~moving, _EFFICIENT_WIDTH * problem.noise)
     again = fitter.polish(Solution(start, widths, moving, found.history))
