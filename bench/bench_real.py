@@ -30,13 +30,12 @@ GAPS = [
 
 @pytest.mark.parametrize("who", ["ours", *PEERS["tensorly_schedules"], "median"])
 @pytest.mark.parametrize("name", TENSORS)
-def test_tensors(race, figure, name, who, device):
+def test_tensors(race, name, who, device):
     x, mask, clean = getattr(real, name)(SEED)
     error = functools.partial(real.error_on_known, clean=clean)
     if who == "ours":
         x = torch.from_numpy(x).to(device)
         race(name, who, lambda: decompose(x, mask=mask).split(x)[0].cpu(), error, rounds=3)
-        figure(f"{name}: {decompose(x, mask=mask)}")
     elif who == "median":
         race(name, who, lambda: peers.switching_median(x, mask), error, peer=True)
     else:

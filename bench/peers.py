@@ -39,16 +39,17 @@ def switching_median(x, mask=None):
     return np.nan_to_num(np.nanmedian(around.reshape(*x.shape, -1), -1), nan=np.median(x[mask]))
 
 
-def gsoc(frames):
-    """OpenCV's defaults, with a 5×5 median filter."""
-    subtractor = cv2.bgsegm.createBackgroundSubtractorGSOC()
+def _filtered_masks(subtractor, frames):
+    """With shadows as background and a 5×5 median filter."""
     return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
+
+
+def gsoc(frames):
+    return _filtered_masks(cv2.bgsegm.createBackgroundSubtractorGSOC(), frames)
 
 
 def mog2(frames):
-    """OpenCV's defaults, with shadows as background and a 5×5 median filter."""
-    subtractor = cv2.createBackgroundSubtractorMOG2()
-    return np.stack([cv2.medianBlur(subtractor.apply(frame), 5) for frame in frames]) == 255
+    return _filtered_masks(cv2.createBackgroundSubtractorMOG2(), frames)
 
 
 def bare_mog2(frames):

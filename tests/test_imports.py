@@ -24,7 +24,8 @@ LAYERS = [
 ]
 SOLVER_LAYERS = [
     {"_operators", "_verdict"},
-    {"_plot", "_slices", "_split"},
+    {"_slices", "_split"},
+    {"_plot"},
     {"_result"},
     {"_engine"},
     {"_awrtrd", "_istht", "_orltm", "_robust_tucker", "_rtcur", "_tnn"},

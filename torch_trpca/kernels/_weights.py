@@ -13,8 +13,8 @@ from ._statistics import geometric_series, quantiles
 # A convex start's width begins at this quantile of |residual|, and falls to this share in a step.
 CONVEX_CLIP, CONVEX_DECAY = 0.75, 0.75
 
-_NARROWEST, _WIDTH_RATIO, _CANDIDATES = 2.27, 1.35, 8  # in residual scales
-_WIDEST = _NARROWEST * _WIDTH_RATIO ** (_CANDIDATES - 1)
+NARROWEST, _WIDTH_RATIO, _CANDIDATES = 2.27, 1.35, 8  # in residual scales
+_WIDEST = NARROWEST * _WIDTH_RATIO ** (_CANDIDATES - 1)
 _SHIFTED_WIDTH = 0.66
 _FARTHEST = 1e12  # in widths
 
@@ -107,5 +107,5 @@ def _narrower(steps: Tensor, low: Tensor, median: Tensor) -> Tensor:
     """
     ratio = median.clamp_max(_FARTHEST) / low.clamp_max(_FARTHEST)
     ratio = ratio.where((ratio < 10) & (low < math.inf), 10)
-    widest = _NARROWEST * ((steps - 1) * math.log(_WIDTH_RATIO)).exp()
+    widest = NARROWEST * ((steps - 1) * math.log(_WIDTH_RATIO)).exp()
     return widest.minimum(_SHIFTED_WIDTH * ratio**3)

@@ -1,6 +1,5 @@
 """A picture of a result."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from ..tensors._factorized import FactorizedTensor
 from ..tensors._labelled import axis_name, is_labelled, labels_along
 from ..tensors._sampling import generator
 from ..tensors._source import Source
+from ._split import thresholds
 from ._verdict.audit import Fault, Verdict
 
 _LONGEST_SIDE, _FIBERS, _TICKS = 1024, 512, 5
@@ -58,7 +58,9 @@ def plot(
     names, order = _Axes(x, len(source.batch_shape)), len(source.shape)
     down, across = modes or _largest_picture(source.shape)
     places = [
-        range(0, size, -(-size // _LONGEST_SIDE)) if mode in (down, across) else [size // 2]
+        range(0, size, -(-size // _LONGEST_SIDE))
+        if mode in (down, across)
+        else range(size // 2, size // 2 + 1)
         for mode, size in enumerate(source.shape)
     ]
     with full_precision(source.device):
@@ -101,17 +103,15 @@ def _largest_picture(shape: Sequence[int]) -> tuple[int, int]:
 
 
 def _cuts(
-    low_rank: FactorizedTensor, verdict: Verdict, source: Source, places: Sequence[Sequence[int]]
+    low_rank: FactorizedTensor, verdict: Verdict, source: Source, places: Sequence[range]
 ) -> list[np.ndarray]:
     """x, L and S on a grid, as `split` has them, but with NaN in the gaps."""
     rows = [torch.tensor(own, device=source.device) for own in places]
     values, observed = source.subtensor(rows)
     first = [rows[0].new_zeros(1)] * len(source.batch_shape)
     fitted = low_rank._grid([*first, *rows]).reshape(values.shape[1:])
-    scales = [s[own] for s, own in zip(verdict.slice_scales[0].split(source.shape), rows)]
-    bar = functools.reduce(
-        lambda grid, scale: grid[..., None] * scale, scales, verdict.threshold[0]
-    )
+    box = (slice(1), *(slice(own.start, own.stop, own.step) for own in places))
+    bar = thresholds(verdict, (source.batch, *source.shape), source.device)(box)[0]
     values = values[0] if observed is None else values[0].where(observed[0], torch.nan)
     sparse = (values - fitted).masked_fill((values - fitted).abs() <= bar, 0)
     return [part.cpu().numpy() for part in (values, fitted, sparse)]

@@ -208,7 +208,7 @@ class Result:
         """Draw the input, L and S, the spectrum of each mode, and the history.
 
         The pictures are cuts through the middle of the other modes, of a batch's first member.
-        Only what is drawn is read, and of a long axis only every so many slices.
+        Of a long axis only every so many slices are drawn, and the spectra come from a sample.
 
         Args:
             x: the array that was solved, of `low_rank`'s shape.

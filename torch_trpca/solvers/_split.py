@@ -29,7 +29,7 @@ def split(model: FactorizedTensor, verdict: Verdict, source: Source) -> tuple[Te
         out = [empty(shape, model.dtype, source.device) for _ in range(2)]
         return split_into(model, verdict, source, out)
     low_rank = model.to(source.device).to_dense()
-    threshold = _thresholds(verdict, model.shape, source.device)
+    threshold = thresholds(verdict, model.shape, source.device)
     if not source.tracked and can_write_in_place(low_rank):
         sparse = empty(shape, low_rank.dtype, source.device)
         for index in tiles(shape, source.device):
@@ -46,7 +46,7 @@ def split(model: FactorizedTensor, verdict: Verdict, source: Source) -> tuple[Te
 def split_into(
     model: FactorizedTensor, verdict: Verdict, source: Source, out: Sequence[Any]
 ) -> tuple[Any, Any]:
-    low_rank, threshold = model.to(source.device), _thresholds(verdict, model.shape, source.device)
+    low_rank, threshold = model.to(source.device), thresholds(verdict, model.shape, source.device)
     # Writing part of a chunk costs the most, and reading part of one the next most.
     arrays = [
         array
@@ -63,7 +63,7 @@ def split_into(
     return out[0], out[1]
 
 
-def _thresholds(
+def thresholds(
     verdict: Verdict, full_shape: Sequence[int], device: torch.device
 ) -> Callable[[tuple[slice, ...]], Tensor]:
     """Return the function that gives the least size of an outlier in a tile."""

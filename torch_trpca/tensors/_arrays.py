@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._runtime.memory import require_memory
 from .._runtime.tracing import is_concrete
-from ._labelled import Labelled, is_instance, unlabelled
+from ._labelled import Labelled, is_instance, plain_values
 from ._stored import boxes, cell_shape, is_stored
 
 Dense = Tensor | np.ndarray
@@ -39,7 +39,7 @@ def _remedy(x: Any, name: str) -> str:
 
 def as_array(x: Any, name: str = "x") -> Dense:
     """Return x as a tensor where that needs no copy, and otherwise as the NumPy array it is."""
-    x = unlabelled(x, name)
+    x = plain_values(x, name)
     if not isinstance(x, (Tensor, np.ndarray)):
         raise TypeError(
             f"{name} must be a torch.Tensor or a NumPy array, a DataFrame or a DataArray, not "
@@ -89,7 +89,7 @@ def _flags(mask: Any) -> Tensor:
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    mask = unlabelled(mask, "mask", lazily=True)
+    mask = plain_values(mask, "mask", lazily=True)
     if is_stored(mask):
         require_memory(math.prod(mask.shape), "cpu", "the mask", "give one that broadcasts")
         observed = torch.empty(mask.shape, dtype=torch.bool, device="cpu")

@@ -56,15 +56,21 @@ def nan_masked(values: np.ndarray) -> np.ndarray:
     return np.ma.masked_array(values, gaps, copy=False) if gaps.any() else values
 
 
-def unlabelled(x: Any, name: str = "x", *, lazily: bool = False) -> Any:
-    """Return labelled values as a NumPy array whose NaN are masked, and anything else as it is."""
+def plain_values(x: Any, name: str = "x", *, lazily: bool = False) -> Any:
+    """Return labelled values as a NumPy array, and anything else as it is."""
     if is_frame(x):
-        return nan_masked(_numbers_of(x, name))
+        return _numbers_of(x, name)
     if not is_labelled(x):
         return x
     if getattr(x.variable, "_in_memory", False):
-        return nan_masked(x.to_numpy())
-    return LazyValues(x) if lazily else nan_masked(x.compute().to_numpy())
+        return x.to_numpy()
+    return LazyValues(x) if lazily else x.compute().to_numpy()
+
+
+def unlabelled(x: Any, name: str = "x", *, lazily: bool = False) -> Any:
+    """`plain_values`, with the NaN of labelled ones masked, which takes a pass over them."""
+    values = plain_values(x, name, lazily=lazily)
+    return nan_masked(values) if is_labelled(x) and isinstance(values, np.ndarray) else values
 
 
 def _numbers_of(frame: Any, name: str) -> np.ndarray:

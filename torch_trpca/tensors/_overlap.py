@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._runtime.tracing import is_concrete, is_transformed
-from ._labelled import unlabelled
+from ._labelled import plain_values
 
 _FILE_START = 1 << 12  # NumPy refuses the address 0
 
@@ -33,7 +33,7 @@ def repeats_entries(x: Any) -> bool:
 
 def _footprints(x: Any) -> dict[Hashable, np.ndarray]:
     """The addresses that x covers in each space that it lies in: a device, a file or a dataset."""
-    x = unlabelled(x, lazily=True)
+    x = plain_values(x, lazily=True)
     if isinstance(x, Tensor):
         if not is_concrete(x) or is_transformed(x):  # it has no memory of its own
             return {}

@@ -235,8 +235,10 @@ class Source:
 
     def whole_mask(self) -> Tensor | None:
         """Return `whole`'s mask, reading x only if that is where the gaps are marked."""
-        if self._nan_is_missing or self.mask is None:
-            return self.whole()[1] if self._nan_is_missing else None
+        if self._nan_is_missing:
+            return self.whole()[1]
+        if self.mask is None:
+            return None
         return self.mask.expand(self.full_shape).reshape(self.batch, *self.shape)
 
     def slab(self, rows: slice) -> tuple[Tensor, Tensor | None]:

@@ -15,13 +15,13 @@ from ...kernels._regression import best_subset_fits, descend_rows, regress_rows
 from ...kernels._scales import residual_magnitudes, residual_scale
 from ...kernels._statistics import pooling_stride, quantile
 from ...kernels._weighing import Loss, Rows
-from ...kernels._weights import CONVEX_CLIP, biweight, huber
+from ...kernels._weights import CONVEX_CLIP, NARROWEST, biweight, huber
 
 _FEW_UNKNOWNS, _GRADIENT_STEPS = 16, 4  # beyond so many, conjugate gradients are the cheaper
 _CONVEX_STEPS, _MOST_STEPS = 3, 60
 _PROBE, _PROBE_PER_UNKNOWN = 128, 8  # the entries on which a slice's residuals are measured
 _SUBSETS = 256
-_EFFICIENT_WIDTH, _NARROWEST = 4.685, 2.27  # of the biweight, in deviations of the noise
+_EFFICIENT_WIDTH = 4.685  # of the biweight, in deviations of the noise
 _DECAYS = 0.01, 0.7  # the fastest and the slowest fall of a width, in a step
 _NOISE_TOLERANCE = 0.1  # of the error that the noise causes
 
@@ -52,7 +52,7 @@ def regress(problem: Regression, rng: np.random.Generator) -> Solution:
         change = fitter.step(coefficients, huber, fitter.spread(coefficients, 0.5))
         coefficients = coefficients + change
         history.append(fitter.moves(change).amax(1))
-    widths = _NARROWEST * fitter.spread(coefficients, CONVEX_CLIP)
+    widths = NARROWEST * fitter.spread(coefficients, CONVEX_CLIP)
     widths = widths.maximum(fitter.peak * fitter.moves(change))
     found = fitter.polish(Solution(coefficients, widths, widths > 0, history))
     doubtful = fitter.is_outvoted(found.coefficients)
@@ -166,7 +166,7 @@ def _narrowed(
     interpolated: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """A width under the slice's error would reject what is still being learned."""
-    natural = (_EFFICIENT_WIDTH * noise).maximum(_NARROWEST * scales)
+    natural = (_EFFICIENT_WIDTH * noise).maximum(NARROWEST * scales)
     lowered = (peak * moves).clamp(_DECAYS[0] * widths, _DECAYS[1] * widths)
     new = natural.maximum(lowered).minimum(widths.maximum(_EFFICIENT_WIDTH * noise))
     error = natural / _EFFICIENT_WIDTH * interpolated.sqrt()

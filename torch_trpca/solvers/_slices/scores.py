@@ -88,9 +88,8 @@ def _unique_parts(slices: Tensor) -> Tensor:
         solved = torch.linalg.solve_ex(gram, rows.mT).result.mT
         leverage = (solved * rows).sum(2) * trusted
         unique = (ridge * solved).norm(dim=2) / (1 - leverage).clamp_min(1e-15)
-        oddness = (
-            unique / sizes.sqrt()
-        )  # or the faintest, or the largest, would use up the distrust
+        # By absolute size the largest would use up the distrust, and by relative the faintest.
+        oddness = unique / sizes.sqrt()
         trusted = weights * (oddness <= quantile(oddness, _TRUSTED).unsqueeze(1))
         ridge = (ridge * _RIDGE_DECAY).clamp_min(1)
     usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes
