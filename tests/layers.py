@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.problems import random_mask
-from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
+from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker, ShrinkageTucker
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
 
@@ -28,6 +28,7 @@ LAYERS = {
     "RTCUR-FF": Layer(RTCUR),
     "RTCUR-RC": Layer(partial(RTCUR, sampling="chidori", resample=True)),
     "RobustTucker": Layer(RobustTucker, masked=True),
+    "ShrinkageTucker": Layer(lambda _, **options: ShrinkageTucker(**options), masked=True),
     "AWRTRD": Layer(AWRTRD, planted_ring),
     "SAWRTRD": Layer(partial(SAWRTRD, samples=100, update="descent"), planted_ring),
     "ISTHT": Layer(ISTHT, planted_tubal, 0, masked=True),

@@ -28,7 +28,8 @@ SOLVER_LAYERS = [
     {"_plot"},
     {"_result"},
     {"_engine"},
-    {"_awrtrd", "_istht", "_orltm", "_robust_tucker", "_rtcur", "_tnn"},
+    {"_awrtrd", "_istht", "_orltm", "_rtcur", "_shrinkage", "_tnn"},
+    {"_robust_tucker"},
 ]
 TASK_LAYERS = [{"_background", "_communities", "_restore"}]
 PUBLIC_HOMES = {name: f"torch_trpca{home}" for name, home in torch_trpca._HOMES.items()}

@@ -17,6 +17,7 @@ __all__ = [
     "Result",
     "RingTensor",
     "RobustTucker",
+    "ShrinkageTucker",
     "TubalTensor",
     "TuckerTensor",
     "cur",
@@ -46,6 +47,7 @@ _HOMES = {
     "RobustTucker": ".solvers._robust_tucker",
     "decompose": ".solvers._robust_tucker",
     "RTCUR": ".solvers._rtcur",
+    "ShrinkageTucker": ".solvers._shrinkage",
     "TNN": ".solvers._tnn",
     "ConvergenceWarning": ".solvers._verdict.warnings",
     "fit_background": ".tasks._background",
@@ -74,6 +76,7 @@ if typing.TYPE_CHECKING:
     from .solvers._result import Result
     from .solvers._robust_tucker import RobustTucker, decompose
     from .solvers._rtcur import RTCUR
+    from .solvers._shrinkage import ShrinkageTucker
     from .solvers._tnn import TNN
     from .solvers._verdict.warnings import ConvergenceWarning
     from .tasks._background import fit_background

@@ -16,7 +16,16 @@ from torch.testing import assert_close
 
 from tests.kernels.backends import needs_native
 from tests.problems import random_mask, relative_error
-from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, ConvergenceWarning, RobustTucker
+from torch_trpca import (
+    AWRTRD,
+    ISTHT,
+    RTCUR,
+    SAWRTRD,
+    TNN,
+    ConvergenceWarning,
+    RobustTucker,
+    ShrinkageTucker,
+)
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 from torch_trpca.kernels._backends import using
 
@@ -55,6 +64,7 @@ CASES = {
     "tucker": Case(RobustTucker, masks=True),
     "tucker-high-rank": Case(RobustTucker, rank=9, masks=True),
     "tucker-no-rank": Case(lambda _, **options: RobustTucker(**options), masks=True),
+    "shrinkage": Case(lambda _, **options: ShrinkageTucker(**options), masks=True),
     "awrtrd": Case(AWRTRD, masks=True, planted=planted_ring),
     "sawrtrd": Case(
         partial(SAWRTRD, samples=600, update="descent"), masks=True, planted=planted_ring

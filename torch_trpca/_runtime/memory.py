@@ -46,6 +46,16 @@ def available_memory() -> float:
     return min(*limits, address_space_left(), left_of_limit("data size", "VmData"))
 
 
+def has_memory(size: int, device: torch.device) -> bool:
+    """Whether so many more bytes fit on a device. Only a CPU's and CUDA's can be asked."""
+    if size < _WORTH_ASKING or device.type not in ("cpu", "cuda"):
+        return True
+    if device.type == "cpu":
+        return size <= available_memory()
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return size <= torch.cuda.mem_get_info(device)[0] + cached
+
+
 def require_memory(size: int, device: torch.device | str, what: str, remedy: str) -> None:
     """A GPU's allocator fails at once by itself, where a host's would swap or be killed."""
     if size < _WORTH_ASKING or torch.compiler.is_compiling() or torch.device(device).type != "cpu":

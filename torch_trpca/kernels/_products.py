@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -131,7 +132,7 @@ def large_product(left: Tensor, right: Tensor) -> Tensor:
         left, right
     ):
         return left @ right
-    batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])  # torch's imports sympy
     out = empty((*batch, left.shape[-2], right.shape[-1]), left.dtype, left.device)
     return torch.matmul(left, right, out=out)
 

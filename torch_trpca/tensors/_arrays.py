@@ -16,6 +16,7 @@ Dense = Tensor | np.ndarray
 Array = Dense | Labelled
 
 MOST_CHANNELS = 4  # of a picture; a longer axis is taken for space or time
+_EXACT_IN_FLOAT32, _READ_FROM_DISK = 1 << 24, 64
 
 
 def require_real(x: Any, name: str) -> None:
@@ -67,6 +68,23 @@ def as_tensor(block: Dense) -> Tensor:
 
 def compute_dtype(stored: torch.dtype) -> torch.dtype:
     return torch.float64 if stored == torch.float64 else torch.float32
+
+
+def dtype_for(array: Any) -> torch.dtype:
+    """`compute_dtype`, or float64 for integers that float32 cannot tell apart.
+
+    Those are sought in the first and the last fiber of every axis, which cross all slices.
+    """
+    corner = as_tensor(array[(slice(1),) * len(array.shape)])
+    if corner.is_floating_point() or corner.dtype.itemsize < 4 or not is_concrete(corner):
+        return compute_dtype(corner.dtype)
+    fiber = slice(_READ_FROM_DISK if is_stored(array) else None)
+    for axis in range(corner.ndim):
+        for ends in ([slice(1)] * corner.ndim, [slice(d - 1, d) for d in array.shape]):
+            values = as_tensor(array[(*ends[:axis], fiber, *ends[axis + 1 :])])
+            if (values.double().abs() > _EXACT_IN_FLOAT32).any():
+                return torch.float64
+    return torch.float32
 
 
 def as_real(x: Any, name: str) -> Tensor:

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .._runtime.communicator import SINGLE_PROCESS
 from .._runtime.devices import indices_on, require_float64, send, tiles
-from .._runtime.memory import require_memory
+from .._runtime.memory import has_memory, require_memory
 from .._runtime.tracing import is_concrete, is_tracked
 from ..kernels import unfold
 from ..kernels._backends import side_by_side
 from ..kernels._fibers import Fibers, fiber_points, gather_fibers, gather_points, gather_subtensor
 from ..kernels._statistics import count_nonzero
-from ._arrays import as_array, as_tensor, compute_dtype, observed_in, require_real
+from ._arrays import as_array, as_tensor, dtype_for, observed_in, require_real
 from ._checks import check_integer
 from ._finite import FiniteCheck
 from ._gap_survey import Survey, survey_gaps
@@ -60,7 +60,7 @@ class Source:
         self.device = self.home if device is None else torch.empty(0, device=device).device
         # These differ if x is one process's slab of a larger tensor.
         self.communicator, self.whole_shape, self.first_slice = SINGLE_PROCESS, self.shape, 0
-        self.dtype = compute_dtype(corner.dtype)
+        self.dtype = dtype_for(self.array)
         self.concrete = is_concrete(corner) and self.device.type != "meta"
         self.mask = observed_in(x, mask, self.full_shape, self.home)
         # A mask of a lazy array's NaN would take reading all of it, so each read finds its own.
@@ -141,6 +141,7 @@ class Source:
         for index in np.ndindex(*self.batch_shape):
             values = nan_masked(self.array[index]) if self._nan_is_missing else self.array[index]
             member = Source(values, None if mask is None else mask[index], 0, self.device)
+            member.dtype = self.dtype
             member.record(self._tape, None if self._gradient is None else self._gradient[index])
             yield member
 
@@ -216,6 +217,10 @@ class Source:
         )
         fibers = [values for values, _ in self.fiber_sets(indices.fibers)]
         return CURSample(indices, self.subtensor(indices.rows)[0], fibers)
+
+    def has_room(self, copies: int) -> bool:
+        """Whether so many copies of all of x fit on the device."""
+        return has_memory(copies * math.prod(self.full_shape) * self.dtype.itemsize, self.device)
 
     def require_room(self, copies: int) -> None:
         """Refuse a method that needs so many copies of all of x, if they cannot fit."""

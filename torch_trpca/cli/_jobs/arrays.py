@@ -23,7 +23,7 @@ from ...io._masks import MaskFile, observed_entries
 from ...io._saving import save
 from ...kernels._statistics import all_finite
 from ...solvers._engine.solver import Solver
-from ...tensors._arrays import as_tensor, compute_dtype
+from ...tensors._arrays import as_tensor, dtype_for
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
 from .._messages import reworded
@@ -45,7 +45,7 @@ def writers_for(content: Content, formats: list[str]) -> list[Writer]:
 
 
 def _dtype(x: Any) -> np.dtype:
-    dtype = compute_dtype(as_tensor(x[(slice(1),) * len(x.shape)]).dtype)
+    dtype = dtype_for(x)
     return np.dtype(str(dtype).removeprefix("torch."))
 
 

@@ -1,8 +1,8 @@
 """The loop that every solver runs: budget, stopping, batches, history and callbacks."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -107,6 +107,15 @@ class Run:
     def has_left(self, steps: int) -> bool:
         """Whether every member may take so many more."""
         return not self.interrupted and bool((self.iterations + steps <= self.max_iter).all())
+
+    @contextmanager
+    def reserving(self, steps: int) -> Iterator[None]:
+        """Keep so many of the budget's steps for later."""
+        self.max_iter -= steps
+        try:
+            yield
+        finally:
+            self.max_iter += steps
 
     def iterate(
         self,

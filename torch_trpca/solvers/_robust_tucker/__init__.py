@@ -11,12 +11,12 @@ from ...tensors._slab import slab_source
 from ...tensors._source import Source
 from ...tensors._tucker import stack_tuckers
 from .._engine.call import Call, Callback, Progress
+from .._engine.empty_slices import with_mean_slices
 from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._result import Join, Result
-from .empty_slices import with_mean_slices
+from .choice import Choice
 from .sample import affordable_rank
-from .search import fit_unknown_rank
 from .slabs import estimate_rank
 from .stages import Stages
 
@@ -125,7 +125,11 @@ class RobustTucker(Solver):
 
     def _fit(self, source: Source, run: Run) -> Fit:
         if self.rank is None:
-            return with_mean_slices(fit_unknown_rank(source, run, self.seed), source)
+            if not source.concrete:
+                raise ValueError(
+                    "rank=None has to look at the data, so it cannot be traced; give a rank"
+                )
+            return with_mean_slices(Choice(source, run, self.seed).fit(), source)
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
         return with_mean_slices(Stages(source, run, self.seed).fit(rank), source)

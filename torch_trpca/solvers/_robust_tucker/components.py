@@ -94,9 +94,7 @@ def _in_widths(vectors: Tensor, width: Tensor) -> Tensor:
     return vectors / width[:, None, None]
 
 
-def pruned(
-    state: State, samples: Samples, least: float, strictness: float = 1.0, admission: float = 0.0
-) -> State:
+def pruned(state: State, samples: Samples, least: float, admission: float = 0.0) -> State:
     """Drop a single fit's components that noise alone could give, and shrink the core's entries.
 
     Also dropped are those under the share `least` of L's variation. Those under `admission` await
@@ -120,7 +118,7 @@ def pruned(
         # The largest singular value of noise in this unfolding, plus what fitting the other
         # modes' bases to that noise adds.
         edge = shape[mode] ** 0.5 + math.prod(others(state.rank, mode)) ** 0.5
-        edge += strictness * sum(others(shape, mode)) ** 0.5
+        edge += sum(others(shape, mode)) ** 0.5
         strong = strength > (state.core_noise * _EDGE_MARGIN * edge).maximum(floor)
         admitted = strong & (strength > admission * variation)
         kept.append(max(1, int(admitted.sum())))

@@ -1,19 +1,18 @@
-"""Three ways to grow the rank of one tensor's fit, and the hidden entries that judge them."""
+"""Two ways to grow the rank of one tensor's fit, and the hidden entries that judge them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ...kernels._scales import residual_scale
 from ...kernels._weights import biweight, huber
 from ...tensors._checks import attainable
 from ...tensors._sampling import generator, others
 from .components import grown, pruned
-from .sample import ModeSample
+from .sample import ModeSample, can_sample
 from .starts import NEW_WIDTH, Fitter
 from .state import State
 from .updates import LOW_RANK
@@ -24,19 +23,15 @@ _FALLING = 0.95  # noise that falls by more than this in a step may yet uncover 
 _HELD_OUT = 10  # one entry in so many
 _PATIENCE = 2  # tries beyond the last that helped
 _MOST_CONVEX_DESIGN = 216
-_CLEARLY = 5.0  # standard errors
 
 
 class HeldOut:
-    """Hides some entries of a fitter's sample, in the shape of the data's own gaps."""
+    """Hides some entries of a fitter's sample."""
 
     def __init__(self, fitter: Fitter) -> None:
         rng, samples = generator(fitter.seed, "held out"), fitter.samples
         # An entry is hidden if its slices' keys add up to 0, so every mode's sample hides the same.
-        whole = [sample.lacks_fibers for sample in samples]
-        whole = whole if whole.count(False) > 1 else [False] * len(whole)
-        keys = [rng.permutation(s.size) * (not along) for s, along in zip(samples, whole)]
-        self._keys = [upload(key, fitter.source.device) for key in keys]
+        self._keys = [upload(rng.permutation(s.size), fitter.source.device) for s in samples]
         self.fitter = replace(fitter, samples=[s.without(self._hidden(s)) for s in samples])
         self._sample = sample = max(samples, key=lambda s: s.size * s.total_fibers)
         scored = self._hidden(sample) & (True if sample.observed is None else sample.observed)
@@ -58,18 +53,14 @@ class HeldOut:
         return found
 
     @torch.no_grad()
-    def advantage(self, new: State, old: State, *, least: float = 0.0, log: bool = False) -> float:
+    def advantage(self, new: State, old: State, least: float) -> float:
         """By how many standard errors the hidden |X − L| falls, beyond a share of L's variation."""
         values, after, before = self._values, self._predicted(new), self._predicted(old)
         if not len(values):
             return 0.0
         errors, change = values - before, (after - before).double()
-        if log:
-            floor = residual_scale(errors.abs()) / 5 + 1e-300
-            gains = ((errors.abs() + floor) / ((errors - change).abs() + floor)).log()
-        else:
-            errors = errors.clamp(-change.abs(), change.abs())  # the same gains, without overflow
-            gains = errors.abs() - (errors - change).abs()
+        errors = errors.clamp(-change.abs(), change.abs())  # the same gains, without overflow
+        gains = errors.abs() - (errors - change).abs()
         excess = (gains - least * new.size * new.unit).sum()
         return float((excess / (gains - gains.mean()).norm()).nan_to_num())
 
@@ -78,11 +69,15 @@ def _grew(new: State, old: State) -> bool:
     return any(r > 1.1 * before for r, before in zip(new.rank, old.rank))
 
 
-def grow(fitter: Fitter, state: State) -> State:
+def is_high(rank: Sequence[int]) -> bool:
+    return max(rank) >= LOW_RANK or not can_sample(rank)
+
+
+def grow(fitter: Fitter, state: State, *, low: bool = False) -> State:
     """Add components for as long as some stand out from the inliers' noise, strongest first.
 
     Outliers have no say, and a faint block of them is rejected before its turn comes. But a peak
-    that was rejected stays so.
+    that was rejected stays so. With `low`, it stops once the rank is high.
     """
     least = min(max(LEAST_SHARE, 10 * (fitter.run.tol or 0)), 1e-2)
 
@@ -94,6 +89,7 @@ def grow(fitter: Fitter, state: State) -> State:
         falling = (state.noise < _FALLING * old.noise) & (state.noise > least * state.size / 10)
         wide = state.floors[0].mean(1) > 10 * state.noise.maximum(least * state.size)
         unsettled = state.slack.isinf() | falling | wide | _grew(state, old) | (k < 2)
+        unsettled = unsettled & (not (low and is_high(state.rank)))
         return state._replace(slack=torch.where(unsettled, -math.inf, math.inf).to(state.slack))
 
     state = state.with_scales()
@@ -104,59 +100,20 @@ def grow_directly(fitter: Fitter) -> State:
     state = fitter.anneal(fitter.begin([1] * len(fitter.samples)), biweight, 2)
     # One-sided outliers can shift a slice of the first component for good, but not its median.
     state = fitter.anneal(state.with_floor(state.noise), huber, 3)
-    return grow(fitter, fitter.anneal(state.with_floor(1.5 * NEW_WIDTH * state.noise), biweight, 1))
+    state = fitter.anneal(state.with_floor(1.5 * NEW_WIDTH * state.noise), biweight, 1)
+    return grow(fitter, state, low=True)
 
 
-def grow_convexly(held: HeldOut, most: int = LOW_RANK) -> State:
+def grow_convexly(held: HeldOut) -> State:
     """Add components one by one, by least absolute deviations, while hidden entries gain."""
     fitter, shape = held.fitter, held.fitter.source.shape
     state = best = fitter.add_convex(fitter.begin_convex(), [1] * len(shape))
-    for size in range(2, most + 1):
+    for size in range(2, LOW_RANK + 1):
         rank = attainable([min(size, d) for d in shape])
         costly = math.prod(rank) // max(rank) > _MOST_CONVEX_DESIGN
         if costly or size > max(best.rank) + _PATIENCE or rank == state.rank:
             break
         state = fitter.add_convex(state, rank)
-        if held.advantage(state, best, least=10 * LEAST_SHARE) > 2:
+        if held.advantage(state, best, 10 * LEAST_SHARE) > 2:
             best = state
     return fitter.finish(best)
-
-
-def grow_inexact(whole: Fitter, held: HeldOut, state: State, rival: State | None) -> State | None:
-    """Fit data that has no floor of noise, or return None if the rival predicts clearly better.
-
-    Components that stand out are added unless the hidden entries clearly object, and weaker ones
-    for as long as those agree.
-    """
-
-    def advance(fitter: Fitter, strictness: float, add: bool, old: State, k: int) -> State:
-        state = old
-        if add and not k:
-            state = fitter.add(
-                old, grown(old.rank, whole.source.shape), biweight, NEW_WIDTH * old.noise
-            )
-        state = fitter.sweep(state._replace(parameters=old.parameters), k, inexact=True)
-        return pruned(state, fitter.samples, LEAST_SHARE, strictness)
-
-    def two_steps(fitter: Fitter, state: State, strictness: float, add: bool) -> State:
-        return fitter.repeat(partial(advance, fitter, strictness, add), state, 2, reshapes=True)
-
-    strictness, chosen, misses = 1.0, 1.0, 0
-    best = kept = state = two_steps(held.fitter, state.with_scales(), strictness, False)
-    while misses < _PATIENCE and strictness >= 0 and not whole.run.exhausted:
-        old, state = state, two_steps(held.fitter, state, strictness, True)
-        advantage = held.advantage(state, best)
-        if advantage > (strictness < 1):
-            best, kept, chosen, misses = state, state, strictness, 0
-        elif strictness == 1 and advantage > -_CLEARLY:
-            kept = state
-        else:
-            misses += 1
-        strictness -= 0.5 * (not _grew(state, old))
-    if (
-        rival
-        and held.advantage(rival, kept) > 1
-        and held.advantage(rival, kept, log=True) > _CLEARLY
-    ):
-        return None
-    return two_steps(whole, kept, chosen, False)

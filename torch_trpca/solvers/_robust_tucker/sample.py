@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS
 from ..._runtime.devices import constant, upload, upload_indices
-from ..._runtime.tracing import is_concrete
 from ...kernels._fibers import Fibers, take_columns
 from ...tensors._checks import attainable
 from ...tensors._sampling import draw_fibers, generator, others
@@ -80,13 +78,6 @@ class ModeSample:
             else observed.sum(2, dtype=self.values.dtype)
         )
         self.counts = self.across_fibers.sum(counts)
-
-    @cached_property
-    def lacks_fibers(self) -> bool:
-        """Whether most of the gaps are whole fibers along this mode."""
-        if self.observed is None or not is_concrete(self.observed):
-            return False
-        return bool((~self.observed.any(1)).float().mean() > (1 - self.share) / 2)
 
     def without(self, hidden: Tensor) -> "ModeSample":
         """The same fibers, with some more entries missing."""

@@ -8,9 +8,6 @@ from ...kernels._formulas import formula
 from ...kernels._statistics import beyond_chance, quantile
 from .sample import ModeSample
 from .state import Probed, State, replaced
-from .updates import LOW_RANK
-
-_MOST_LENIENCE = 1.5  # the logarithm of the factor by which a slice's scale may lag its noise
 
 
 class Slices(NamedTuple):
@@ -28,7 +25,7 @@ def typical(values: Tensor, probed: Probed, sample: ModeSample) -> Tensor:
 
 
 def rescaled(
-    state: State, sample: ModeSample, probed: Probed, least: Tensor, inexact: bool
+    state: State, sample: ModeSample, probed: Probed, least: Tensor
 ) -> tuple[State, Tensor]:
     """Move a mode's scales to its slices' noise, and return the noise that is left in each.
 
@@ -41,8 +38,7 @@ def rescaled(
     slices = _measured(probed.scale, least, old, basis.square().sum(1), *counts)
     usual = Slices(*(typical(part, probed, sample) for part in slices))
     measured = sample.across_fibers.sum(probed.valid.sum(2))
-    lenience = 1 / (2 if max(state.rank) <= LOW_RANK else 4) if inexact else None
-    new, ratio, floor, left = _scales(slices, usual, measured, old, state.floors[mode], lenience)
+    new, ratio, floor, left = _scales(slices, usual, measured, old, state.floors[mode])
     return state._replace(
         bases=replaced(state.bases, mode, basis * ratio.unsqueeze(1)),
         scales=replaced(state.scales, mode, new),
@@ -71,18 +67,11 @@ def _measured(
 
 @formula
 def _scales(
-    own: Slices, usual: Slices, measured: Tensor, old: Tensor, floor: Tensor, lenience: float | None
+    own: Slices, usual: Slices, measured: Tensor, old: Tensor, floor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The new scales, the old over them, and in their terms the floor and the noise.
-
-    A `lenience` is for an inexact model, whose misfit counts in X's own unit and is most of a low
-    rank's residual.
-    """
+    """The new scales, the old over them, and in their terms the floor and the noise."""
     larger = (own.size / usual.size).clamp(1e-6, 1e12).log()
     excess = (own.unseen / usual.unseen).log().maximum(larger.clamp_max(0))
-    excess = excess.minimum(larger.clamp_min(0)) if lenience is None else excess.clamp_max(30)
-    excess = beyond_chance(excess, measured)
-    if lenience is not None:
-        excess = excess - (excess * lenience).clamp(-_MOST_LENIENCE, _MOST_LENIENCE)
-    new = excess.exp()
+    excess = excess.minimum(larger.clamp_min(0))
+    new = beyond_chance(excess, measured).exp()
     return new, old / new, floor * (old / new), (own.noise / new).maximum(usual.noise)

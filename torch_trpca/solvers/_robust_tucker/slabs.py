@@ -31,7 +31,7 @@ def estimate_rank(source: Source, seed: int) -> tuple[int, ...]:
                 for parts in zip(*filter(None, blocks))
             )
             found = rank_of_part(Source(values, observed, 1), source.whole_shape, seed)
-        rank, clear, _ = communicator.all_gather(found)[0]
+        rank, clear = communicator.all_gather(found)[0]
         if clear or tuple(sides) == source.whole_shape:
             break
     return affordable_rank(rank)

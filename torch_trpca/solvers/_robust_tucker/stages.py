@@ -20,7 +20,6 @@ from .components import LONE_LEVERAGE
 from .sample import AMPLE, FIRST, SECOND, draw_samples, fiber_counts
 from .starts import Fitter, further_starts
 from .state import State
-from .updates import LOW_RANK
 
 _SLIGHT_GAIN = 0.1  # in the contest's loss
 
@@ -36,7 +35,6 @@ class Stages:
     def __init__(self, source: Source, run: Run, seed: int) -> None:
         self.source, self.run, self._seed = source, run, seed
         self._samples = cache(lambda counts: draw_samples(source, counts, seed))
-        self._first: tuple[Sequence[int], Judged] | None = None
         self.contest = cache(lambda: Contest(source, seed))
 
     def fitter(self, rank: Sequence[int], stage: int, members: Tensor | None = None) -> Fitter:
@@ -76,16 +74,9 @@ class Stages:
             verdict = verdict._replace(doubtful=verdict.doubts | alone)
         return Judged(state, _agreed(verdict, source))
 
-    def first_fit(self, rank: Sequence[int]) -> Judged:
-        """The fit before any other start is tried. `fit` goes on from it."""
-        if self._first is None or self._first[0] != rank:
-            fitter = self.fitter(rank, FIRST)
-            found = self._refined(self.judged(fitter, fitter.direct(rank)), SECOND, None)
-            self._first = rank, found
-        return self._first[1]
-
     def fit(self, rank: Sequence[int]) -> Fit:
-        found, self._first = self.first_fit(rank), None
+        fitter = self.fitter(rank, FIRST)
+        found = self._refined(self.judged(fitter, fitter.direct(rank)), SECOND, None)
         found, rivals = self.contested(found, found.verdict.doubts)
         if fiber_counts(self.source, rank, AMPLE) != fiber_counts(self.source, rank, SECOND):
             found = self._refined(found, AMPLE, rivals)
@@ -103,7 +94,7 @@ class Stages:
             state.rank,
         )
         last = fiber_counts(self.source, rank, stage) == fiber_counts(self.source, rank, AMPLE)
-        refined = fitter.polish(state, last=last, inexact=max(rank) > LOW_RANK)
+        refined = fitter.polish(state, last=last)
         return choose(members, self.judged(fitter, refined, rivals), Judged(state, verdict))
 
     def contested(self, found: Judged, doubted: Tensor) -> tuple[Judged, Rivals | None]:

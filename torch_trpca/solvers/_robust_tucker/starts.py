@@ -67,7 +67,7 @@ class Fitter:
         return self.repeat(partial(self.sweep, loss=loss), state, steps)
 
     def polish(
-        self, state: State, *, last: bool = False, done: int = 0, inexact: bool = False
+        self, state: State, *, last: bool = False, done: int = 0, limit: int = _POLISH_STEPS
     ) -> State:
         """Take biweight steps until L settles, after `done` earlier ones."""
         last = last and max(state.rank) <= LOW_RANK
@@ -75,11 +75,11 @@ class Fitter:
         def advance(state: State, k: int) -> State:
             # Loosen the last tolerance as k grows, since noise keeps the weights flickering.
             tolerance = {"noise_tolerance": 0.03 * (1 + k / 2)} if last else {}
-            return self.sweep(state, k, done, inexact=inexact, **tolerance)
+            return self.sweep(state, k, done, **tolerance)
 
-        limit = _POLISH_STEPS * (1 + last) if self.run.may_stop_early else None
+        most = limit * (1 + last) if self.run.may_stop_early else None
         state = state._replace(change=torch.zeros_like(state.change))
-        return self.run.iterate(advance, state, self.low_rank, members=self.members, limit=limit)
+        return self.run.iterate(advance, state, self.low_rank, members=self.members, limit=most)
 
     def add(self, state: State, rank: Sequence[int], loss: Loss, width: Tensor) -> State:
         rng = generator(self.seed, f"components {loss.__name__}", sum(rank))

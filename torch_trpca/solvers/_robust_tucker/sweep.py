@@ -20,8 +20,7 @@ from .state import Probed, State
 from .updates import LOW_RANK, projected, refit_factor, weigh
 
 _CONVEX_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
-# What an inexact model lacks looks like a heavy tail, so it leans toward wide weights.
-_WIDTH_TOLERANCE = {False: 1.25, True: 3.0}
+_WIDTH_TOLERANCE = 1.25
 _PROJECTED_DECAY, _FASTEST_DECAY = 0.3, 0.01  # of the least width, in a step
 _UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
 _MOST_USED = 0.7  # parameters per inlier
@@ -31,21 +30,15 @@ _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
 
 class Settings(NamedTuple):
     loss: Loss = biweight
-    inexact: bool = False  # whether the residual is mostly what the model lacks, as in real data
     noise_tolerance: float = 0.25  # a change under this share of the statistical error is none
     resolution: float = 0.0  # no width falls much under it
     width_scale: Tensor | None = None
 
 
-def projects(rank: Sequence[int], samples: Samples, inexact: bool = False) -> bool:
-    """Whether to step by projection, which at a high rank costs a fifth of the regressions.
-
-    It also extrapolates less, which suits real data that lacks whole fibers.
-    """
+def projects(rank: Sequence[int], samples: Samples) -> bool:
+    """Whether to step by projection, which at a high rank costs a fifth of the regressions."""
     if not all(sample.coverage == 1 and sample.communicator.size == 1 for sample in samples):
         return False
-    if inexact and any(sample.lacks_fibers for sample in samples):
-        return 2 * max(rank) > LOW_RANK
     return max(rank) > 2 * LOW_RANK and samples[0].share > _LEAST_PROJECTED_SHARE
 
 
@@ -67,10 +60,10 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     multiple = _multiple(probed, own, lead, settings)
 
     def widths(sample: ModeSample, scale: Tensor | None) -> tuple[Tensor, Tensor]:
-        return _widths(noise, scale, multiple, state.floors[sample.mode], settings.inexact)
+        return _widths(noise, scale, multiple, state.floors[sample.mode])
 
     width, waiting = widths(lead, own if adapts else None)
-    projecting = adapts and projects(state.rank, samples, settings.inexact)
+    projecting = adapts and projects(state.rank, samples)
     weighed = weigh(state, lead, design, state.rows(lead, loss, width), projecting)
     weight, square = (lead.communicator.sum(total) for total in weighed[:2])
     sampled = lead.size * lead.total_fibers
@@ -101,7 +94,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
         if adapts:
             scale = fresh.scale
             if state.scales:
-                state, scale = rescaled(state, sample, fresh, least, settings.inexact)
+                state, scale = rescaled(state, sample, fresh, least)
         width, waiting = widths(sample, scale)
         state, moved, largest = refit_factor(
             state, sample, design, state.rows(sample, loss, width), variances[sample.mode]
@@ -141,7 +134,7 @@ def _magnitude(norm: Tensor, entries: int, eps: float, least: float) -> tuple[Te
 
 @formula
 def _widths(
-    noise: Tensor, scale: Tensor | None, multiple: Tensor, floor: Tensor, inexact: bool
+    noise: Tensor, scale: Tensor | None, multiple: Tensor, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each slice's width, and the move that outliers under its floor have yet to cause.
 
@@ -149,11 +142,7 @@ def _widths(
     """
     natural = noise * multiple
     if scale is not None:
-        natural = (
-            scale * multiple
-            if inexact
-            else natural.maximum(scale * multiple.clamp_max(_LAGGING_WIDTH))
-        )
+        natural = natural.maximum(scale * multiple.clamp_max(_LAGGING_WIDTH))
     return natural.maximum(floor), ((floor - natural).detach().clamp_min(0) * 1e-2).mean(1)
 
 
@@ -216,6 +205,6 @@ def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Setting
             valid = valid & probed.substantial.unsqueeze(2)
         sizes = subsample(probed.magnitudes / own.unsqueeze(2), count)
         valid = None if valid is None else subsample(valid, count)
-        multiple = best_width(sizes, valid, _WIDTH_TOLERANCE[settings.inexact])
+        multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)
         multiple = sample.communicator.geometric_mean(multiple, sizes.shape[1])
     return (multiple if settings.width_scale is None else multiple * settings.width_scale)[:, None]

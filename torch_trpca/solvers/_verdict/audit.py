@@ -24,8 +24,8 @@ from .residuals import EXACT, Sizes, fresh_blocks, is_unconfirmed, pooled, resid
 
 # The manual defines `converged` by these shares of L's deviation and of the noise.
 _ALLOWED, _ALLOWED_PATTERN = (0.01, 0.7), (0.001, 0.35)
-_MOST = 0.1  # of L's deviation; for the noise that is left in a flat L, of L itself
-_LEAST_REAL_NOISE = 0.003  # of L's size; anything fainter is more likely an unfinished exact fit
+MOST_ERROR = 0.1  # of L's deviation; for the noise that is left in a flat L, of L itself
+LEAST_REAL_NOISE = 0.003  # of L's size; anything fainter is more likely an unfinished exact fit
 _LEAST_REDUNDANCY = 1.1  # inliers per parameter
 # What calls for another start: few inliers per parameter, a large error, or a median distance from
 # L's median that is this small a share of its deviation.
@@ -45,6 +45,7 @@ class Fault(IntEnum):
     AMBIGUOUS = 9
     PATTERNED_OUTLIERS = 10
     DISCONNECTED = 11
+    UNINFORMATIVE = 12
 
 
 class Verdict(NamedTuple):
@@ -79,11 +80,6 @@ class Rivals(NamedTuple):
     @classmethod
     def absent(cls, like: Tensor) -> "Rivals":
         return cls(*[torch.full_like(like, math.inf)] * 2)
-
-    @classmethod
-    def beaten(cls, like: Tensor) -> "Rivals":
-        """For a fit that won over fits of other ranks, from which no agreement is due."""
-        return cls(*[torch.zeros_like(like)] * 2)
 
 
 @torch.no_grad()
@@ -183,13 +179,13 @@ def _judged(
     scarce = redundancy * noise.inliers < _SCARCE
     blind = peaked | pattern.in_gaps | scarce
     irregular = noise.noisy & ~rounded & ((pattern.in_inliers > 0) | noise.uneven)
-    inexact = irregular & (noise.scale > _LEAST_REAL_NOISE * size.usual)
+    inexact = irregular & (noise.scale > LEAST_REAL_NOISE * size.usual)
 
     # Among many outliers a wrong fit hides the better, and with no tail the noise is all outliers.
     excuse = noise.scale * noise.inliers**3 * (noise.has_tail | rounded)
     excuse = excuse * ~(peaked | (scarce & irregular)) if rivals is None else excuse
-    flat = averaged.minimum(_MOST * size.root_mean_square / spread)
-    most, usual = (_MOST * deviation).maximum(flat), deviation.minimum(size.usual)
+    flat = averaged.minimum(MOST_ERROR * size.root_mean_square / spread)
+    most, usual = (MOST_ERROR * deviation).maximum(flat), deviation.minimum(size.usual)
     allowed, allowed_pattern = (
         (of_deviation * usual).maximum(of_noise * excuse).minimum(most).maximum(exact)
         for of_deviation, of_noise in (_ALLOWED, _ALLOWED_PATTERN)
@@ -205,11 +201,7 @@ def _judged(
         nearest, tied = (distance / unit / spread / 2**0.5 for distance in rivals)
         # Outliers may come in blocks. Independent fits that leave out the same ones confirm that.
         # But beside peaks, a block may be one more peak, which fits of this rank all have to miss.
-        patterned = patterned.where(
-            (nearest > allowed) | (peaked & (nearest > 0)), pattern.dominant
-        )
-        # Once hidden entries have chosen the rank, what pattern is left predicts nothing.
-        allowed_pattern = allowed_pattern.where(nearest > 0, allowed)
+        patterned = patterned.where((nearest > allowed) | peaked, pattern.dominant)
         ambiguity = nearest.where(blind, tied)
         ambiguity = ambiguity.where(ambiguity.isfinite(), 0)
         doubtful = tied > noise.scale.maximum(_ALLOWED[0] * size.usual).maximum(exact) / 3

@@ -69,6 +69,8 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
         "part means nothing there. The rest is unaffected; remove those slices or ignore them",
         Fault.UNDERDETERMINED: "the fit has about as many parameters as there are observations, "
         "so it would match any data. Lower the rank, or observe more",
+        Fault.UNINFORMATIVE: "it predicts hidden entries no better than each slice's typical value "
+        "does, so the slices may have nothing in common. Observe more, or use those values",
         Fault.DIVERGED: "it diverged, and L is not finite. Lower step_size if you set one, and "
         "mask any values that stand for no data",
     }[max(failed)]

@@ -5,7 +5,7 @@ import torch
 from ...kernels import multi_mode_product
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
-from .._engine.loop import Fit
+from .loop import Fit
 
 
 def with_mean_slices(fit: Fit, source: Source) -> Fit:

@@ -1,0 +1,119 @@
+"""RobustTucker without a rank: its own fit if the data has an exact one, else ShrinkageTucker's."""
+
+import math
+from functools import cached_property
+
+import torch
+
+from ...kernels._fibers import along_fibers
+from ...kernels._statistics import quantile
+from ...tensors._checks import attainable
+from ...tensors._source import Source
+from ...tensors._standard_form import slice_units
+from .._engine.loop import Fit, Run
+from .._shrinkage.fit import COPIES, Shrunk, fit_by_shrinkage
+from .._verdict.audit import MOST_ERROR, Fault
+from .components import pruned
+from .rank import LEAST_SHARE
+from .sample import FIRST, affordable_rank
+from .search import CONTEST_STEPS, RANK_ENTRIES, run_on_part, search, subtensor_of
+from .stages import Stages
+
+_TRIAL_RANK, _TRIAL_STEPS = 5, 10
+_SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
+_SHRINKING_STEPS = 100  # kept from the search
+_PROBED_WHOLE, _PROBED_ROWS = 1 << 23, 1 << 10  # entries, and rows of a table
+
+
+class Choice:
+    """Runs as little of either method as it takes to tell which suits one tensor."""
+
+    def __init__(self, source: Source, run: Run, seed: int) -> None:
+        self._source, self._run, self._seed = source, run, seed
+        self._stages, self._size = Stages(source, run, seed), math.prod(source.shape)
+        trial = attainable([min(_TRIAL_RANK, size) for size in source.shape])
+        self._trial_rank = affordable_rank(trial)
+
+    def fit(self) -> Fit:
+        return self.exact_fit() or self._shrunk.fit
+
+    def exact_fit(self) -> Fit | None:
+        """None if the data has no exact rank, and can be shrunk."""
+        source, run, stages, seed = self._source, self._run, self._stages, self._seed
+        if run.tol is None or not run.has_left(CONTEST_STEPS):
+            return search(stages, seed)
+        trial = None
+        if self._size > 3 * RANK_ENTRIES / source.observed_share:
+            trial, beyond_doubt = self._trial()
+            if run.interrupted or (beyond_doubt and not self._rejects_steps(trial)):
+                return trial
+        if not source.has_room(COPIES):
+            return search(stages, seed)
+        rows = max(source.shape)
+        if rows > 4 * _PROBED_ROWS and rows**2 >= self._size:  # no sample of fibers is small
+            part = self._on_part(self._size / rows * _PROBED_ROWS)
+            return part.exact_fit() and search(stages, seed)
+        if trial and trial.verdict.inexact_model and self._fades():
+            return None
+        with run.reserving(_SHRINKING_STEPS):
+            fit, unfinished = search(stages, seed, self._fades), ~run.settled & run.exhausted
+        if fit is None or run.interrupted:
+            return fit
+        fit = fit._replace(verdict=fit.verdict.faulted(unfinished, Fault.UNFINISHED))
+        return fit if self._is_exact(fit) else None
+
+    def _is_exact(self, fit: Fit) -> bool:
+        """Where its own verdict leaves that in doubt, hidden entries decide."""
+        if self._rejects_steps(fit):
+            return False
+        verdict = fit.verdict
+        assert verdict.uncertainty is not None
+        doubted = verdict.inexact_model | (verdict.fault > 0) | (verdict.uncertainty > MOST_ERROR)
+        return not (doubted and self._shrunk.outpredicts(fit.low_rank))
+
+    @cached_property
+    def _shrunk(self) -> Shrunk:
+        return fit_by_shrinkage(self._source, self._run, self._seed)
+
+    def _on_part(self, entries: float) -> "Choice":
+        part = subtensor_of(self._source, entries, self._seed)
+        return Choice(part, run_on_part(part), self._seed)
+
+    def _fades(self) -> bool:
+        """Whether the spectrum runs on into the noise, so that a high rank need not be sought."""
+        entries = RANK_ENTRIES / self._source.observed_share
+        verdict = (
+            self if self._size <= _PROBED_WHOLE else self._on_part(entries)
+        )._shrunk.fit.verdict
+        return self._run.interrupted or bool(verdict.inexact_model & ~verdict.doubts)
+
+    def _trial(self) -> tuple[Fit, bool]:
+        """A few steps with components to spare, and whether the rest fit beyond doubt."""
+        fitter = self._stages.fitter(self._trial_rank, FIRST)
+        self._source.require_finite()
+        state = fitter.polish(fitter.begin(self._trial_rank), limit=_TRIAL_STEPS)
+        state = pruned(state, fitter.samples, LEAST_SHARE)
+        verdict = self._stages.judged(fitter, state).verdict
+        # A component that leaves most slices alone may be a block of outliers.
+        sizes = [quantile(b.detach().abs(), 0.5) * b.shape[2] ** 0.5 for b in state.bases]
+        spread_out = torch.cat(sizes, 1).amin() >= _SPREAD_OUT
+        exact = self._run.settled & spread_out & ~(verdict.noisy | verdict.doubts)
+        return Fit(fitter.low_rank(state), verdict), bool(exact)
+
+    @torch.no_grad()
+    def _rejects_steps(self, fit: Fit) -> bool:
+        """Whether some slices have far more outliers of one step than others: on/off or coarse."""
+        samples = self._stages.fitter(self._trial_rank, FIRST).samples
+        if not torch.stack([(s.probe_values.diff() == 0).any() for s in samples]).any():
+            return False
+        scales = fit.verdict.slice_scales.split(self._source.shape, 1)
+        for sample in samples:
+            step = slice_units(sample.values, sample.observed).step.unsqueeze(2)
+            errors = (sample.values - fit.low_rank._fibers(sample.fibers)).abs()
+            scale = scales[sample.mode].unsqueeze(2) * along_fibers(scales, sample.fibers)
+            steps = (errors > fit.verdict.threshold * scale) & (errors < 1.5 * step)
+            counts = (steps if sample.observed is None else steps & sample.observed).sum(2)
+            expected = sample.counts * counts.sum() / sample.counts.sum()
+            if (counts > expected + 5 * expected.sqrt() + 3).any():
+                return True
+        return False

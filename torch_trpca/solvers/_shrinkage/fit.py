@@ -1,0 +1,45 @@
+"""ShrinkageTucker's three stages."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ...tensors._source import Source
+from ...tensors._standard_form import StandardForm
+from ...tensors._tucker import TuckerTensor
+from .._engine.loop import Fit, Run
+from .step import State, Steps
+from .verdict import judge, outpredicts
+
+COPIES = 8  # of the tensor, at the peak
+_ANNEALING_SHARE = 0.55  # of a fixed number of steps
+_MOST_REFINING, _LAST_STEPS = 25, 3
+
+
+class Shrunk(NamedTuple):
+    fit: Fit[TuckerTensor]
+    outpredicts: Callable[[TuckerTensor], bool]
+
+
+def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
+    """Anneal, refine while the hidden entries gain, and then fit those too."""
+    adapts = run.may_stop_early
+    form = StandardForm(source, COPIES, adapts=adapts)
+    steps = Steps(form, run, seed)
+
+    def low_rank(state: State) -> TuckerTensor:
+        return form.restored(state.low_rank.trimmed() if adapts else state.low_rank, state.scales)
+
+    iterate = partial(run.iterate, low_rank=low_rank, reshapes=adapts)
+    annealing = math.ceil(_ANNEALING_SHARE * run.max_iter)
+    refining = _MOST_REFINING if adapts else max(0, run.max_iter - annealing - _LAST_STEPS)
+    fixed = None if adapts else annealing
+    state = iterate(partial(steps.anneal, steps=fixed), steps.start(), limit=fixed)
+    if refining:
+        state = iterate(partial(steps.refine, before=annealing, hides=True), state, limit=refining)
+    last = partial(steps.refine, before=annealing + refining, hides=False)
+    state = iterate(last, state, limit=_LAST_STEPS)
+    fades = state.low_rank.fades_into(state.level)
+    verdict = judge(steps.hidden, state.noise, steps.fitted(state), fades)
+    return Shrunk(Fit(low_rank(state), verdict), partial(outpredicts, steps.hidden, state.noise))

@@ -1,0 +1,145 @@
+"""ShrinkageTucker's step: Douglas-Rachford splitting between the data and the shrinkage."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels._formulas import formula
+from ...kernels._products import large_product
+from ...kernels._shrinkage import Expansion, clipped, shrink, weighed, zero_expansion
+from ...tensors._sampling import generator
+from ...tensors._standard_form import StandardForm, outer
+from .._engine.loop import Run
+from .hidden import Hidden, Noise
+from .regime import regime_for
+
+_DECAY, _DECAY_WITH_GAPS = 2.2, 1.5  # of the level in a step; a gap takes time to fill
+_DEPTH = 0.25  # annealing ends at this share of the noise, where dense outliers stand out too
+_LEAST_PROGRESS = 0.007  # of the hidden errors in a step
+
+
+class State(NamedTuple):
+    """L is `low_rank` times S, the product of its slices' `scales`."""
+
+    low_rank: Expansion
+    scales: tuple[Tensor, ...]
+    dual: Tensor
+    level: Tensor
+    noise: Noise
+    residual: Tensor
+    slack: Tensor  # infinity once the stage is done, and its negative before
+
+
+class Steps:
+    """The steps of one run, on the first unfolding of a tensor in standard form."""
+
+    def __init__(self, form: StandardForm, run: Run, seed: int) -> None:
+        self._form, self._run, self._seed, self._adapts = form, run, seed, run.may_stop_early
+        self._regime = regime_for(form.shape[0] if self._adapts else 0, form.observed_share)
+        precision = max(run.resolution, run.tol or 0, 4 * torch.finfo(form.values.dtype).eps)
+        self.hidden = Hidden(form, self._regime, precision, seed)
+        self._values = form.values.flatten(2)
+        # S holds only part of the noise's scales, since mostly the larger slices are the noisier.
+        self._evening = torch.full_like(form.steps, 0.5)
+        self._evening[:, : form.shape[0]] = self._regime.evening
+
+    def start(self) -> State:
+        form, noise, rng = self._form, self.hidden.spread(), generator(self._seed, "bases")
+        modes = 1 if form.is_table else len(form.shape)
+        zero, nothing = zero_expansion(form.values, modes, rng, self._adapts), 0 * noise.scale
+        level = self._regime.first_level * noise.variance
+        return State(
+            zero, self._scales(noise), nothing[:, None, None], level, noise, *[nothing] * 2
+        )
+
+    def fitted(self, state: State) -> Tensor:
+        return large_product(*state.low_rank.unfolded(state.scales))
+
+    def anneal(self, old: State, k: int, *, steps: int | None) -> State:
+        """Clip the outliers and lower the level: at its usual rate, or to end in so many steps.
+
+        S stays 1, since scales that followed errors this large would feed them.
+        """
+        fitted, hidden, complete = self.fitted(old), self.hidden, self._form.observed_share**8
+        noise, decay = hidden.noise(fitted, old.noise, evens=False), _DECAY * complete
+        decay, left = decay + _DECAY_WITH_GAPS * (1 - complete), steps and steps - k
+        level, slack = _lowered(
+            old.level, noise.variance, noise.share, decay, left, hidden.precision
+        )
+        clip = self._learned(hidden.clip(noise, level), "width", k)
+        data = self._values, hidden.others.view_as(fitted)
+        dual, reflected = clipped(*data, fitted, old.dual, clip, self._regime.pull)
+        del fitted
+        low_rank = self._shrunk(reflected, old, level, k, soft=True)
+        change = _change(noise.errors, old.noise.errors)
+        return State(low_rank, old.scales, dual, level, noise, change, slack)
+
+    def refine(self, old: State, k: int, *, before: int, hides: bool) -> State:
+        """Stay at the noise's level, and weigh the outliers away."""
+        fitted, hidden, regime = self.fitted(old), self.hidden, self._regime
+        noise = hidden.noise(fitted, old.noise, evens=True) if hides or not k else old.noise
+        shown, kept = (hidden.others, hidden.kept) if hides else (self._form.observed, 1.0)
+        level, weight = _at_noise(noise.variance, noise.scale, noise.share, kept, regime.stiffness)
+        scales, width = self._scales(noise), regime.width * noise.scale
+        data, dual = (self._values, shown.view_as(fitted)), None if hides and not k else old.dual
+        first = noise.logs[:, : fitted.shape[1], None].exp()
+        width = self._learned(width, "width", before + k)
+        dual, reflected = weighed(*data, fitted, dual, *outer(scales), first, width, weight)
+        del fitted
+        low_rank = self._shrunk(reflected, old, level, before + k, soft=False)
+        slack = _stalled(noise.loss, old.noise.loss, _LEAST_PROGRESS if k >= 2 else -math.inf)
+        change = _change(noise.errors, old.noise.errors)
+        return State(low_rank, scales, dual, level, noise, change, slack)
+
+    def _scales(self, noise: Noise) -> tuple[Tensor, ...]:
+        return _power(noise.logs, self._evening).split(self._form.shape, 1)
+
+    def _learned(self, value: Tensor, name: str, k: int) -> Tensor:
+        factor = self._run.factor(f"log_{name}", k)
+        return value if factor is None else value * factor
+
+    def _shrunk(self, x: Tensor, old: State, level: Tensor, k: int, soft: bool) -> Expansion:
+        rng = generator(self._seed, "bases", 1 + k) if self._adapts else None
+        x, level = x.contiguous().view(self._form.values.shape), self._learned(level, "level", k)
+        return shrink(x, old.low_rank, level, soft, self._regime.cut * (2 if soft else 1), rng)
+
+
+@formula
+def _power(logs: Tensor, exponents: Tensor) -> Tensor:
+    return (logs * exponents).exp()
+
+
+@formula
+def _lowered(
+    level: Tensor, variance: Tensor, share: Tensor, decay: float, left: int | None, precision: float
+) -> tuple[Tensor, Tensor]:
+    last = _DEPTH * variance / share
+    new = level / decay
+    if left is not None:
+        new = level * ((last / level).clamp_max(1).log() / left).exp()
+    return new, _slack((new <= last) | (variance <= precision**2), level)
+
+
+@formula
+def _at_noise(
+    variance: Tensor, scale: Tensor, share: Tensor, kept: float, stiffness: float
+) -> tuple[Tensor, Tensor]:
+    """The level, which is less than a hidden error since that holds L's own too, and a weight."""
+    weight = (1 + stiffness * (1 / (share * kept) - 1)) * variance / scale.square()
+    return 0.9 * variance / (share * kept), weight
+
+
+@formula
+def _stalled(loss: Tensor, before: Tensor, least: float) -> Tensor:
+    return _slack(loss >= before - least, loss)
+
+
+def _slack(done: Tensor, like: Tensor) -> Tensor:
+    return (2 * done.to(like) - 1) * math.inf
+
+
+@formula
+def _change(new: Tensor, old: Tensor) -> Tensor:
+    return (new - old).detach().abs().mean(1)
