@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker
+from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker, ShrinkageTucker
 from ..io._array_files.contents import Request
 from ..io._formats import Format, identify
 from ..io._masks import MaskFile
@@ -18,7 +18,8 @@ from ..solvers._engine.solver import Solver
 from ..tensors._checks import check_integer
 
 SOLVERS: dict[str, type[Solver]] = {
-    kind.__name__.lower(): kind for kind in (RobustTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
+    kind.__name__.lower(): kind
+    for kind in (RobustTucker, ShrinkageTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
 }
 _MASKS, _TABLE_KEYS = ("observed", "damaged", "mask"), ("labels", "header_rows", "decimal")
 _TYPES: dict[str, type] = {

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.communicator import GroupCommunicator
+from ._arrays import as_tensor, compute_dtype
 from ._labelled import is_labelled
 from ._source import Source
 
@@ -23,10 +24,11 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
             raise ValueError("no gradient flows through a group's solve; pass x.detach()")
         source.scan_if_small()
     masked = source.masked
-    form = f"slices of shape {source.shape[1:]} in {source.dtype}, {'a' if masked else 'no'} mask"
+    usual = compute_dtype(as_tensor(source.array[(slice(1),) * len(source.shape)]).dtype)
+    form = f"slices of shape {source.shape[1:]} in {usual}, {'a' if masked else 'no'} mask"
     observed = source.measure_observed_share()
-    forms, solvers, lengths, shares = zip(
-        *communicator.all_gather((form, settings, source.shape[0], observed))
+    forms, solvers, lengths, shares, dtypes = zip(
+        *communicator.all_gather((form, settings, source.shape[0], observed, source.dtype))
     )
     for described in (forms, solvers):
         if len(set(described)) > 1:
@@ -36,6 +38,7 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
                 "only the length of the first mode may differ"
             )
     source.communicator, source.first_slice = communicator, sum(lengths[: communicator.index])
+    source.dtype = max(dtypes, key=lambda dtype: dtype.itemsize)  # one slab's integers may be wide
     source.whole_shape = (sum(lengths), *source.shape[1:])
     source.observed_share = math.fsum(n * s for n, s in zip(lengths, shares)) / sum(lengths)
     if source.observed_share == 0:

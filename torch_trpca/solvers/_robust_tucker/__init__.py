@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ..._runtime.ticker import every_second
 from ...tensors._arrays import Array
 from ...tensors._checks import check_rank, parameter_count, tucker_rank
 from ...tensors._slab import slab_source
@@ -27,7 +28,8 @@ class RobustTucker(Solver):
     For X, `(*batch, d_0, …, d_n)`, it minimises Σ ρ((X − L) / w) over the observed entries, with
     Tukey's biweight ρ and a width w that follows each slice's residuals. It fits sampled fibers,
     whose number grows until more would not help. Where the first fit leaves doubt, others start
-    from least absolute deviations, and the best is kept.
+    from least absolute deviations, and the best is kept. Without a rank, data that has no exact
+    one gets the fit of `ShrinkageTucker`, if there is room for eight copies of it.
 
     Args:
         rank: the Tucker rank, one per mode or one for all. None estimates it.
@@ -150,8 +152,9 @@ def decompose(
     Args:
         x: `(d_0, …, d_n)`, as a tensor, a NumPy array (masked or mapped too), an HDF5 dataset, a
             Zarr array, or a DataFrame or DataArray, whose NaN are missing. It is not modified, and
-            of a large one only a sample is read.
-        rank: the Tucker rank, one per mode or one for all. None estimates it.
+            of a large one with an exact rank, or one too large to hold, only a sample is read.
+        rank: the Tucker rank, one per mode or one for all. None estimates it, and shrinks the
+            components of data that has no exact rank.
         mask: true where an entry was observed; broadcasts to x's shape.
         seed: fixes the result.
         progress: count the steps on standard error.
@@ -174,14 +177,14 @@ def decompose(
         ((2, 2, 2), True)
 
     References:
-        See `RobustTucker`, which this runs.
+        See `RobustTucker`, which this runs, and `ShrinkageTucker`.
     """
     solver = RobustTucker(rank, seed=seed)
     if not progress:
         return solver(x, mask=mask, device=device, group=group)
     from tqdm.auto import tqdm  # slow to import
 
-    with tqdm(desc="decompose", unit=" steps") as bar:
+    with tqdm(desc="decompose", unit=" steps") as bar, every_second(bar.refresh):
 
         def show(step: Progress) -> None:
             bar.set_postfix_str(f"rank {step.low_rank.rank}, change {step.residual:.1e}", False)
