@@ -2,6 +2,7 @@
 
 import io
 import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
@@ -11,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "adb73cd"
+RELEASE = "ec1ce93"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -29,11 +30,14 @@ def _process(folder):
 
 @contextmanager
 def released_package():
-    """Yield a folder that holds the release's package."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "torch_trpca"], cwd=ROOT)
+    """Yield a folder that holds the release's package, with its C++ kernels built."""
+    parts = "torch_trpca", "setup.py", "pyproject.toml", "README.md"
+    archive = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
+        build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
+        subprocess.run(build, cwd=folder, env=os.environ | {"TRPCA_BUILD": "strict"}, check=True)
         yield Path(folder).resolve()
 
 

@@ -1,5 +1,7 @@
 """Planted problems beyond the paper's, and the error measure, for tests and benchmarks."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -173,3 +175,14 @@ def labelled_cube(shape=(60, 40, 30), *, noise=0.0, gaps=0.1, seed=0):
     labelled = xarray.DataArray(x, coords, list(coords), "temperature", {"units": "K"})
     labelled = labelled.assign_coords(height=("station", np.arange(shape[2])), run=7)
     return labelled, labelled.copy(data=np.asarray(truth))
+
+
+def decaying(shape, seed=0):
+    """x and the truth: 40 components of weight 1/k and deviation 1, with 5% noise and 5% spikes."""
+    rng = np.random.default_rng(seed)
+    first, *rest = (rng.standard_normal((size, 40)) for size in shape)
+    others = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, 40), rest)
+    truth = (first / np.arange(1, 41) @ others.T).reshape(shape)
+    truth /= truth.std()
+    spikes = (rng.random(shape) < 0.05) * rng.uniform(-10, 10, shape)
+    return (truth + 0.05 * rng.standard_normal(shape) + spikes).astype("f4"), truth.astype("f4")

@@ -139,3 +139,44 @@ def birmingham_parking(seed=0):
 
 def cell_responses(seed=0):
     return _spiked(np.load(DATA / "tensors" / "il2.npy"), seed)
+
+
+def scene(name):
+    """A hyperspectral cube, `(H, W, bands)`, with each band from 0 to 1."""
+    folder = "cubes" if name == "jasper" else "anomalies"
+    x = np.load(DATA / folder / f"{name}.npz")["x"].astype(np.float32)
+    return (x - x.min((0, 1))) / np.ptp(x, axis=(0, 1))
+
+
+def with_mixed_noise(clean, stripes, seed):
+    """Each band gets noise of up to 0.075 and up to 15% impulses, and perhaps bad columns."""
+    rng, (_, width, bands) = np.random.default_rng(seed), clean.shape
+    x = (clean + rng.uniform(0, 0.075, bands) * rng.standard_normal(clean.shape)).clip(0, 1)
+    hit = rng.random(x.shape) < rng.uniform(0, 0.15, bands)
+    x[hit] = rng.integers(2, size=hit.sum())
+
+    def columns():  # 5 to 15% of those in a third of the bands
+        shares = rng.uniform(0.05, 0.15, bands) * (rng.permutation(bands) < bands // 3)
+        return stripes & (rng.random((width, bands)) < shares)
+
+    return ((x + columns() * rng.uniform(-0.25, 0.25, (width, bands))) * ~columns()).astype("f4")
+
+
+def band_psnr(found, clean):
+    return float(np.mean(-10 * np.log10(np.square(np.asarray(found) - clean).mean((0, 1)))))
+
+
+def mri(seed=0):
+    """x, mask, clean: a quarter of the voxels are raised by up to two deviations."""
+    clean = np.load(DATA / "cubes" / "mri.npz")["x"].astype(np.float32)
+    rng = np.random.default_rng(seed)
+    raised = (rng.random(clean.shape) < 0.25) * rng.uniform(0, 2 * clean.std(), clean.shape)
+    return (clean + raised).astype(np.float32), None, clean
+
+
+def agreement(x, first, second):
+    """How many uncertainties two results' L lie apart, and the share of outliers that both have."""
+    (low, sparse), (other, others) = (map(np.asarray, r.split(x)) for r in (first, second))
+    distance = np.sqrt(np.mean(np.square(low - other))) / low.std() / first.uncertainty
+    most = max(np.count_nonzero(sparse), np.count_nonzero(others))
+    return distance, np.count_nonzero((sparse != 0) & (others != 0)) / most

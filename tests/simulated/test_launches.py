@@ -1,8 +1,10 @@
 """Launches with the Triton back end. Each copy, read and launch of a kernel counts."""
 
 import pytest
+import torch
 
 import torch_trpca as trpca
+from tests import real_data as real
 from tests.problems import relative_error
 from tests.simulated.device import DEVICE, counting
 from torch_trpca.datasets import planted_ring, planted_tucker
@@ -32,3 +34,15 @@ def test_a_default_solve_of_27_million_entries(solver, planted, most, where):
     assert result.converged
     assert relative_error(result.low_rank[:20].cpu(), truth[:20]) < 1e-4
     assert counts.launches.total() <= most
+
+
+def test_a_hyperspectral_cube(real_data):
+    from tests.simulated.kernels import triton_on_device
+
+    x = torch.from_numpy(real.indian_pines()[2]).to(DEVICE)
+    with triton_on_device():
+        trpca.decompose(x)
+        with counting() as counts:
+            assert trpca.decompose(x).converged
+    assert counts.launches.total() <= 3000
+    assert counts.waits.total() <= 100

@@ -103,7 +103,7 @@ def _taken(rows: Tensor, positions: Tensor) -> Tensor:
 
 @formula
 def _moved(logs: Tensor, own: Tensor, usual: Tensor, counts: Tensor, rate: float) -> Tensor:
-    found = (logs + own - usual[:, None]).where(counts > 0, 0).clamp(-_WIDEST, _WIDEST)
+    found = (logs + own - usual[:, None]).where(counts > 2, 0).clamp(-_WIDEST, _WIDEST)
     chance = _CHANCE / counts.to(logs).clamp_min(1)
     shrunk = found * (1 - chance / found.square().maximum(chance))
-    return (logs + rate * (shrunk - logs)).where(counts > 0, logs)
+    return (logs + rate * (shrunk - logs)).where(counts > 2, logs)

@@ -33,6 +33,10 @@ class Units(NamedTuple):
     unit: Tensor
     step: Tensor  # between the values that a slice can take, or 0 if they lie on no grid
 
+    @property
+    def is_coarse(self) -> Tensor:
+        return 4 * self.step > self.unit
+
 
 def slice_units(values: Tensor, observed: Tensor | None) -> Units:
     """Measure some entries of each slice, `(b, d, n)`. A constant slice has the others' unit."""
@@ -41,12 +45,13 @@ def slice_units(values: Tensor, observed: Tensor | None) -> Units:
     apart, tied = distances > 0, distances == 0
     if observed is not None:
         apart, tied = apart & observed, tied & observed
-    unit = quantile(distances, 0.6, apart)
+    unit = quantile(distances, 0.6, apart).where((apart.sum(2) > 2) | (tied.sum(2) <= 2), math.inf)
     usual = quantile(unit, 0.5, unit.isfinite()).unsqueeze(1)
     usual = usual.where(usual.isfinite(), median.abs().amax(1, keepdim=True))
     unit = unit.where(unit.isfinite(), usual.where(usual > 0, 1))
     nearest = distances.detach().where(apart, math.inf).amin(2).nan_to_num(posinf=0)
-    return Units(median, unit, nearest * (tied.sum(2) > 2))
+    taken = (apart & (distances < 1.5 * nearest.unsqueeze(2))).sum(2)
+    return Units(median, unit, nearest * (tied.sum(2).minimum(taken) > 2))
 
 
 def outer(by_mode: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -64,6 +69,8 @@ class StandardForm:
 
     Attributes:
         values, observed: `(b, *shape)`; the values are 0 where missing.
+        telling: the observed entries that say something of the noise. Those of a constant slice
+            or of a region of exact zeros do not.
         steps: between the values of each slice of every mode, `(b, Σ d)`.
     """
 
@@ -73,6 +80,7 @@ class StandardForm:
         source.require_finite()
         everywhere = self.values.new_ones((), dtype=torch.bool).expand_as(self.values)
         self.observed = (everywhere if observed is None else observed).contiguous()
+        self.telling = self.observed
         longest, self._order = shape.index(max(shape)), list(modes)
         self.is_table = shape[longest] ** 2 >= math.prod(shape)
         if self.is_table:
@@ -86,8 +94,9 @@ class StandardForm:
             self._units = _of_one_mode([self._fibers(mode) for mode in modes])
         offsets, units, _ = zip(*self._units)
         flat = self.values.flatten(2), self.observed.flatten(2)
-        standard = _standard(*flat, *outer(offsets), *outer(units))
-        self.values = standard.contiguous().view(self.values.shape)
+        fine = outer([(~own.is_coarse).to(self.values) for own in self._units])
+        standard = _standard(*flat, *outer(offsets), *outer(units), *fine)
+        self.values, self.telling = (part.contiguous().view(self.values.shape) for part in standard)
         self._has_offsets = not adapts or bool(torch.stack([o.any() for o in offsets]).all())
         if adapts and not self.is_table:
             first = _most_compressible([self._fibers(mode) for mode in modes])
@@ -114,7 +123,9 @@ class StandardForm:
 
     def _reorder(self, order: list[int]) -> None:
         self._order, axes = order, [0, *[1 + mode for mode in order]]
-        self.values = self.values.permute(axes).contiguous()
+        self.values, self.telling = (
+            part.permute(axes).contiguous() for part in (self.values, self.telling)
+        )
         if self._source.masked:
             self.observed = self.observed.permute(axes).contiguous()
         else:
@@ -171,9 +182,17 @@ class StandardForm:
 
 @formula
 def _standard(
-    values: Tensor, observed: Tensor, offset: Tensor, across: Tensor, unit: Tensor, other: Tensor
-) -> Tensor:
-    return ((values - offset * across) / (unit * other)).clamp(-_FARTHEST, _FARTHEST) * observed
+    x: Tensor,
+    observed: Tensor,
+    offset: Tensor,
+    other_offset: Tensor,
+    unit: Tensor,
+    other_unit: Tensor,
+    fine: Tensor,
+    other_fine: Tensor,
+) -> tuple[Tensor, Tensor]:
+    values = ((x - offset * other_offset) / (unit * other_unit)).clamp(-_FARTHEST, _FARTHEST)
+    return values * observed, observed & ~(((x == 0) | (values == 0)) & (fine * other_fine > 0))
 
 
 def _identity(size: int, like: Tensor) -> Tensor:

@@ -82,3 +82,23 @@ def test_spoilt_fluorescence_samples_are_in_the_top_fifth(real_data, fault):
     x, spoilt = real.kinetic(fault)
     x = np.ma.masked_invalid(x)
     assert set(spoilt) <= worst(trpca.decompose(x).slice_scores(x), len(x) // 5)
+
+
+@pytest.mark.parametrize("blank", ["triangle", "band"])
+def test_a_region_of_exact_zeros_leaves_good_slices_at_about_one(blank):
+    rng, emission, excitation = (
+        np.random.default_rng(0),
+        np.linspace(0, 1, 60),
+        np.linspace(0, 1, 30),
+    )
+    bands = [
+        np.exp(-(((at[:, None] - [0.3, 0.5, 0.7]) / 0.15) ** 2)) for at in (emission, excitation)
+    ]
+    x = np.einsum("ir,jr,kr->ijk", rng.gamma(2, 1, (40, 3)), *bands) + rng.normal(
+        0, 0.01, (40, 60, 30)
+    )
+    x[5] += rng.normal(0, 0.1, x.shape[1:])
+    x *= emission[:, None] > (excitation + 0.05 if blank == "triangle" else 0.6)
+    scores = trpca.decompose(x).slice_scores(x).numpy()
+    assert 0.5 < np.median(scores) < 2
+    assert scores.argmax() == 5

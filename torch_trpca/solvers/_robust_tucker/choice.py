@@ -69,7 +69,9 @@ class Choice:
         verdict = fit.verdict
         assert verdict.uncertainty is not None
         doubted = verdict.inexact_model | (verdict.fault > 0) | (verdict.uncertainty > MOST_ERROR)
-        return not (doubted and self._shrunk.outpredicts(fit.low_rank))
+        # Outliers that come in whole fibers can be predicted, which does not make them signal.
+        on_inliers = int(verdict.fault) in (Fault.NONE, Fault.PATTERNED_OUTLIERS)
+        return not (doubted and self._shrunk.outpredicts(fit.low_rank, on_inliers))
 
     @cached_property
     def _shrunk(self) -> Shrunk:
@@ -108,10 +110,11 @@ class Choice:
             return False
         scales = fit.verdict.slice_scales.split(self._source.shape, 1)
         for sample in samples:
-            step = slice_units(sample.values, sample.observed).step.unsqueeze(2)
+            units = slice_units(sample.values, sample.observed)
+            step = (units.step * units.is_coarse).unsqueeze(2)
             errors = (sample.values - fit.low_rank._fibers(sample.fibers)).abs()
             scale = scales[sample.mode].unsqueeze(2) * along_fibers(scales, sample.fibers)
-            steps = (errors > fit.verdict.threshold * scale) & (errors < 1.5 * step)
+            steps = (errors > fit.verdict.threshold * scale) & ((errors - step).abs() < step / 2)
             counts = (steps if sample.observed is None else steps & sample.observed).sum(2)
             expected = sample.counts * counts.sum() / sample.counts.sum()
             if (counts > expected + 5 * expected.sqrt() + 3).any():

@@ -13,7 +13,8 @@ from ...tensors._source import Source
 from ...tensors._tucker import from_flat
 from .._engine.loop import Fit, Run
 from .._verdict.audit import Fault
-from .components import pruned
+from .._verdict.contest import Outcome
+from .components import grown, pruned
 from .rank import LEAST_SHARE, HeldOut, grow, grow_convexly, grow_directly, is_high
 from .sample import FIRST, MOST_ENTRIES, WHOLE, affordable_rank, can_sample
 from .stages import Judged, Stages
@@ -52,7 +53,7 @@ class Search:
         if self._replaces(other := self._settled(convex), found):
             found = other
         if max(found.state.rank) > LOW_RANK:
-            return found
+            return self._completed(found.state)
         everyone = torch.ones_like(found.verdict.noisy)
         found = stages.contested(found, everyone)[0]
         while stages.run.has_left(CONTEST_STEPS) and (rank := _next_rank(found, self._whole)):
@@ -61,6 +62,25 @@ class Search:
                 break
             found = other
         return found
+
+    def _completed(self, state: State) -> Judged:
+        """A high rank can match most entries by giving up the rest. A convex fit takes those in."""
+        whole = self._whole
+        higher = [
+            new if r > LOW_RANK else r
+            for r, new in zip(state.rank, grown(state.rank, whole.source.shape))
+        ]
+        other = whole.finish(whole.add_convex(state, attainable(higher), clip=0.99))
+        other = self._settled(other).state
+        best, loser = (other, state) if self._is_shorter(other, state)[0] else (state, other)
+        rivals = self._stages.contest().rivals(whole.low_rank(best), [whole.low_rank(loser)])
+        return self._stages.judged(whole, best, rivals)
+
+    def _is_shorter(self, new: State, old: State) -> tuple[bool, Outcome]:
+        """Whether it describes the data more briefly, its parameters included."""
+        outcome = self._stages.contest().judge(self._whole.low_rank(old), self._whole.low_rank(new))
+        cost = (new.parameters - old.parameters) * outcome.precision
+        return bool(outcome.gain * self._stages.source.observed_entries > cost), outcome
 
     def _settled(self, state: State) -> Judged:
         """Fit the hidden entries too, and drop what only an unsettled fit needed."""
@@ -71,11 +91,8 @@ class Search:
         return self._stages.judged(whole, state)
 
     def _replaces(self, new: Judged, old: Judged) -> bool:
-        """Whether it describes the data more briefly, and any more parameters remove the doubt."""
-        fits = self._whole.low_rank(old.state), self._whole.low_rank(new.state)
-        outcome = self._stages.contest().judge(*fits)
-        cost = (new.state.parameters - old.state.parameters) * outcome.precision
-        shorter = bool(outcome.gain * self._stages.source.observed_entries > cost)
+        """Whether it is shorter, and any more parameters remove the doubt."""
+        shorter, outcome = self._is_shorter(new.state, old.state)
         if not shorter or new.state.parameters <= old.state.parameters:
             return shorter
         # To take in a few of many blocks of outliers leaves the rest as doubtful as before.

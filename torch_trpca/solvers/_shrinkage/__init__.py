@@ -46,7 +46,7 @@ class ShrinkageTucker(Solver):
         The method is this library's own, described in the manual's page on solvers.
     """
 
-    _remedy = "use RobustTucker with a rank, which copes with more outliers and with tall peaks"
+    _remedy = "use decompose, which copes with more outliers and with tall peaks"
 
     def __init__(
         self,

@@ -1,6 +1,5 @@
 """ShrinkageTucker's three stages."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -13,13 +12,14 @@ from .step import State, Steps
 from .verdict import judge, outpredicts
 
 COPIES = 8  # of the tensor, at the peak
-_ANNEALING_SHARE = 0.55  # of a fixed number of steps
-_MOST_REFINING, _LAST_STEPS = 25, 3
+_ANNEALING_SHARE = 0.65  # of a fixed number of steps
+_NUMBERED = 64  # steps that an open-ended run shares out, for refining and for its parameters
+_LAST_STEPS = 3
 
 
 class Shrunk(NamedTuple):
     fit: Fit[TuckerTensor]
-    outpredicts: Callable[[TuckerTensor], bool]
+    outpredicts: Callable[[TuckerTensor, bool], bool]
 
 
 def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
@@ -32,8 +32,9 @@ def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
         return form.restored(state.low_rank.trimmed() if adapts else state.low_rank, state.scales)
 
     iterate = partial(run.iterate, low_rank=low_rank, reshapes=adapts)
-    annealing = math.ceil(_ANNEALING_SHARE * run.max_iter)
-    refining = _MOST_REFINING if adapts else max(0, run.max_iter - annealing - _LAST_STEPS)
+    budget = _NUMBERED if adapts else run.max_iter
+    annealing = max(1, min(int(_ANNEALING_SHARE * budget), budget - _LAST_STEPS - 1))
+    refining = max(0, budget - annealing - _LAST_STEPS)
     fixed = None if adapts else annealing
     state = iterate(partial(steps.anneal, steps=fixed), steps.start(), limit=fixed)
     if refining:

@@ -18,7 +18,6 @@ GAUSSIAN_MEDIAN = 0.6745  # of |N(0, 1)|
 _SHARE, _MOST = 0.1, 1 << 15
 _HIDEABLE_ROWS = 0.9  # the smallest; what a table's largest rows hide is never learned
 _SCALE_RATE = 0.4  # per step
-_CLIPPED_POWER = 1.25  # in levels
 
 
 class Noise(NamedTuple):
@@ -46,7 +45,7 @@ class Hidden:
         self.others = form.observed.flatten(1).scatter(
             1, positions, entries.of(form.observed) & still
         )
-        self.kept = 1 - count / total
+        self.kept = 1 - count / max(total, 2)
 
     def least_errors(self, entries: Entries) -> Tensor:
         """To be a step or so from L is no outlier, however seldom a slice takes one."""
@@ -69,7 +68,7 @@ class Hidden:
         logs = entries.rescaled(last.logs, left, _SCALE_RATE)
         by_mode = entries.of_slices(logs)
         own = by_mode.sum(1)
-        scale = _deviation(entries.median(log_sizes - own))
+        scale = _deviation(entries.median(log_sizes - own), self.precision)
         count, weight, squares, loss = _sums(
             errors,
             log_sizes,
@@ -84,20 +83,20 @@ class Hidden:
         return Noise(logs, scale, own, errors, *means)
 
     def clip(self, noise: Noise, level: Tensor) -> Tensor:
-        """The widest c, from 1 to 8, for which errors cut at c√level have about that power."""
-        widths = geometric_series(1.0, 1.15, 16, like=level)
-        allowed = _CLIPPED_POWER * self.form.observed_share * self.kept
+        """The widest c√level, with c ≥ 1, at which clipped errors have about that power."""
+        widths = geometric_series(1.0, self._regime.widest_clip ** (1 / 15), 16, like=level)
+        allowed = self._regime.clipped * self.form.observed_share * self.kept
         errors, valid = noise.errors.unsqueeze(1), self.entries.valid.unsqueeze(1)
         return _widest(_excess(errors, valid, widths, level, allowed), widths, level)
 
 
 def _hideable(form: StandardForm) -> Tensor:
     if not form.is_table:
-        return form.observed
+        return form.telling
     values, observed = form.values.detach().mT.abs().contiguous(), form.observed.mT.contiguous()
     sizes = quantile(values, 0.5, observed)
     largest = quantile(sizes, _HIDEABLE_ROWS, sizes.isfinite())
-    return form.observed & (sizes <= largest.unsqueeze(1)).unsqueeze(1)
+    return form.telling & (sizes <= largest.unsqueeze(1)).unsqueeze(1)
 
 
 @formula
@@ -107,8 +106,8 @@ def _errors(values: Tensor, fitted: Tensor, least: Tensor, own: Tensor) -> tuple
 
 
 @formula
-def _deviation(log_median: Tensor) -> Tensor:
-    return log_median.where(log_median.isfinite(), 0).exp() / GAUSSIAN_MEDIAN
+def _deviation(log_median: Tensor, least: float) -> Tensor:
+    return log_median.exp().where(log_median.isfinite(), least) / GAUSSIAN_MEDIAN
 
 
 @formula

@@ -16,8 +16,10 @@ from .hidden import Hidden, Noise
 from .regime import regime_for
 
 _DECAY, _DECAY_WITH_GAPS = 2.2, 1.5  # of the level in a step; a gap takes time to fill
-_DEPTH = 0.25  # annealing ends at this share of the noise, where dense outliers stand out too
-_LEAST_PROGRESS = 0.007  # of the hidden errors in a step
+_DEPTH = 0.3  # annealing ends at this share of the noise, where dense outliers stand out too
+_UNDER_HIDDEN = 0.8  # the noise's share of a hidden error's variance; the rest is L's own
+_ANNEALING_CUT, _CUT = 2.0, 1.35  # in noise edges
+_CATCHING_UP, _LEAST_PROGRESS = 0.05, 0.005  # falls of the hidden errors that prolong each stage
 
 
 class State(NamedTuple):
@@ -37,7 +39,9 @@ class Steps:
 
     def __init__(self, form: StandardForm, run: Run, seed: int) -> None:
         self._form, self._run, self._seed, self._adapts = form, run, seed, run.may_stop_early
-        self._regime = regime_for(form.shape[0] if self._adapts else 0, form.observed_share)
+        self._regime = regime_for(
+            form.shape[0] if self._adapts else 0, form.observed_share, form.is_table
+        )
         precision = max(run.resolution, run.tol or 0, 4 * torch.finfo(form.values.dtype).eps)
         self.hidden = Hidden(form, self._regime, precision, seed)
         self._values = form.values.flatten(2)
@@ -66,7 +70,13 @@ class Steps:
         noise, decay = hidden.noise(fitted, old.noise, evens=False), _DECAY * complete
         decay, left = decay + _DECAY_WITH_GAPS * (1 - complete), steps and steps - k
         level, slack = _lowered(
-            old.level, noise.variance, noise.share, decay, left, hidden.precision
+            old.level,
+            noise.variance,
+            noise.share,
+            old.noise.loss - noise.loss,
+            decay,
+            left,
+            hidden.precision,
         )
         clip = self._learned(hidden.clip(noise, level), "width", k)
         data = self._values, hidden.others.view_as(fitted)
@@ -103,7 +113,10 @@ class Steps:
     def _shrunk(self, x: Tensor, old: State, level: Tensor, k: int, soft: bool) -> Expansion:
         rng = generator(self._seed, "bases", 1 + k) if self._adapts else None
         x, level = x.contiguous().view(self._form.values.shape), self._learned(level, "level", k)
-        return shrink(x, old.low_rank, level, soft, self._regime.cut * (2 if soft else 1), rng)
+        cut = self._regime.cut * (_ANNEALING_CUT if soft else _CUT)
+        if self._form.is_table and not soft:  # it has no other basis to tell noise from signal
+            cut = max(cut, 1)
+        return shrink(x, old.low_rank, level, soft, cut, rng)
 
 
 @formula
@@ -113,22 +126,28 @@ def _power(logs: Tensor, exponents: Tensor) -> Tensor:
 
 @formula
 def _lowered(
-    level: Tensor, variance: Tensor, share: Tensor, decay: float, left: int | None, precision: float
+    level: Tensor,
+    variance: Tensor,
+    share: Tensor,
+    gain: Tensor,
+    decay: float,
+    left: int | None,
+    precision: float,
 ) -> tuple[Tensor, Tensor]:
     last = _DEPTH * variance / share
     new = level / decay
     if left is not None:
         new = level * ((last / level).clamp_max(1).log() / left).exp()
-    return new, _slack((new <= last) | (variance <= precision**2), level)
+    return new, _slack(((new <= last) & (gain < _CATCHING_UP)) | (variance <= precision**2), level)
 
 
 @formula
 def _at_noise(
     variance: Tensor, scale: Tensor, share: Tensor, kept: float, stiffness: float
 ) -> tuple[Tensor, Tensor]:
-    """The level, which is less than a hidden error since that holds L's own too, and a weight."""
-    weight = (1 + stiffness * (1 / (share * kept) - 1)) * variance / scale.square()
-    return 0.9 * variance / (share * kept), weight
+    """The level, and the usual entry's weight. Coarse steps raise the scale, but not the noise."""
+    weight = (1 + stiffness * (1 / (share * kept) - 1)) * (variance / scale.square()).clamp_min(0.5)
+    return _UNDER_HIDDEN * variance / (share * kept), weight
 
 
 @formula

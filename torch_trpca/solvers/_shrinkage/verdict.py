@@ -26,20 +26,20 @@ def judge(hidden: Hidden, noise: Noise, fitted: Tensor, fades: Tensor) -> Verdic
     """`noise` is from before the hidden entries were given back, and `fitted` from after."""
     form = hidden.form
     # Far more entries, and the same for every seed, set the bar for outliers.
-    survey = Entries(form.observed, _SURVEYED, generator(0, "survey"))
+    survey = Entries(form.telling, _SURVEYED, generator(0, "survey"))
     values, estimates = survey.of(form.values), survey.of(fitted)
     sizes = (values - estimates).abs().maximum(hidden.least_errors(survey)).log()
     logs = survey.rescaled(torch.zeros_like(noise.logs), sizes, 1.0)
     logs = survey.rescaled(logs, sizes - survey.of_slices(logs).sum(1), 1.0)
     sizes = sizes - survey.of_slices(logs).sum(1)
-    seen = survey.median(sizes).exp() / GAUSSIAN_MEDIAN
+    seen = survey.median(sizes).exp().nan_to_num(posinf=hidden.precision) / GAUSSIAN_MEDIAN
     unseen = noise.scale * hidden.entries.of_slices(noise.logs - logs).sum(1).mean(1).exp()
     # A fit lowers the errors that it has seen by as much as it raises the others.
     scale = seen.sqrt() * unseen.maximum(seen).sqrt()
     rejected = (sizes.exp() > OUTLIER_DEVIATIONS * scale.unsqueeze(1)) & survey.valid
 
     offsets, units = form.units_at(survey)
-    centred = (estimates - survey.median(estimates).unsqueeze(1)) * units
+    centred = (estimates - survey.median(estimates).nan_to_num(posinf=0).unsqueeze(1)) * units
     lost = _lost_peaks(centred, (values - estimates) * units, rejected, survey.valid)
     error, deviation = _error(hidden, noise, fitted), (estimates * units + offsets).std(1, False)
     uncertainty = (error.maximum(lost) / deviation).nan_to_num().clamp_max(1).to(scale)
@@ -76,21 +76,21 @@ def _lost_peaks(centred: Tensor, errors: Tensor, rejected: Tensor, valid: Tensor
 
 
 def _beats_medians(hidden: Hidden, noise: Noise, survey: Entries, values: Tensor) -> Tensor:
-    """Whether the hidden errors are smaller, beyond chance, than any one mode's slice medians'."""
+    """Whether the hidden errors are clearly smaller than any one mode's slice medians'."""
     entries, valid = hidden.entries, hidden.entries.valid.unsqueeze(1)
     medians = survey.slice_medians(values, survey.of(hidden.others)).nan_to_num(posinf=0)
     theirs = (hidden.values.unsqueeze(1) - entries.of_slices(medians)).abs()
     least = _LEAST_GAIN * quantile(theirs, 0.5, valid.expand_as(theirs)).nan_to_num(posinf=0)
     gains = (theirs - noise.errors.abs().unsqueeze(1) - least.unsqueeze(2)) * valid
-    return (gains.sum(2) > gains.norm(dim=2)).all(1)
+    return (gains.sum(2) > 0).all(1)
 
 
 @torch.no_grad()
-def outpredicts(hidden: Hidden, noise: Noise, rival: TuckerTensor) -> bool:
+def outpredicts(hidden: Hidden, noise: Noise, rival: TuckerTensor, on_inliers: bool) -> bool:
     """Whether the hidden errors are smaller than another fit's would be, had it not seen them."""
     form, entries = hidden.form, hidden.entries
     sizes = (hidden.values - form.values_at(rival, entries)).abs()
     used = min(rival._parameter_count() / (form.observed_share * form.values.numel()), 0.9)
-    inliers = sizes.minimum(OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes))
-    gains = sizes + inliers * used / (1 - used) - noise.errors.abs()
-    return bool((gains * entries.valid).sum() > 0)
+    bar = OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes)
+    gains = sizes + sizes.minimum(bar) * used / (1 - used) - noise.errors.abs()
+    return bool((gains * (entries.valid & ((sizes <= bar) | (not on_inliers)))).sum() > 0)

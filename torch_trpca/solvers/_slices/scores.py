@@ -16,6 +16,7 @@ from .._verdict.noise import GAUSSIAN_MEAN
 _FIBERS, _ENTRIES = 2048, 1 << 24
 _TRUSTED = 0.85  # of the slices; what only the others share is no part of the model
 _RIDGE_DECAY, _STAGES = 0.1, 14
+_MANY_ZEROS = 0.1  # of a slice
 _UNUSUAL = 3.0  # times the median
 
 
@@ -33,7 +34,8 @@ def slice_scores(
     `noise` is `(b, 1)` and the slices' `scales` are `(b, d_i)`. If the model was `learned` from
     these slices, a high rank may have taken in what is wrong with one, and that counts too.
     """
-    misfit, seen = _mean_misfit(low_rank, scales, source, mode)
+    scales = [_apart_from_zeros(scale, source, k) for k, scale in enumerate(scales)]
+    misfit, seen = _mean_misfit(low_rank, noise, scales, source, mode)
     if learned:
         count = max(1, min(_FIBERS, _ENTRIES // source.shape[mode]))
         fibers = draw_fibers(generator(0, "scores"), source.shape, mode, count, source.device)
@@ -46,10 +48,19 @@ def slice_scores(
     return (misfit / noise * seen).to(low_rank.dtype)
 
 
+def _apart_from_zeros(scale: Tensor, source: Source, mode: int) -> Tensor:
+    """Exact zeros make a slice look quiet, which says nothing of its other entries."""
+    count = max(1, min(_FIBERS, _ENTRIES // source.shape[mode]))
+    values, observed = source.fibers(source.draw_fibers(generator(0, "zeros"), mode, count))
+    present = torch.ones_like(values, dtype=torch.bool) if observed is None else observed
+    blanked = ((values == 0) & present).sum(2) > _MANY_ZEROS * present.sum(2)
+    return scale.maximum(blanked.to(scale))
+
+
 def _mean_misfit(
-    low_rank: FactorizedTensor, scales: Sequence[Tensor], source: Source, mode: int
+    low_rank: FactorizedTensor, noise: Tensor, scales: Sequence[Tensor], source: Source, mode: int
 ) -> tuple[Tensor, Tensor]:
-    """As a deviation, where the other modes' scales are 1; and whether any entry was observed."""
+    """As a deviation, where the other modes' scales are 1; and whether any entry counted."""
     batch_dims, order = len(source.batch_shape), len(source.shape)
     shape = (*source.batch_shape, source.shape[mode])
     totals, counts = torch.zeros((2, *shape), dtype=torch.float64, device=source.device)
@@ -61,7 +72,9 @@ def _mean_misfit(
         for axis in rest:
             scale = scales[axis - batch_dims].view(*source.batch_shape, -1)[(*members, box[axis])]
             errors /= scale.view(*scale.shape, *[1] * (order - 1)).movedim(batch_dims, axis)
-        present = torch.ones_like(errors, dtype=torch.bool) if observed is None else observed
+        # A blank that L follows has no noise, and would only dilute the rest.
+        present = (values != 0) | (errors > noise.view(*source.batch_shape, *[1] * order)[members])
+        present = present if observed is None else present & observed
         place = (*members, box[batch_dims + mode])
         totals[place] += errors.where(present, 0).sum(rest, dtype=torch.float64)
         counts[place] += present.sum(rest)

@@ -1,0 +1,104 @@
+"""`decompose` on data with no exact rank, beside the last release and a total-variation peer."""
+
+import functools
+import statistics
+import time
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+import torch_trpca as trpca
+from bench.bench_real import TENSORS
+from bench.memory import in_fresh_process, peak_during
+from bench.plain_tv import robust_tv
+from bench.release import ours_and_released
+from bench.settings import PEERS
+from tests import real_data as real
+from tests.problems import decaying, relative_error
+
+pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.filterwarnings("ignore")]
+
+SEED = 31  # the defaults and the peer were tuned on other damage
+
+
+def _scene(name, stripes):
+    clean = real.scene(name)
+    x = real.with_mixed_noise(clean, stripes, SEED)
+    return x, functools.partial(real.band_psnr, clean=clean)
+
+
+def _with_truth(make, *arguments):
+    x, *_, truth = make(*arguments, SEED)
+    return x, functools.partial(relative_error, truth=truth)
+
+
+CASES = {
+    f"{name}{', stripes' * stripes}, dB": functools.partial(_scene, name, stripes)
+    for name in ("jasper", "sandiego", "airport1", "hydice")
+    for stripes in (False, True)
+}
+CASES |= {
+    make.__name__: functools.partial(_with_truth, make) for make in (real.mri, real.indian_pines)
+}
+CASES |= {
+    "×".join(map(str, shape)): functools.partial(_with_truth, decaying, shape)
+    for shape in ((100000, 8), (100000, 4, 3), (100, 10000), (8,) * 6, (100,) * 3)
+}
+
+
+def _timed(solve, x):
+    start = time.perf_counter()
+    return solve(x), time.perf_counter() - start
+
+
+def _decomposed(x):
+    return np.asarray(trpca.decompose(x).low_rank)
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ours_and_released() as pools:
+        for pool in pools:  # loads their code
+            pool.submit(_decomposed, decaying((100,) * 3)[0]).result()
+        yield pools
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_against_the_release(figure, processes, name):
+    (x, score), (ours, released) = CASES[name](), processes
+    runs = [pool.submit(_timed, _decomposed, x).result() for pool in (ours, released, ours, ours)]
+    theirs, their_seconds = runs.pop(1)
+    seconds = statistics.median(seconds for _, seconds in runs)
+    line = f"| {name} | {score(runs[0][0]):.3g} | {seconds:.2g} s | {score(theirs):.3g} | "
+    line += f"{their_seconds / seconds:.1f}× |"
+    if name.endswith("dB"):
+        peer = functools.partial(robust_tv, **PEERS["robust_tv"])
+        found, peer_seconds = min((_timed(peer, x) for _ in range(2)), key=lambda run: run[1])
+        median = scipy.ndimage.median_filter(x, 3)
+        line += f" {score(found):.3g} | {peer_seconds / seconds:.1f}× | {score(median):.3g} |"
+    figure(line)
+
+
+def _cost(side):
+    """Of Jasper, mirrored out to so many pixels a side."""
+    _decomposed(decaying((100,) * 3)[0])
+    clean = np.pad(real.scene("jasper"), [(0, side - 100)] * 2 + [(0, 0)], "symmetric")
+    x = real.with_mixed_noise(clean, False, SEED)
+    runs = [peak_during(lambda: _timed(trpca.decompose, x)[1]) for _ in range(3)]
+    return statistics.median(seconds for seconds, _ in runs), runs[0][1] / x.nbytes
+
+
+def test_ten_times_the_entries(figure):
+    (small, _), (large, memory) = (in_fresh_process(_cost, side) for side in (126, 400))
+    figure(f"400×400×198: {large / small:.1f}× the time of a tenth, {memory:.1f}× its own memory")
+
+
+@pytest.mark.parametrize("name", TENSORS)
+def test_two_seeds(figure, name):
+    x, mask, clean = getattr(real, name)(SEED)
+    for title, data, seen in ((name, clean, ~np.isnan(clean)), (f"{name}, damaged", x, mask)):
+        distance, shared = real.agreement(
+            data, *(trpca.decompose(data, mask=seen, seed=s) for s in (0, 1))
+        )
+        figure(f"{title}: two seeds lie {distance:.2f} uncertainties apart, and share {shared:.0%}")
