@@ -34,9 +34,10 @@ class Expansion(NamedTuple):
         return [basis[:, :r].mT for basis, r in zip(self.bases, self.core.shape[1:])]
 
     def unfolded(self, scales: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Two matrices whose product is the first unfolding, with each slice times its scale."""
-        first, *rest = (factor * own.unsqueeze(2) for factor, own in zip(self.factors(), scales))
-        core = self.core if rest else self.core * scales[1].unsqueeze(1)
+        """Two matrices whose product is the first unfolding, with any slices' scales."""
+        scaled = [factor * own.unsqueeze(2) for factor, own in zip(self.factors(), scales)]
+        first, *rest = scaled or self.factors()
+        core = self.core if rest or not scales else self.core * scales[1].unsqueeze(1)
         for mode, factor in enumerate(rest, 1):
             core = mode_product(core, factor, mode, batch_dims=1)
         return first, core.flatten(2)
@@ -110,8 +111,8 @@ def shrink(
     last: Expansion,
     level: Tensor,
     soft: bool,
-    cut: float = 0.0,
-    rng: np.random.Generator | None = None,
+    cut: float,
+    rng: np.random.Generator | None,
 ) -> Expansion:
     """Turn the last bases toward the singular vectors of x, `(b, d_0, …)`, and shrink x in them.
 
@@ -128,13 +129,12 @@ def shrink(
     core = large_product(bases[0], rows)
     powers = _mean_square(core)
     if rng is not None:
-        edge = (1 + math.sqrt(size / rows.shape[2])) ** 2
         read = torch.cat([level[:, None], powers, last.gains.flatten(1)], 1).detach().cpu()
-        kept = _through_last(
-            read[0, 1 : 1 + powers.shape[1]].numpy() > cut * edge * float(read[0, 0])
-        )
-        first, *rest = _surviving(last, read[:, 1 + powers.shape[1] :])
-        bases = [_resized(b, n, rng) for b, n in zip(bases, [min(kept, 2 * first), *rest])]
+        own_level, own_powers, gains = read.split([1, powers.shape[1], last.gains.numel()], 1)
+        edge = (1 + math.sqrt(size / rows.shape[2])) ** 2
+        kept = _through_last((own_powers > cut * edge * own_level)[0].numpy())
+        first, *rest = (2 * count for count in _surviving(last, gains))  # room to grow
+        bases = [_resized(basis, n, rng) for basis, n in zip(bases, [min(kept, first), *rest])]
         core, powers = (part[:, : min(kept, bases[0].shape[1])] for part in (core, powers))
     core = core.view(batch, -1, *x.shape[2:])
     if len(bases) < x.ndim - 1:  # a mode without a basis is one bin

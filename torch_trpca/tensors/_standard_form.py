@@ -1,5 +1,6 @@
 """A tensor without its slices' units and offsets, and with its modes in the order of their use."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -139,11 +140,12 @@ class StandardForm:
         return gather_fibers(self.values, fibers).contiguous(), observed
 
     def restored(self, low_rank: Expansion, scales: Sequence[Tensor]) -> TuckerTensor:
-        """The tensor that, in this form, is `low_rank` times its slices' `scales`."""
+        """The tensor that, in this form, is `low_rank` times any `scales` of its slices."""
         core, factors = low_rank.core, low_rank.factors()
         if self.is_table:
             core, factors = _identity(core.shape[1], core), [*factors, core.mT]
-        factors = [f * (s * u.unit).unsqueeze(2) for f, s, u in zip(factors, scales, self._units)]
+        units = [own.unit * scale for own, scale in zip(self._units, scales or itertools.repeat(1))]
+        factors = [factor * unit.unsqueeze(2) for factor, unit in zip(factors, units)]
         if self._has_offsets:  # they are one more component
             corner = [side for r in reversed(core.shape[1:]) for side in (r, 0)]
             one = pad(core.new_ones([1] * core.ndim), corner)

@@ -70,7 +70,7 @@ class Choice:
         assert verdict.uncertainty is not None
         doubted = verdict.inexact_model | (verdict.fault > 0) | (verdict.uncertainty > MOST_ERROR)
         # Outliers that come in whole fibers can be predicted, which does not make them signal.
-        on_inliers = int(verdict.fault) in (Fault.NONE, Fault.PATTERNED_OUTLIERS)
+        on_inliers = int(verdict.fault) == Fault.PATTERNED_OUTLIERS
         return not (doubted and self._shrunk.outpredicts(fit.low_rank, on_inliers))
 
     @cached_property

@@ -15,7 +15,7 @@ from .._engine.loop import Run
 from .hidden import Hidden, Noise
 from .regime import regime_for
 
-_DECAY, _DECAY_WITH_GAPS = 2.2, 1.5  # of the level in a step; a gap takes time to fill
+_DECAY, _DECAY_WITH_GAPS = 2.2, 1.4  # of the level in a step; a gap takes time to fill
 _DEPTH = 0.3  # annealing ends at this share of the noise, where dense outliers stand out too
 _UNDER_HIDDEN = 0.8  # the noise's share of a hidden error's variance; the rest is L's own
 _ANNEALING_CUT, _CUT = 2.0, 1.35  # in noise edges
@@ -23,7 +23,7 @@ _CATCHING_UP, _LEAST_PROGRESS = 0.05, 0.005  # falls of the hidden errors that p
 
 
 class State(NamedTuple):
-    """L is `low_rank` times S, the product of its slices' `scales`."""
+    """L is `low_rank` times S, the product of its slices' `scales`, if it has any."""
 
     low_rank: Expansion
     scales: tuple[Tensor, ...]
@@ -53,10 +53,9 @@ class Steps:
         form, noise, rng = self._form, self.hidden.spread(), generator(self._seed, "bases")
         modes = 1 if form.is_table else len(form.shape)
         zero, nothing = zero_expansion(form.values, modes, rng, self._adapts), 0 * noise.scale
-        level = self._regime.first_level * noise.variance
-        return State(
-            zero, self._scales(noise), nothing[:, None, None], level, noise, *[nothing] * 2
-        )
+        # The gaps' own pattern must not survive before they are filled.
+        level = self._regime.first_level * noise.variance / max(form.observed_share**3, 0.01)
+        return State(zero, (), nothing[:, None, None], level, noise, *[nothing] * 2)
 
     def fitted(self, state: State) -> Tensor:
         return large_product(*state.low_rank.unfolded(state.scales))
@@ -73,7 +72,8 @@ class Steps:
             old.level,
             noise.variance,
             noise.share,
-            old.noise.loss - noise.loss,
+            noise.loss,
+            old.noise.loss,
             decay,
             left,
             hidden.precision,
@@ -129,7 +129,8 @@ def _lowered(
     level: Tensor,
     variance: Tensor,
     share: Tensor,
-    gain: Tensor,
+    loss: Tensor,
+    before: Tensor,
     decay: float,
     left: int | None,
     precision: float,
@@ -138,7 +139,9 @@ def _lowered(
     new = level / decay
     if left is not None:
         new = level * ((last / level).clamp_max(1).log() / left).exp()
-    return new, _slack(((new <= last) & (gain < _CATCHING_UP)) | (variance <= precision**2), level)
+    return new, _slack(
+        ((new <= last) & (before - loss < _CATCHING_UP)) | (variance <= precision**2), level
+    )
 
 
 @formula
