@@ -42,6 +42,7 @@ from torch_trpca.kernels._products import multi_mode_product, small_mode_product
 from torch_trpca.kernels._regression import regress_rows
 from torch_trpca.kernels._ring import ring_design
 from torch_trpca.kernels._scales import low_mean, low_quantile, residual_magnitudes
+from torch_trpca.kernels._shrinkage import clipped_dual, weighed_dual
 from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments
 from torch_trpca.kernels._tucker import refit_basis, regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
@@ -275,3 +276,17 @@ def test_neighbourhoods(seed, dtype, height, width, down, across):
     x = Draws(seed, dtype).positive(2, 3, height, width)
     assert_matches_reference(lambda: window_sum(x, down, across) + x, name="window_sum")
     assert_matches_reference(laplacian, x, 1.0)
+
+
+@given(seeds, dtypes, batches, heights, lengths)
+def test_dual_variables(seed, dtype, batch, height, length):
+    """Triton has no kernels for these but their formulas."""
+    draw, names = Draws(seed, dtype), ["formula"] * 2 if "triton" in BACKENDS else [None] * 2
+    x, fitted, dual = (draw.laid_out(draw.normal(batch, height, length)) for _ in range(3))
+    data, widths = (x, draw.mask(batch, height, length), fitted), draw.positive(batch)
+    old = dual if draw.integer(2) else dual[:, :1, :1]
+    assert_matches_reference(clipped_dual, *data, old, widths, 0.7, name=names[0])
+    down, noise = (draw.positive(batch, height, 1) for _ in range(2))
+    scales = down, draw.positive(batch, 1, length), noise, widths, draw.positive(batch)
+    old = dual if draw.integer(2) else None
+    assert_matches_reference(weighed_dual, *data, old, *scales, 2.0, name=names[1])

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import constant, upload
+from ._backends import fused
 from ._formulas import formula
-from ._products import contract_leading, large_product, mode_product
+from ._products import contract_leading, large_product, mode_product, unfold
 
 _BIN_GROWTH = 0.25  # each bin is this much wider than the one before
 _FAINT = 0.3, 8.0  # in noise edges
 _HIGHEST_CLIFF = 32
-_MOST_WEIGHT = 6.0  # of an entry; more would make the splitting oscillate
 _SPARE_ROWS, _SPARE_SHARE = 6, 0.2  # of a basis, beyond its components that survive
 
 
@@ -72,8 +72,10 @@ def inlier_weight(errors: Tensor, width: Tensor) -> Tensor:
     return 1 / (1 + square * square * square)
 
 
+# As formulas alone, these two would take three times as long on a CPU.
+@fused
 @formula
-def clipped(
+def clipped_dual(
     x: Tensor, shown: Tensor, fitted: Tensor, dual: Tensor, clip: Tensor, pull: float
 ) -> tuple[Tensor, Tensor]:
     """The next dual variable under Huber's loss, and the reflection. All but `clip` are 3-D."""
@@ -81,8 +83,9 @@ def clipped(
     return new, fitted + 2 * new - dual
 
 
+@fused
 @formula
-def weighed(
+def weighed_dual(
     x: Tensor,
     shown: Tensor,
     fitted: Tensor,
@@ -92,15 +95,16 @@ def weighed(
     noise: Tensor,
     width: Tensor,
     usual: Tensor,
+    most: float,
 ) -> tuple[Tensor, Tensor]:
-    """Like `clipped`, by weighted least squares. Without a dual variable it starts afresh.
+    """Like `clipped_dual`, by weighted least squares. Without a dual variable it starts afresh.
 
     The reflection is over S = `down` × `across`. An entry's noise scale is `noise` × `across`²,
-    and one whose scale is its S has the `usual` weight.
+    and one whose scale is its S has the `usual` weight. None has more than `most`.
     """
     errors, square = x - fitted, across.square()
-    most = (usual[:, None, None] * (down / noise).square() / square).clamp_max(_MOST_WEIGHT)
-    weight = inlier_weight(errors, width[:, None, None] * noise * square) * most * shown
+    full = (usual[:, None, None] * (down / noise).square() / square).clamp_max(most)
+    weight = inlier_weight(errors, width[:, None, None] * noise * square) * full * shown
     dual = weight * errors if dual is None else dual
     new = weight / (1 + weight) * (errors + dual)
     return new, (fitted + 2 * new - dual) / (down * across)
@@ -141,8 +145,7 @@ def shrink(
         gains, binned = _gains(powers, level, soft)
         return Expansion(core * gains.unsqueeze(2), tuple(bases), binned)
     for mode in range(1, len(bases)):
-        rows = core.movedim(1 + mode, 1).reshape(batch, x.shape[1 + mode], -1)
-        bases[mode] = _iterated(bases[mode], rows, level)
+        bases[mode] = _iterated(bases[mode], unfold(core, mode, batch_dims=1), level)
         core = mode_product(core, bases[mode], mode, batch_dims=1)
     gains, binned = _gains(core.square(), level, soft)
     return Expansion(core * gains, tuple(bases), binned)

@@ -11,6 +11,7 @@ from .._runtime.devices import upload_indices
 from ..kernels._backends import side_by_side
 from ..kernels._formulas import formula
 from ..kernels._statistics import quantile, subsample
+from ._sampling import spread_rows
 
 _LEAST_PER_SLICE = 4  # on average, for a mode's slices to be told apart
 _CHANCE = 2.5  # over the entries: twice the variance of the logarithm of their median size
@@ -32,7 +33,7 @@ class Entries:
     def __init__(self, observed: Tensor, count: int, rng: np.random.Generator) -> None:
         self._shape = shape = observed.shape[1:]
         total = math.prod(shape)
-        drawn = np.sort(rng.choice(total, count, False)) if count < total else np.arange(total)
+        (drawn,) = spread_rows(rng, [total], [min(count, total)])
         slices = np.unravel_index(drawn, shape)
         self.modes = [k for k, d in enumerate(shape) if 1 < d <= len(drawn) / _LEAST_PER_SLICE]
         # Each slice's entries are a row of a table, padded with an entry that is never valid.

@@ -1,6 +1,5 @@
 """A tensor without its slices' units and offsets, and with its modes in the order of their use."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -144,7 +143,8 @@ class StandardForm:
         core, factors = low_rank.core, low_rank.factors()
         if self.is_table:
             core, factors = _identity(core.shape[1], core), [*factors, core.mT]
-        units = [own.unit * scale for own, scale in zip(self._units, scales or itertools.repeat(1))]
+        units = [own.unit for own in self._units]
+        units = [unit * scale for unit, scale in zip(units, scales)] or units
         factors = [factor * unit.unsqueeze(2) for factor, unit in zip(factors, units)]
         if self._has_offsets:  # they are one more component
             corner = [side for r in reversed(core.shape[1:]) for side in (r, 0)]

@@ -3,6 +3,7 @@
 #include "foreground.h"
 #include "formula.h"
 #include "image.h"
+#include "shrinkage.h"
 #include "statistics.h"
 #include "tucker.h"
 
@@ -70,6 +71,7 @@ PyMethodDef methods[] = {
     METHOD(pooled, pooled, pooled, pooled),
     KERNEL(cholesky_qr),
     KERNEL(rectangle_moments),
+    KERNEL(clipped_dual),
     KERNEL(column_sums),
     KERNEL(cur_update),
     KERNEL(draw_backgrounds),
@@ -88,6 +90,7 @@ PyMethodDef methods[] = {
     KERNEL(row_sums),
     KERNEL(small_mode_product),
     KERNEL(weigh_rows),
+    KERNEL(weighed_dual),
     KERNEL(weighing_gradient),
     KERNEL(window_sum),
     {},

@@ -37,10 +37,13 @@ def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
     refining = max(0, budget - annealing - _LAST_STEPS)
     fixed = None if adapts else annealing
     state = iterate(partial(steps.anneal, steps=fixed), steps.start(), limit=fixed)
-    if refining:
-        state = iterate(partial(steps.refine, before=annealing, hides=True), state, limit=refining)
-    last = partial(steps.refine, before=annealing + refining, hides=False)
-    state = iterate(last, state, limit=_LAST_STEPS)
+    for before, limit, hides in (
+        (annealing, refining, True),
+        (annealing + refining, _LAST_STEPS, False),
+    ):
+        state = state._replace(dual=state.level)  # each stage has its own, so free the last one
+        if limit:
+            state = iterate(partial(steps.refine, before=before, hides=hides), state, limit=limit)
     fades = state.low_rank.fades_into(state.level)
     verdict = judge(steps.hidden, state.noise, steps.fitted(state), fades)
     return Shrunk(Fit(low_rank(state), verdict), partial(outpredicts, steps.hidden, state.noise))

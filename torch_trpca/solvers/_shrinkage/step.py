@@ -8,16 +8,17 @@ from torch import Tensor
 
 from ...kernels._formulas import formula
 from ...kernels._products import large_product
-from ...kernels._shrinkage import Expansion, clipped, shrink, weighed, zero_expansion
+from ...kernels._shrinkage import Expansion, clipped_dual, shrink, weighed_dual, zero_expansion
 from ...tensors._sampling import generator
 from ...tensors._standard_form import StandardForm, outer
 from .._engine.loop import Run
 from .hidden import Hidden, Noise
 from .regime import regime_for
 
-_DECAY, _DECAY_WITH_GAPS = 2.2, 1.4  # of the level in a step; a gap takes time to fill
+_DECAY_WITH_GAPS = 1.4  # a gap takes time to fill
 _DEPTH = 0.3  # annealing ends at this share of the noise, where dense outliers stand out too
 _UNDER_HIDDEN = 0.8  # the noise's share of a hidden error's variance; the rest is L's own
+_MOST_WEIGHT = 6.0  # of an entry; more would make the splitting oscillate
 _ANNEALING_CUT, _CUT = 2.0, 1.35  # in noise edges
 _CATCHING_UP, _LEAST_PROGRESS = 0.05, 0.005  # falls of the hidden errors that prolong each stage
 
@@ -66,7 +67,7 @@ class Steps:
         S stays 1, since scales that followed errors this large would feed them.
         """
         fitted, hidden, complete = self.fitted(old), self.hidden, self._form.observed_share**8
-        noise, decay = hidden.noise(fitted, old.noise, evens=False), _DECAY * complete
+        noise, decay = hidden.noise(fitted, old.noise, evens=False), self._regime.decay * complete
         decay, left = decay + _DECAY_WITH_GAPS * (1 - complete), steps and steps - k
         level, slack = _lowered(
             old.level,
@@ -80,7 +81,7 @@ class Steps:
         )
         clip = self._learned(hidden.clip(noise, level), "width", k)
         data = self._values, hidden.others.view_as(fitted)
-        dual, reflected = clipped(*data, fitted, old.dual, clip, self._regime.pull)
+        dual, reflected = clipped_dual(*data, fitted, old.dual, clip, self._regime.pull)
         del fitted
         low_rank = self._shrunk(reflected, old, level, k, soft=True)
         change = _change(noise.errors, old.noise.errors)
@@ -93,10 +94,12 @@ class Steps:
         shown, kept = (hidden.others, hidden.kept) if hides else (self._form.observed, 1.0)
         level, weight = _at_noise(noise.variance, noise.scale, noise.share, kept, regime.stiffness)
         scales, width = self._scales(noise), regime.width * noise.scale
-        data, dual = (self._values, shown.view_as(fitted)), None if hides and not k else old.dual
+        data, dual = (self._values, shown.view_as(fitted)), old.dual if k else None
         first = noise.logs[:, : fitted.shape[1], None].exp()
         width = self._learned(width, "width", before + k)
-        dual, reflected = weighed(*data, fitted, dual, *outer(scales), first, width, weight)
+        dual, reflected = weighed_dual(
+            *data, fitted, dual, *outer(scales), first, width, weight, _MOST_WEIGHT
+        )
         del fitted
         low_rank = self._shrunk(reflected, old, level, before + k, soft=False)
         slack = _stalled(noise.loss, old.noise.loss, _LEAST_PROGRESS if k >= 2 else -math.inf)

@@ -12,7 +12,7 @@ from .._verdict.audit import LEAST_REAL_NOISE, Fault, Verdict
 from .._verdict.noise import OUTLIER_DEVIATIONS
 from .hidden import GAUSSIAN_MEDIAN, Hidden, Noise
 
-_SURVEYED = 1 << 18
+_SURVEYED = 1 << 17
 _LEAST_GAIN = 0.02  # of a typical error
 _MOST_ERROR, _MOST_LOST = 0.5, 0.02  # of L's deviation
 _MANY, _GATHERED = (
