@@ -80,18 +80,35 @@ def test_against_the_release(figure, processes, name):
     figure(line)
 
 
-def _cost(side):
-    """Of Jasper, mirrored out to so many pixels a side."""
-    _decomposed(decaying((100,) * 3)[0])
-    clean = np.pad(real.scene("jasper"), [(0, side - 100)] * 2 + [(0, 0)], "symmetric")
-    x = real.with_mixed_noise(clean, False, SEED)
+def _mirrored(shape):
+    """Jasper, mirrored out to a shape."""
+    clean = real.scene("jasper")
+    clean = np.pad(clean, [(0, new - old) for new, old in zip(shape, clean.shape)], "symmetric")
+    return real.with_mixed_noise(clean, False, SEED)
+
+
+def _decaying(shape):
+    return decaying(shape, SEED)[0]
+
+
+def _cost(make, shape):
+    _decomposed(_decaying((100,) * 3))
+    x = make(shape)
     runs = [peak_during(lambda: _timed(trpca.decompose, x)[1]) for _ in range(3)]
     return statistics.median(seconds for seconds, _ in runs), runs[0][1] / x.nbytes
 
 
-def test_ten_times_the_entries(figure):
-    (small, _), (large, memory) = (in_fresh_process(_cost, side) for side in (126, 400))
-    figure(f"400×400×198: {large / small:.1f}× the time of a tenth, {memory:.1f}× its own memory")
+@pytest.mark.parametrize(
+    ("make", "shapes"),
+    [
+        (_mirrored, [(126, 126, 198), (400, 400, 198)]),
+        (_decaying, [(140,) * 3, (302,) * 3]),
+        (_decaying, [(100000, 20), (1000000, 20)]),
+    ],
+)
+def test_ten_times_the_entries(figure, make, shapes):
+    (small, _), (large, memory) = (in_fresh_process(_cost, make, shape) for shape in shapes)
+    figure(f"{shapes[1]}: {large / small:.1f}× the time of a tenth, {memory:.1f}× its own memory")
 
 
 @pytest.mark.parametrize("name", TENSORS)
