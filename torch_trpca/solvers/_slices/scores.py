@@ -17,7 +17,7 @@ _FIBERS, _ENTRIES = 2048, 1 << 24
 _TRUSTED = 0.85  # of the slices; what only the others share is no part of the model
 _RIDGE_DECAY, _STAGES = 0.1, 14
 _MANY_ZEROS = 0.1  # of a slice
-_UNUSUAL = 3.0  # times the median
+_UNUSUAL = 2.0  # times the median
 
 
 @torch.no_grad()
@@ -105,5 +105,6 @@ def _unique_parts(slices: Tensor) -> Tensor:
         oddness = unique / sizes.sqrt()
         trusted = weights * (oddness <= quantile(oddness, _TRUSTED).unsqueeze(1))
         ridge = (ridge * _RIDGE_DECAY).clamp_min(1)
-    usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes
+    # A faint slice keeps as much noise as a usual one, and a large one may have a larger unit.
+    usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes.maximum(median)
     return (unique - _UNUSUAL * usual).clamp_min(0).nan_to_num(0, 0)
