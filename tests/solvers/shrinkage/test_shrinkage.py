@@ -92,6 +92,14 @@ def test_a_result_is_saved_and_takes_new_slices(shape, tmp_path):
     )
 
 
+@pytest.mark.parametrize("offset", [0, 100])
+def test_weak_components_do_not_take_in_a_new_rows_outliers(offset):
+    x, truth = trpca.datasets.planted_tucker((400, 30), 2, outlier_rate=0.02, noise=0.01, seed=2)
+    found = ShrinkageTucker()(x[:320] + offset).project(x[320:] + offset).low_rank.to_dense()
+    errors = (found - offset - truth[320:]).square().mean(1).sqrt()
+    assert errors.max() < 0.01 * truth.to_dense().std()  # the noise
+
+
 def test_a_spoilt_slice_has_the_highest_score():
     x, _ = decaying((60, 50, 40))
     x[17] = np.random.default_rng(1).permutation(x[17].ravel()).reshape(50, 40) * 3

@@ -109,9 +109,11 @@ def _design(low_rank: FactorizedTensor, fibers: Fibers, source: Source) -> Tenso
 def _penalty(old: Tensor, noise: Tensor) -> Tensor:
     """A Gaussian prior from the fitted slices, `(b, p, d)`, as far as they are enough for one."""
     _, unknowns, count = old.shape
-    centred, ignorance = old - old.mean(2, keepdim=True), min(1, unknowns / count) ** 2
+    centred, ignorance = old - old.mean(2, keepdim=True), min(1, unknowns / count) ** 4
     covariance = centred @ centred.mT / count
-    energy = old.square().mean((1, 2), keepdim=True) + noise.unsqueeze(2).double().square()
+    # An offset says how much slices may differ only where there are too few to tell.
+    energy = centred.square().lerp(old.square(), ignorance).mean((1, 2), keepdim=True)
+    energy = energy + noise.unsqueeze(2).double().square()
     identity = torch.eye(unknowns, dtype=old.dtype, device=old.device)
     covariance = covariance + (ignorance * energy) * identity
     return torch.cholesky_inverse(cholesky(covariance)) * noise.unsqueeze(2).double().square()
