@@ -15,7 +15,7 @@ from .._engine.loop import Run
 from .hidden import Hidden, Noise
 from .regime import regime_for
 
-_DECAY_WITH_GAPS = 1.4  # a gap takes time to fill
+_DECAY_WITH_GAPS = 1.4  # a gap, or a hidden entry, takes time to fill
 _DEPTH = 0.3  # annealing ends at this share of the noise, where dense outliers stand out too
 _UNDER_HIDDEN = 0.8  # the noise's share of a hidden error's variance; the rest is L's own
 _MOST_WEIGHT = 6.0  # of an entry; more would make the splitting oscillate
@@ -66,9 +66,10 @@ class Steps:
 
         S stays 1, since scales that followed errors this large would feed them.
         """
-        fitted, hidden, complete = self.fitted(old), self.hidden, self._form.observed_share**8
-        noise, decay = hidden.noise(fitted, old.noise, evens=False), self._regime.decay * complete
-        decay, left = decay + _DECAY_WITH_GAPS * (1 - complete), steps and steps - k
+        fitted, hidden = self.fitted(old), self.hidden
+        noise, left = hidden.noise(fitted, old.noise, evens=False), steps and steps - k
+        complete = (self._form.observed_share * hidden.kept) ** 8
+        decay = self._regime.decay * complete + _DECAY_WITH_GAPS * (1 - complete)
         level, slack = _lowered(
             old.level,
             noise.variance,
