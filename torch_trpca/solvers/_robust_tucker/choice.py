@@ -21,6 +21,7 @@ from .stages import Stages
 
 _TRIAL_RANK, _TRIAL_STEPS = 5, 10
 _SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
+_TIE = 2.0  # standard errors; it goes to shrinkage, which assumes less, if that has converged
 _SHRINKING_STEPS = 100  # kept from the search
 _PROBED_WHOLE, _PROBED_ROWS = 1 << 23, 1 << 10  # entries, and rows of a table
 
@@ -69,9 +70,12 @@ class Choice:
         verdict = fit.verdict
         assert verdict.uncertainty is not None
         doubted = verdict.inexact_model | (verdict.fault > 0) | (verdict.uncertainty > MOST_ERROR)
+        if not doubted:
+            return True
         # Outliers that come in whole fibers can be predicted, which does not make them signal.
-        on_inliers = int(verdict.fault) == Fault.PATTERNED_OUTLIERS
-        return not (doubted and self._shrunk.outpredicts(fit.low_rank, on_inliers))
+        patterned, shrunk = int(verdict.fault) == Fault.PATTERNED_OUTLIERS, self._shrunk
+        needed = 0 if patterned or shrunk.fit.verdict.fault else -_TIE
+        return not shrunk.lead(fit.low_rank, patterned) > needed
 
     @cached_property
     def _shrunk(self) -> Shrunk:

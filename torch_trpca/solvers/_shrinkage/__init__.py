@@ -36,7 +36,7 @@ class ShrinkageTucker(Solver):
 
     Examples:
         >>> import torch, torch_trpca as trpca
-        >>> x, truth = trpca.datasets.planted_tucker((40, 40, 40), 3, noise=0.05)
+        >>> x, truth = trpca.datasets.planted_tucker((40,) * 3, 3, outlier_rate=0.1, noise=0.05)
         >>> result = trpca.ShrinkageTucker()(x)
         >>> error = (result.low_rank.to_dense() - truth.to_dense()).std() / truth.to_dense().std()
         >>> result.converged, bool(error < 0.03)

@@ -9,7 +9,7 @@ from ...tensors._standard_form import StandardForm
 from ...tensors._tucker import TuckerTensor
 from .._engine.loop import Fit, Run
 from .step import State, Steps
-from .verdict import judge, outpredicts
+from .verdict import judge, lead
 
 COPIES = 8  # of the tensor, at the peak
 _ANNEALING_SHARE = 0.65  # of a fixed number of steps
@@ -19,7 +19,7 @@ _LAST_STEPS = 3
 
 class Shrunk(NamedTuple):
     fit: Fit[TuckerTensor]
-    outpredicts: Callable[[TuckerTensor, bool], bool]
+    lead: Callable[[TuckerTensor, bool], float]
 
 
 def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
@@ -46,4 +46,4 @@ def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
             state = iterate(partial(steps.refine, before=before, hides=hides), state, limit=limit)
     fades = state.low_rank.fades_into(state.level)
     verdict = judge(steps.hidden, state.noise, steps.fitted(state), fades)
-    return Shrunk(Fit(low_rank(state), verdict), partial(outpredicts, steps.hidden, state.noise))
+    return Shrunk(Fit(low_rank(state), verdict), partial(lead, steps.hidden, state.noise))

@@ -15,10 +15,9 @@ from .hidden import GAUSSIAN_MEDIAN, Hidden, Noise
 _SURVEYED = 1 << 17
 _LEAST_GAIN = 0.02  # of a typical error
 _MOST_ERROR, _MOST_LOST = 0.5, 0.02  # of L's deviation
-_MANY, _GATHERED = (
-    0.1,
-    1.25,
-)  # the outliers' share of the entries; their share of L's energy over it
+_MANY = 0.1  # outliers, of the entries
+_GATHERED = 1.25  # the outliers' share of L's energy, over their share of the entries
+_EXACT = 10  # precisions; a smaller error is none
 
 
 @torch.no_grad()
@@ -44,7 +43,7 @@ def judge(hidden: Hidden, noise: Noise, fitted: Tensor, fades: Tensor) -> Verdic
     error, deviation = _error(hidden, noise, fitted), (estimates * units + offsets).std(1, False)
     uncertainty = (error.maximum(lost) / deviation).nan_to_num().clamp_max(1).to(scale)
 
-    noisy = noise.variance > (10 * hidden.precision) ** 2
+    noisy = noise.variance > (_EXACT * hidden.precision) ** 2
     inexact = noisy & fades & (noise.variance > LEAST_REAL_NOISE**2 * estimates.var(1, False))
     many = rejected.sum(1) > _MANY * survey.valid.sum(1)
     unit, slice_scales = form.restored_scales(logs)
@@ -86,11 +85,12 @@ def _beats_medians(hidden: Hidden, noise: Noise, survey: Entries, values: Tensor
 
 
 @torch.no_grad()
-def outpredicts(hidden: Hidden, noise: Noise, rival: TuckerTensor, on_inliers: bool) -> bool:
-    """Whether the hidden errors are smaller than another fit's would be, had it not seen them."""
+def lead(hidden: Hidden, noise: Noise, rival: TuckerTensor, on_inliers: bool) -> float:
+    """By how many standard errors the hidden errors beat another fit's, had it not seen them."""
     form, entries = hidden.form, hidden.entries
     sizes = (hidden.values - form.values_at(rival, entries)).abs()
     used = min(rival._parameter_count() / (form.observed_share * form.values.numel()), 0.9)
     bar = OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes)
     gains = sizes + sizes.minimum(bar) * used / (1 - used) - noise.errors.abs()
-    return bool((gains * (entries.valid & ((sizes <= bar) | (not on_inliers)))).sum() > 0)
+    gains = gains * (entries.valid & ((sizes <= bar) | (not on_inliers)))
+    return float(gains.sum() / gains.norm().clamp_min(hidden.precision))
