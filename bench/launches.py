@@ -6,7 +6,10 @@ import tempfile
 from contextlib import nullcontext
 from pathlib import Path
 
+import torch
+
 import torch_trpca as trpca
+from tests.real_data import DATA, indian_pines
 from tests.simulated.device import DEVICE, counting
 from tests.simulated.kernels import triton_on_device
 from tests.simulated.test_commands import COMMANDS
@@ -47,6 +50,11 @@ def main(first=0, count=1):
         without = counted(nullcontext, solver, x.to(DEVICE))[0]
         print(f"| {name} | {' | '.join(map(_spread, zip(*rows)))} | {without} |", flush=True)
         print(f"  launches by seed: {[row[0] for row in rows]}", flush=True)
+    if DATA.is_dir():
+        x = torch.from_numpy(indian_pines()[0]).to(DEVICE)
+        launches, waits = counted(triton_on_device, trpca.decompose, x)
+        without = counted(nullcontext, trpca.decompose, x)[0]
+        print(f"| decompose, Indian Pines | {launches} | {waits} | | {without} |", flush=True)
     for command in COMMANDS:
         launches, waits = counted(triton_on_device, _run, command)
         without = counted(nullcontext, _run, command)[0]

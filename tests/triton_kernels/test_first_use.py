@@ -21,6 +21,7 @@ from torch_trpca.kernels._triton.tiles import along, load, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HAND_WRITTEN = list(examples.EXAMPLES)
+FORMULAS = {"clipped_dual", "weighed_dual"}  # which only C++ has by hand
 FOR_VIDEO = {"draw_backgrounds", "foreground"}  # a GPU runs their references
 
 
@@ -34,7 +35,7 @@ def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
     assert set(checked.KERNELS) == {*HAND_WRITTEN, "formula"}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
-        assert native - {"bind", "instruction_sets"} == {*checked.KERNELS, *FOR_VIDEO}
+        assert native - {"bind", "instruction_sets"} == {*checked.KERNELS, *FORMULAS, *FOR_VIDEO}
 
 
 def test_video_takes_its_references_without_a_warning():
