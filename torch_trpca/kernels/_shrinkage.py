@@ -153,7 +153,8 @@ def shrink(
 
 def _iterated(basis: Tensor, rows: Tensor, level: Tensor) -> Tensor:
     """One subspace iteration. The level is a ridge: no component under it can survive."""
-    pulled = large_product(basis, rows) @ rows.mT
+    is_wide = 2 * basis.shape[1] > basis.shape[2]
+    pulled = basis @ (rows @ rows.mT) if is_wide else large_product(basis, rows) @ rows.mT
     return torch.linalg.qr(pulled.addcmul(basis, level.view(-1, 1, 1)).mT).Q.mT
 
 
