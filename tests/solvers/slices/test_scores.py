@@ -77,9 +77,10 @@ def test_a_batch_has_scores_for_each_member():
     assert scores.argmax(1).tolist() == [3, 11]
 
 
+@pytest.mark.parametrize("seed", [0, 201])  # which spoil a bright sample and a faint one
 @pytest.mark.parametrize("fault", ["spikes", "a foreign peak", "dead half way", "an offset"])
-def test_spoilt_fluorescence_samples_are_in_the_top_fifth(real_data, fault):
-    x, spoilt = real.kinetic(fault)
+def test_spoilt_fluorescence_samples_are_in_the_top_fifth(real_data, fault, seed):
+    x, spoilt = real.kinetic(fault, seed)
     x = np.ma.masked_invalid(x)
     assert set(spoilt) <= worst(trpca.decompose(x).slice_scores(x), len(x) // 5)
 

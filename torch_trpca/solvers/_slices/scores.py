@@ -105,6 +105,5 @@ def _unique_parts(slices: Tensor) -> Tensor:
         oddness = unique / sizes.sqrt()
         trusted = weights * (oddness <= quantile(oddness, _TRUSTED).unsqueeze(1))
         ridge = (ridge * _RIDGE_DECAY).clamp_min(1)
-    # A faint slice keeps as much noise as a usual one, and a large one may have a larger unit.
-    usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes.maximum(median)
+    usual = quantile(unique / sizes, 0.5).unsqueeze(1) * sizes
     return (unique - _UNUSUAL * usual).clamp_min(0).nan_to_num(0, 0)
