@@ -72,8 +72,7 @@ def tuned_transcription(problem, sampling, resample):
         seconds = time.perf_counter() - start
         accurate = relative_error(found, problem.low_rank) <= ACCURACY
         timed.append((seconds if accurate else math.inf, solve))
-    fastest = min(timed, key=lambda pair: pair[0])[1]
-    return lambda: fastest().to_dense()
+    return min(timed, key=lambda pair: pair[0])[1]
 
 
 @pytest.mark.parametrize("who", ["numpy", "ours"])
@@ -81,8 +80,9 @@ def tuned_transcription(problem, sampling, resample):
 def test_against_the_transcription(enter, figure, variant, who, device):
     problem, solver = cube(300), RTCUR(3, **VARIANTS[variant])
     if who == "numpy":
-        solve = tuned_transcription(problem, **VARIANTS[variant])
-        figure(f"NumPy {variant} ran with {solve.keywords}")
+        tuned = tuned_transcription(problem, **VARIANTS[variant])
+        figure(f"NumPy {variant} ran with {tuned.keywords}")
+        solve = lambda: tuned().to_dense()  # noqa: E731
     else:
         x = problem.x.to(device)
         solve = lambda: solver(x).low_rank.to_dense()  # noqa: E731
