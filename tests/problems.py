@@ -12,6 +12,10 @@ from torch_trpca.datasets._planted import Planted
 from torch_trpca.kernels import multi_mode_product
 
 
+def rms(x):
+    return float(np.sqrt(np.mean(np.square(x))))
+
+
 def relative_error(found, truth):
     """‖found − truth‖ / ‖truth‖ in float64; two Tucker tensors are compared unexpanded."""
     if isinstance(found, TuckerTensor) and isinstance(truth, TuckerTensor):

@@ -216,9 +216,12 @@ def count_nonzero(x: Tensor) -> int:
     return int(functools.reduce(torch.add, [x[block].count_nonzero() for block in blocks]))
 
 
-def beyond_chance(estimate: Tensor, count: Tensor) -> Tensor:
-    """Shrink the logarithm of a scale from so many entries: to 0 if chance could explain it."""
-    chance = _CHANCE**2 / count.clamp_min(1).to(estimate)
+def beyond_chance(estimate: Tensor, count: Tensor, variance: float = _CHANCE**2) -> Tensor:
+    """Shrink the logarithm of a scale from so many entries: to 0 if chance could explain it.
+
+    Chance explains a square of up to `variance` over the count.
+    """
+    chance = variance / count.clamp_min(1).to(estimate)
     return estimate * (1 - chance / estimate.square().maximum(chance))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._runtime.devices import upload_indices
 from ..kernels._backends import side_by_side
 from ..kernels._formulas import formula
-from ..kernels._statistics import quantile, subsample
+from ..kernels._statistics import beyond_chance, quantile, subsample
 from ._sampling import spread_rows
 
 _LEAST_PER_SLICE = 4  # on average, for a mode's slices to be told apart
@@ -105,6 +105,4 @@ def _taken(rows: Tensor, positions: Tensor) -> Tensor:
 @formula
 def _moved(logs: Tensor, own: Tensor, usual: Tensor, counts: Tensor, rate: float) -> Tensor:
     found = (logs + own - usual[:, None]).where(counts > 2, 0).clamp(-_WIDEST, _WIDEST)
-    chance = _CHANCE / counts.to(logs).clamp_min(1)
-    shrunk = found * (1 - chance / found.square().maximum(chance))
-    return (logs + rate * (shrunk - logs)).where(counts > 2, logs)
+    return (logs + rate * (beyond_chance(found, counts, _CHANCE) - logs)).where(counts > 2, logs)

@@ -218,13 +218,16 @@ class Source:
         fibers = [values for values, _ in self.fiber_sets(indices.fibers)]
         return CURSample(indices, self.subtensor(indices.rows)[0], fibers)
 
+    def _bytes_of(self, copies: int) -> int:
+        return copies * math.prod(self.full_shape) * self.dtype.itemsize
+
     def has_room(self, copies: int) -> bool:
         """Whether so many copies of all of x fit on the device."""
-        return has_memory(copies * math.prod(self.full_shape) * self.dtype.itemsize, self.device)
+        return has_memory(self._bytes_of(copies), self.device)
 
     def require_room(self, copies: int) -> None:
         """Refuse a method that needs so many copies of all of x, if they cannot fit."""
-        size = copies * math.prod(self.full_shape) * self.dtype.itemsize
+        size = self._bytes_of(copies)
         remedy = "use RTCUR, SAWRTRD or a low rank in decompose, which read only a sample"
         require_memory(size, self.device, f"this method, on shape {self.full_shape},", remedy)
 

@@ -9,7 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from tests import real_data as real
-from tests.problems import decaying, relative_error
+from tests.problems import decaying, relative_error, rms
 from torch_trpca import ConvergenceWarning, RobustTucker, ShrinkageTucker, decompose
 from torch_trpca._runtime.ticker import every_second
 from torch_trpca.datasets import planted_tucker
@@ -22,10 +22,6 @@ OFFSETS = np.array([12, 6, 70, 99800, 5, 600, 300, 12.6])
 @pytest.fixture(params=[0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def rng(request):
     return np.random.default_rng(request.param)
-
-
-def rms(x):
-    return np.sqrt(np.mean(np.square(x)))
 
 
 def low_rank(x):

@@ -7,13 +7,9 @@ import torch
 import torch_trpca as trpca
 from tests import real_data as real
 from tests.kernels.backends import needs_native
-from tests.problems import decaying, random_mask, relative_error
+from tests.problems import decaying, random_mask, relative_error, rms
 from torch_trpca import ConvergenceWarning, ShrinkageTucker
 from torch_trpca.kernels._backends import using
-
-
-def rms(x):
-    return float(np.sqrt(np.mean(np.square(x))))
 
 
 def error(result, truth):

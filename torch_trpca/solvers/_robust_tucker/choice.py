@@ -12,7 +12,7 @@ from ...tensors._source import Source
 from ...tensors._standard_form import slice_units
 from .._engine.loop import Fit, Run
 from .._shrinkage.fit import COPIES, Shrunk, fit_by_shrinkage
-from .._verdict.audit import MOST_ERROR, Fault
+from .._verdict.audit import MOST_ERROR, Fault, Verdict
 from .components import pruned
 from .rank import LEAST_SHARE
 from .sample import FIRST, affordable_rank
@@ -87,11 +87,15 @@ class Choice:
 
     def _fades(self) -> bool:
         """Whether the spectrum runs on into the noise, so that a high rank need not be sought."""
-        entries = RANK_ENTRIES / self._source.observed_share
-        verdict = (
-            self if self._size <= _PROBED_WHOLE else self._on_part(entries)
-        )._shrunk.fit.verdict
+        verdict = self._probe
         return self._run.interrupted or bool(verdict.inexact_model & ~verdict.doubts)
+
+    @cached_property
+    def _probe(self) -> Verdict:
+        """The shrunken fit's, or for a large tensor that of a subtensor's."""
+        if self._size <= _PROBED_WHOLE:
+            return self._shrunk.fit.verdict
+        return self._on_part(RANK_ENTRIES / self._source.observed_share)._shrunk.fit.verdict
 
     def _trial(self) -> tuple[Fit, bool]:
         """A few steps with components to spare, and whether the rest fit beyond doubt."""

@@ -37,7 +37,7 @@ def slice_scores(
     scales = [_apart_from_zeros(scale, source, k) for k, scale in enumerate(scales)]
     misfit, seen = _mean_misfit(low_rank, noise, scales, source, mode)
     if learned:
-        count = max(1, min(_FIBERS, _ENTRIES // source.shape[mode]))
+        count = _fiber_count(source, mode)
         fibers = draw_fibers(generator(0, "scores"), source.shape, mode, count, source.device)
         slices = low_rank._fibers(fibers).double() / along_fibers(scales, fibers)
         slices, sizes = slices / fibers.size**0.5, slices.square().mean(2).sqrt()
@@ -48,9 +48,13 @@ def slice_scores(
     return (misfit / noise * seen).to(low_rank.dtype)
 
 
+def _fiber_count(source: Source, mode: int) -> int:
+    return max(1, min(_FIBERS, _ENTRIES // source.shape[mode]))
+
+
 def _apart_from_zeros(scale: Tensor, source: Source, mode: int) -> Tensor:
     """Exact zeros make a slice look quiet, which says nothing of its other entries."""
-    count = max(1, min(_FIBERS, _ENTRIES // source.shape[mode]))
+    count = _fiber_count(source, mode)
     values, observed = source.fibers(source.draw_fibers(generator(0, "zeros"), mode, count))
     present = torch.ones_like(values, dtype=torch.bool) if observed is None else observed
     blanked = ((values == 0) & present).sum(2) > _MANY_ZEROS * present.sum(2)
