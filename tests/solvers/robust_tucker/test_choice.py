@@ -45,6 +45,7 @@ def test_columns_with_units_are_filled_better_than_by_their_means(rng):
     assert rms((found - truth)[gaps]) < 0.95 * rms((np.nanmean(x, 0) - truth)[gaps])
 
 
+@pytest.mark.filterwarnings("ignore:.*other starts")  # such noise leaves L to the seed
 @pytest.mark.parametrize(("unit", "offset"), [(1e3, 0), (1e-3, 5), (1.8, 32), (1, -1e5)])
 def test_one_columns_unit_does_not_move_the_others(rng, unit, offset):
     x = weather(rng)[1]
@@ -117,6 +118,16 @@ def test_an_exact_rank_under_noise_is_still_found(shape, rank):
         decompose(planted_tucker(shape, rank, outlier_rate=0.05, noise=0.05).x).low_rank.rank
         == rank
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_table_past_recovery_keeps_its_warning(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.random((26, 5)) @ rng.random((5, 300))
+    x = truth + truth.std() * rng.uniform(-1, 1, truth.shape) * (rng.random(truth.shape) < 0.3)
+    with pytest.warns(ConvergenceWarning):
+        result = decompose(x, mask=rng.random(x.shape) < 0.4)
+    assert rms(np.asarray(result.low_rank) - truth) > 0.1 * truth.std()
 
 
 @pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")

@@ -34,9 +34,20 @@ class Choice:
         self._stages, self._size = Stages(source, run, seed), math.prod(source.shape)
         trial = attainable([min(_TRIAL_RANK, size) for size in source.shape])
         self._trial_rank = affordable_rank(trial)
+        self._overrules = False
 
     def fit(self) -> Fit:
-        return self.exact_fit() or self._shrunk.fit
+        return self.exact_fit() or self._confirmed(self._shrunk.fit)
+
+    @torch.no_grad()
+    def _confirmed(self, fit: Fit) -> Fit:
+        """To lift the exact fit's warning, a second seed has to give the same shrunken fit."""
+        if not self._overrules or fit.verdict.fault or self._run.interrupted:
+            return fit
+        other = fit_by_shrinkage(self._source, run_on_part(self._source), self._seed + 1).fit
+        first, second = (own.low_rank.to_dense().double() for own in (fit, other))
+        apart = (first - second).square().mean() > MOST_ERROR**2 * first.var()
+        return fit._replace(verdict=fit.verdict.faulted(apart, Fault.AMBIGUOUS))
 
     def exact_fit(self) -> Fit | None:
         """None if the data has no exact rank, and can be shrunk."""
@@ -61,6 +72,7 @@ class Choice:
         if fit is None or run.interrupted:
             return fit
         fit = fit._replace(verdict=fit.verdict.faulted(unfinished, Fault.UNFINISHED))
+        self._overrules = int(fit.verdict.fault) not in (Fault.NONE, Fault.UNCERTAIN)
         return fit if self._is_exact(fit) else None
 
     def _is_exact(self, fit: Fit) -> bool:
