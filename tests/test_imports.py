@@ -16,9 +16,9 @@ LAYERS = [
     {"kernels"},
     {"tensors"},
     {"solvers"},
-    {"datasets", "sklearn"},
+    {"datasets"},
     {"tasks"},
-    {"io"},
+    {"io", "sklearn"},
     {"cli"},
     {"__main__"},
 ]
@@ -31,7 +31,7 @@ SOLVER_LAYERS = [
     {"_awrtrd", "_istht", "_orltm", "_rtcur", "_shrinkage", "_tnn"},
     {"_robust_tucker"},
 ]
-TASK_LAYERS = [{"_background", "_communities", "_restore"}]
+TASK_LAYERS = [{"_background", "_communities", "_fill", "_restore"}]
 PUBLIC_HOMES = {name: f"torch_trpca{home}" for name, home in torch_trpca._HOMES.items()}
 
 

@@ -14,6 +14,7 @@ __all__ = [
     "TNN",
     "ConvergenceWarning",
     "DenseOperator",
+    "Filled",
     "Result",
     "RingTensor",
     "RobustTucker",
@@ -23,6 +24,7 @@ __all__ = [
     "cur",
     "datasets",
     "decompose",
+    "fill",
     "find_communities",
     "fit_background",
     "hosvd",
@@ -50,6 +52,8 @@ _HOMES = {
     "ShrinkageTucker": ".solvers._shrinkage",
     "TNN": ".solvers._tnn",
     "ConvergenceWarning": ".solvers._verdict.warnings",
+    "Filled": ".tasks._fill.filled",
+    "fill": ".tasks._fill",
     "fit_background": ".tasks._background",
     "find_communities": ".tasks._communities",
     "restore": ".tasks._restore",
@@ -81,6 +85,8 @@ if typing.TYPE_CHECKING:
     from .solvers._verdict.warnings import ConvergenceWarning
     from .tasks._background import fit_background
     from .tasks._communities import find_communities
+    from .tasks._fill import fill
+    from .tasks._fill.filled import Filled
     from .tasks._restore import restore
     from .tensors._cur import cur
     from .tensors._ring import RingTensor

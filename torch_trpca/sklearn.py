@@ -1,24 +1,34 @@
-"""`decompose` as a scikit-learn transformer. Importing this module needs scikit-learn."""
+"""`decompose` and `fill` as scikit-learn transformers. Importing this needs scikit-learn."""
 
 import numbers
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from ._runtime.extras import extra
 from .solvers._result import Result
 from .solvers._robust_tucker import decompose
 from .solvers._slices.noise import noise_level
+from .solvers._verdict.warnings import warn
+from .tasks._fill.dense import Layout, Options, fill_dense
+from .tasks._fill.rows import RowModel
+from .tensors._checks import check_choice
 from .tensors._labelled import nan_masked
 
 extra("sklearn", "torch_trpca.sklearn")
 
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.base import (  # noqa: E402
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
 from sklearn.decomposition import PCA  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["RobustPCA"]
+__all__ = ["RobustImputer", "RobustPCA"]
 
 _FLOATS = [np.float64, np.float32]
 _STILL = 2.0  # deviations of the noise
@@ -82,7 +92,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             ConvergenceWarning: ours, if `decompose` doubts its fit.
         """
         x = self._validated(X, reset=True, ensure_min_samples=2)
-        wanted, seed = self.n_components, self.random_state
+        wanted = self.n_components
         if wanted is not None and not (
             isinstance(wanted, numbers.Integral) and 1 <= int(wanted) <= min(x.shape)
         ):
@@ -90,9 +100,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"n_components must be None or an integer from 1 to {min(x.shape)}, the lesser of "
                 f"n_samples={x.shape[0]} and n_features={x.shape[1]}; got {wanted!r}"
             )
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(1 << 31)
-        result = decompose(x, self.rank, seed=int(seed))
+        result = decompose(x, self.rank, seed=_seed(self.random_state))
         count = _varying_components(result) if wanted is None else int(wanted)
         with np.errstate(invalid="ignore"):  # constant data has no shares of variance
             pca = PCA(count, svd_solver="full").fit(_repaired(result, x))
@@ -176,10 +184,98 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self.n_components_
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+        return _with_gaps_and_floats(super().__sklearn_tags__())
+
+
+class RobustImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills NaN from the other features of a sample, unswayed by outliers.
+
+    `fill` completes the training data, with no order among its rows. Each sample is then filled by
+    itself, under the same model. A feature with no value in training is filled with 0.
+
+    Args:
+        outliers: "keep" them, or "replace" them as if they were missing.
+        random_state: an integer, a `numpy.random.RandomState` or None, as in scikit-learn.
+
+    Attributes:
+        held_out_error_: each feature's root mean square error on hidden entries, `(n_features,)`.
+
+    Raises:
+        ValueError: in `fit`, an option is out of range, or there is no value at all.
+
+    Examples:
+        >>> import numpy as np
+        >>> from torch_trpca.sklearn import RobustImputer
+        >>> x = np.random.default_rng(0).normal(size=(200, 1)) * [1, 10, 100]
+        >>> RobustImputer().fit(x).transform([[1, np.nan, 100]]).round(1).tolist()
+        [[1.0, 10.0, 100.0]]
+
+    References:
+        See `fill`, which this runs.
+    """
+
+    def __init__(self, *, outliers: str = "keep", random_state: Any = 0) -> None:
+        self.outliers = outliers
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn how the features go together.
+
+        Args:
+            X: `(n_samples, n_features)`, with NaN where a value is missing.
+            y: ignored.
+
+        Returns:
+            This estimator.
+
+        Warns:
+            ConvergenceWarning: ours, if X has gaps that are filled no better than by the means.
+        """
+        check_choice("outliers", self.outliers, ("keep", "replace"))
+        x = self._validated(X, reset=True)
+        if not (observed := ~x.isnan()).any():
+            raise ValueError("X is all NaN, so there is nothing to learn from; give it some values")
+        names = list(getattr(self, "feature_names_in_", ()))
+        options = Options(replaces=True, smooth=False, seed=_seed(self.random_state))
+        fills = fill_dense(x, observed, observed.any(0), Layout(columns=names), options)
+        self._model = RowModel.learned(x, observed, fills)
+        self.held_out_error_ = fills.held_out_error.numpy()
+        if len(empty := (~observed.any(0)).nonzero()[:, 0]):
+            listed = ", ".join(str(names[k] if names else k) for k in empty.tolist())
+            warn(f"these features have no value, and are filled with 0: {listed}")
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Fill the gaps.
+
+        Args:
+            X: `(n_samples, n_features)`, with NaN where a value is missing.
+
+        Returns:
+            An array of X's shape, with no NaN.
+        """
+        check_is_fitted(self)
+        x = self._validated(X, reset=False)
+        return self._model.filled(x, replaces=self.outliers == "replace").numpy()
+
+    def _validated(self, X: Any, *, reset: bool) -> torch.Tensor:
+        x = validate_data(self, X, dtype=_FLOATS, ensure_all_finite="allow-nan", reset=reset)
+        return torch.from_numpy(np.array(x, order="C"))
+
+    def __sklearn_tags__(self) -> Any:
+        return _with_gaps_and_floats(super().__sklearn_tags__())
+
+
+def _with_gaps_and_floats(tags: Any) -> Any:
+    tags.input_tags.allow_nan = True
+    tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+    return tags
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return check_random_state(random_state).randint(1 << 31)
 
 
 def _repaired(result: Result, x: np.ndarray) -> np.ndarray:

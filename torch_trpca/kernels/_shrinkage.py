@@ -1,8 +1,8 @@
 """The two halves of ShrinkageTucker's step: a pass over the entries, and a shrinkage in bases."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._runtime.devices import constant, upload
 from ._backends import fused
+from ._bins import GROWTH, SEASONAL_GROWTH, from_long_bins, tents, to_long_bins
+from ._cosines import cosine_basis, from_cosines, to_cosines
 from ._formulas import formula
 from ._products import contract_leading, large_product, mode_product, unfold
 
-_BIN_GROWTH = 0.25  # each bin is this much wider than the one before
 _FAINT = 0.3, 8.0  # in noise edges
 _HIGHEST_CLIFF = 32
 _SPARE_ROWS, _SPARE_SHARE = 6, 0.2  # of a basis, beyond its components that survive
@@ -22,8 +23,8 @@ _SPARE_ROWS, _SPARE_SHARE = 6, 0.2  # of a basis, beyond its components that sur
 class Expansion(NamedTuple):
     """The tensor `core ×_k bases[k]ᵀ`. A last mode without a basis stays as it is.
 
-    A basis, `(b, r_k, d_k)`, has orthonormal rows, the strongest first, and maybe more of them
-    than the core uses.
+    A basis, `(b, r_k, d_k)`, has orthonormal rows, the strongest or the smoothest first, and maybe
+    more of them than the core uses.
     """
 
     core: Tensor
@@ -37,7 +38,9 @@ class Expansion(NamedTuple):
         """Two matrices whose product is the first unfolding, with any slices' scales."""
         scaled = [factor * own.unsqueeze(2) for factor, own in zip(self.factors(), scales)]
         first, *rest = scaled or self.factors()
-        core = self.core if rest or not scales else self.core * scales[1].unsqueeze(1)
+        core = self.core
+        if len(scales) > len(self.bases):
+            core = core * scales[-1].view(len(core), *[1] * len(self.bases), -1)
         for mode, factor in enumerate(rest, 1):
             core = mode_product(core, factor, mode, batch_dims=1)
         return first, core.flatten(2)
@@ -58,11 +61,17 @@ class Expansion(NamedTuple):
         return self._replace(core=self.core[:, *map(slice, _surviving(self, self.gains.cpu()))])
 
 
-def zero_expansion(like: Tensor, modes: int, rng: np.random.Generator, adapts: bool) -> Expansion:
-    """Random bases for so many leading modes: with a few rows if they are to adapt, else whole."""
-    sizes, batch = like.shape[1 : 1 + modes], len(like)
-    bases = [like.new_zeros((batch, 0, size)) for size in sizes]
-    bases = [_resized(basis, 1 if adapts else size, rng) for basis, size in zip(bases, sizes)]
+def zero_expansion(
+    like: Tensor, ordered: Sequence[bool], rng: np.random.Generator, adapts: bool
+) -> Expansion:
+    """Bases for the leading modes: cosines if `ordered`, else random and few if they are to adapt."""
+    modes, batch = len(ordered), len(like)
+    bases = [
+        constant(cosine_basis, size, like=like).expand(batch, -1, -1)
+        if is_ordered
+        else _resized(like.new_zeros((batch, 0, size)), 1 if adapts else size, rng)
+        for size, is_ordered in zip(like.shape[1:], ordered)
+    ]
     core = like.new_zeros((batch, *[1] * modes, *like.shape[1 + modes :]))
     return Expansion(core, tuple(bases), like.new_ones((batch, *[1] * modes)))
 
@@ -116,12 +125,13 @@ def shrink(
     level: Tensor,
     soft: bool,
     cut: float,
+    ordered: Sequence[bool],
     rng: np.random.Generator | None,
 ) -> Expansion:
     """Turn the last bases toward the singular vectors of x, `(b, d_0, …)`, and shrink x in them.
 
     With p the power around a coefficient over `level`, `(b,)`, its gain is (1 − p^−½)₊ if `soft`,
-    and else (1 − 1/p)₊.
+    and else (1 − 1/p)₊. The `ordered` modes keep their cosines.
 
     With `rng`, which is for one member and waits for the device, each basis is resized to what
     survived the last time, and the first mode loses its components whose power is under `cut`
@@ -129,7 +139,7 @@ def shrink(
     """
     batch, size = x.shape[:2]
     rows, bases = x.view(batch, size, -1), list(last.bases)
-    bases[0] = _iterated(bases[0], rows, level)
+    bases[0] = bases[0] if ordered[0] else _iterated(bases[0], rows, level)
     core = large_product(bases[0], rows)
     powers = _mean_square(core)
     if rng is not None:
@@ -138,17 +148,37 @@ def shrink(
         edge = (1 + math.sqrt(size / rows.shape[2])) ** 2
         kept = _through_last((own_powers > cut * edge * own_level)[0].numpy())
         first, *rest = (2 * count for count in _surviving(last, gains))  # room to grow
-        bases = [_resized(basis, n, rng) for basis, n in zip(bases, [min(kept, first), *rest])]
+        bases = [
+            basis if is_ordered else _resized(basis, needed, rng)
+            for basis, needed, is_ordered in zip(bases, [min(kept, first), *rest], ordered)
+        ]
         core, powers = (part[:, : min(kept, bases[0].shape[1])] for part in (core, powers))
     core = core.view(batch, -1, *x.shape[2:])
-    if len(bases) < x.ndim - 1:  # a mode without a basis is one bin
-        gains, binned = _gains(powers, level, soft)
-        return Expansion(core * gains.unsqueeze(2), tuple(bases), binned)
     for mode in range(1, len(bases)):
-        bases[mode] = _iterated(bases[mode], unfold(core, mode, batch_dims=1), level)
+        if not ordered[mode]:
+            bases[mode] = _iterated(bases[mode], unfold(core, mode, batch_dims=1), level)
         core = mode_product(core, bases[mode], mode, batch_dims=1)
-    gains, binned = _gains(core.square(), level, soft)
-    return Expansion(core * gains, tuple(bases), binned)
+    core, gains = shrunk_core(core, len(bases), ordered, lambda p: _gain(p, level, soft))
+    return Expansion(core, tuple(bases), gains)
+
+
+def shrunk_core(
+    core: Tensor, modes: int, ordered: Sequence[bool], gain: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Scale each coefficient by the `gain` of the power around it. Also return the bins' gains.
+
+    So many leading modes are in their bases. A long last one is not, and stays so: if it is
+    ordered it is shrunk in cosines, and otherwise it is one bin.
+    """
+    if modes == core.ndim - 1:
+        gains, binned = _gains(core.square(), modes, gain)
+        return core * gains, binned
+    if not ordered[-1]:
+        gains, binned = _gains(_mean_square(core.flatten(1, -2)).view(core.shape[:-1]), modes, gain)
+        return core * gains.unsqueeze(-1), binned
+    core, growth = to_cosines(core), GROWTH if any(ordered[:-1]) else SEASONAL_GROWTH
+    gains, binned = _gains(to_long_bins(core.square(), growth), modes, gain)
+    return from_cosines(core * from_long_bins(gains, core.shape[-1], growth)), binned.amax(1)
 
 
 def _iterated(basis: Tensor, rows: Tensor, level: Tensor) -> Tensor:
@@ -169,24 +199,18 @@ def _resized(basis: Tensor, needed: int, rng: np.random.Generator) -> Tensor:
     return torch.cat([basis, torch.baddbmm(new, new @ basis.mT, basis, alpha=-1)], 1)
 
 
-def _gains(powers: Tensor, level: Tensor, soft: bool) -> tuple[Tensor, Tensor]:
-    """Each coefficient's gain, and each bin's."""
-    batch, *ranks = powers.shape
-    tents, averages = (
-        [constant(_tents, r, mean, like=powers).expand(batch, -1, -1) for r in ranks]
+def _gains(powers: Tensor, modes: int, gain: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """Each power's gain after averaging along so many leading modes, and each bin's, those last."""
+    batch, ranks = len(powers), powers.shape[1 : 1 + modes]
+    shares, averages = (
+        [constant(tents, r, mean, like=powers).expand(batch, -1, -1) for r in ranks]
         for mean in (False, True)
     )
     binned = contract_leading(powers, [average.mT for average in averages])
-    gains = _gain(binned.flatten(1), level, soft).view_as(binned)
-    return contract_leading(gains, tents), gains
-
-
-def _tents(size: int, mean: bool = False, **options: Any) -> Tensor:
-    """Overlapping bins, `(bins, size)`, one index wide at first. Columns, or rows, add up to 1."""
-    places = np.log1p(np.arange(size) * _BIN_GROWTH) / _BIN_GROWTH
-    middles, width = np.linspace(0, places[-1], math.ceil(places[-1]) + 1, retstep=True)
-    tents = (1 - np.abs(places - middles[:, None]) / (width if size > 1 else 1)).clip(0)
-    return torch.from_numpy(tents / tents.sum(1, keepdims=True) if mean else tents).to(**options)
+    gains = gain(binned.flatten(1)).view_as(binned)
+    if modes == powers.ndim - 1:
+        return contract_leading(gains, shares), gains
+    return contract_leading(gains.movedim(1, -1), shares).movedim(1, -1), gains
 
 
 def _surviving(expansion: Expansion, gains: Tensor) -> list[int]:
@@ -194,7 +218,7 @@ def _surviving(expansion: Expansion, gains: Tensor) -> list[int]:
     alive, counts = gains.detach().numpy().reshape(expansion.gains.shape[1:]) > 0, []
     for mode, size in enumerate(expansion.core.shape[1 : 1 + alive.ndim]):
         bins = np.moveaxis(alive, mode, 0).reshape(alive.shape[mode], -1).any(1)
-        counts.append(_through_last(bins @ constant(_tents, size, False, like=gains).numpy() > 0))
+        counts.append(_through_last(bins @ constant(tents, size, False, like=gains).numpy() > 0))
     return counts
 
 

@@ -135,6 +135,11 @@ class Source:
             flags = flags.amax(batch_dims)
         return [send(empty, self.device) for empty in found]
 
+    def overlook_empty_slices(self, modes: Sequence[int]) -> None:
+        """For modes along which a fit can tell a slice from its neighbours."""
+        if modes:
+            self.empty_slices = [e & (k not in modes) for k, e in enumerate(self.empty_slices)]
+
     def members(self) -> Iterator["Source"]:
         """Yield each problem of the batch on its own."""
         mask = None if self.mask is None else self.mask.expand(self.full_shape)

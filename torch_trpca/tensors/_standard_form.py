@@ -16,6 +16,7 @@ from ..kernels._linalg import cholesky
 from ..kernels._shrinkage import Expansion
 from ..kernels._statistics import quantile, subsample
 from ._entries import Entries
+from ._order import Smooth, ordered_modes
 from ._sampling import draw_fibers, generator, others
 from ._source import Source
 from ._tucker import TuckerTensor, from_flat
@@ -63,18 +64,22 @@ def outer(by_mode: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 class StandardForm:
     """All of a source, as (x − offset) / unit, with the offsets and units of one mode's slices.
 
-    If one mode is as long as the others together, those become the columns of a table, which is
-    held transposed. Each column has a unit and an offset. In other tensors only those count that
-    set a slice far apart, and if the form `adapts`, the most compressible mode comes first.
+    A mode that is as long as the others together comes last, and needs no basis. Unless one of the
+    others is ordered, they become the columns of a table, each with a unit and an offset. In other
+    tensors only those count that set a slice far apart, and if the form `adapts`, the most
+    compressible mode comes first.
 
     Attributes:
         values, observed: `(b, *shape)`; the values are 0 where missing.
         telling: the observed entries that say something of the noise. Those of a constant slice
             or of a region of exact zeros do not.
         steps: between the values of each slice of every mode, `(b, Σ d)`.
+        ordered_modes: those of the source that `smooth` stands for.
+        ordered: for each mode of this form, whether it is one of those.
+        based_modes: how many modes have a basis.
     """
 
-    def __init__(self, source: Source, copies: int, *, adapts: bool) -> None:
+    def __init__(self, source: Source, copies: int, *, adapts: bool, smooth: Smooth) -> None:
         self._source, shape, modes = source, source.shape, range(len(source.shape))
         self.values, observed = source.whole(copies)
         source.require_finite()
@@ -82,27 +87,35 @@ class StandardForm:
         self.observed = (everywhere if observed is None else observed).contiguous()
         self.telling = self.observed
         longest, self._order = shape.index(max(shape)), list(modes)
-        self.is_table = shape[longest] ** 2 >= math.prod(shape)
-        if self.is_table:
+        is_long = shape[longest] ** 2 >= math.prod(shape)
+        self.ordered_modes = ordered = ordered_modes(smooth, self.values, self.observed)
+        self.is_table = is_long and set(ordered) <= {longest}
+        if is_long:
             self._reorder([*others(modes, longest), longest])
+        if self.is_table:
             self.values, self.observed = self.values.flatten(1, -2), self.observed.flatten(1, -2)
             columns = int(len(shape) == 2 and longest == 1 and shape[0] >= _LEAST_ROWS)
+            columns *= not ordered
             ones = self.values.new_ones((source.batch, self.values.shape[2 - columns]))
             self._units = [Units(ones, ones, 0 * ones)]
             self._units.insert(columns, slice_units(*self._fibers(columns)))
         else:
-            self._units = _of_one_mode([self._fibers(mode) for mode in modes])
+            self._units = _of_one_mode(
+                [self._fibers(mode) for mode in modes], [mode in ordered for mode in self._order]
+            )
         offsets, units, _ = zip(*self._units)
         flat = self.values.flatten(2), self.observed.flatten(2)
         fine = outer([(~own.is_coarse).to(self.values) for own in self._units])
         standard = _standard(*flat, *outer(offsets), *outer(units), *fine)
         self.values, self.telling = (part.contiguous().view(self.values.shape) for part in standard)
         self._has_offsets = not adapts or bool(torch.stack([o.any() for o in offsets]).all())
-        if adapts and not self.is_table:
+        if adapts and not is_long:
             first = _most_compressible([self._fibers(mode) for mode in modes])
             self._reorder([first, *others(modes, first)])
             self._units = [self._units[mode] for mode in self._order]
         self.shape, self.observed_share = self.values.shape[1:], source.observed_share
+        flags = tuple(mode in ordered for mode in self._order)
+        self.ordered, self.based_modes = flags[-len(self.shape) :], len(self.shape) - is_long
         self.steps = torch.cat([own.step / own.unit for own in self._units], 1).detach()
 
     def units_at(self, entries: Entries) -> tuple[Tensor, Tensor]:
@@ -120,6 +133,20 @@ class StandardForm:
         )
         offset, unit = self.units_at(entries)
         return ((values - offset) / unit).to(values)
+
+    def arranged(self, x: Tensor) -> Tensor:
+        """Lay out a tensor of the source's shape, `(b, …)`, as `values` is."""
+        return x.permute(0, *[1 + mode for mode in self._order]).reshape(self.values.shape)
+
+    def unarranged(self, x: Tensor) -> Tensor:
+        x = x.reshape(len(x), *[self._source.shape[mode] for mode in self._order])
+        return x.permute(0, *[1 + self._order.index(mode) for mode in range(x.ndim - 1)])
+
+    def in_units(self, x: Tensor, *, offsets: bool) -> Tensor:
+        """Give a dense tensor in this form its units back, and maybe its offsets."""
+        offset, unit, _ = (outer(parts) for parts in zip(*self._units))
+        scaled = x.flatten(2) * unit[0] * unit[1]
+        return (scaled.addcmul_(*offset) if offsets else scaled).view(x.shape)
 
     def _reorder(self, order: list[int]) -> None:
         self._order, axes = order, [0, *[1 + mode for mode in order]]
@@ -141,8 +168,10 @@ class StandardForm:
     def restored(self, low_rank: Expansion, scales: Sequence[Tensor]) -> TuckerTensor:
         """The tensor that, in this form, is `low_rank` times any `scales` of its slices."""
         core, factors = low_rank.core, low_rank.factors()
-        if self.is_table:
-            core, factors = _identity(core.shape[1], core), [*factors, core.mT]
+        if self.based_modes < len(self.shape):
+            rows = core.flatten(1, -2)
+            core = _identity(rows.shape[1], core).unflatten(1, core.shape[1:-1])
+            factors.append(rows.mT)
         units = [own.unit for own in self._units]
         units = [unit * scale for unit, scale in zip(units, scales)] or units
         factors = [factor * unit.unsqueeze(2) for factor, unit in zip(factors, units)]
@@ -201,12 +230,20 @@ def _identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device).expand(len(like), -1, -1)
 
 
-def _of_one_mode(samples: list[tuple[Tensor, Tensor | None]]) -> list[Units]:
+def _common_units(values: Tensor, observed: Tensor | None) -> Units:
+    """One for all slices, since any of their own would break the order."""
+    entries = (
+        None if x is None else subsample(x, 16 * _FIBERS)[:, None] for x in (values, observed)
+    )
+    return Units._make(own.expand(values.shape[:2]) for own in slice_units(*entries))  # type: ignore[arg-type]
+
+
+def _of_one_mode(samples: list[tuple[Tensor, Tensor | None]], ordered: list[bool]) -> list[Units]:
     """Keep the units of the mode whose slices are narrowest, as far as they set a slice apart.
 
     The other modes get 1, so that an entry's offset and unit are the products over all modes.
     """
-    modes = [slice_units(*sample) for sample in samples]
+    modes = [(_common_units if o else slice_units)(*sample) for sample, o in zip(samples, ordered)]
     widths = torch.stack([own.unit.detach().log().mean(1) for own in modes], 1)
     narrowest, kept = widths.argmin(1, keepdim=True), []
     for mode, ((offset, unit, step), (values, observed)) in enumerate(zip(modes, samples)):

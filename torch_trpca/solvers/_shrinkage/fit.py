@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from ...tensors._order import Smooth
 from ...tensors._source import Source
 from ...tensors._standard_form import StandardForm
 from ...tensors._tucker import TuckerTensor
@@ -22,10 +23,11 @@ class Shrunk(NamedTuple):
     lead: Callable[[TuckerTensor, bool], float]
 
 
-def fit_by_shrinkage(source: Source, run: Run, seed: int) -> Shrunk:
+def fit_by_shrinkage(source: Source, run: Run, seed: int, smooth: Smooth = False) -> Shrunk:
     """Anneal, refine while the hidden entries gain, and then fit those too."""
     adapts = run.may_stop_early
-    form = StandardForm(source, COPIES, adapts=adapts)
+    form = StandardForm(source, COPIES, adapts=adapts, smooth=smooth)
+    source.overlook_empty_slices(form.ordered_modes)
     steps = Steps(form, run, seed)
 
     def low_rank(state: State) -> TuckerTensor:

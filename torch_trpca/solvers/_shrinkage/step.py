@@ -52,8 +52,8 @@ class Steps:
 
     def start(self) -> State:
         form, noise, rng = self._form, self.hidden.spread(), generator(self._seed, "bases")
-        modes = 1 if form.is_table else len(form.shape)
-        zero, nothing = zero_expansion(form.values, modes, rng, self._adapts), 0 * noise.scale
+        zero = zero_expansion(form.values, form.ordered[: form.based_modes], rng, self._adapts)
+        nothing = 0 * noise.scale
         # The gaps' own pattern must not survive before they are filled.
         level = self._regime.first_level * noise.variance / max(form.observed_share**3, 0.01)
         return State(zero, (), nothing[:, None, None], level, noise, *[nothing] * 2)
@@ -120,7 +120,8 @@ class Steps:
         cut = self._regime.cut * (_ANNEALING_CUT if soft else _CUT)
         if self._form.is_table and not soft:  # it has no other basis to tell noise from signal
             cut = max(cut, 1)
-        return shrink(x, old.low_rank, level, soft, cut, rng)
+        ordered = self._form.ordered  # along such a mode, a faint component stands out if smooth
+        return shrink(x, old.low_rank, level, soft, 0 if any(ordered) else cut, ordered, rng)
 
 
 @formula

@@ -7,20 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.extras import extra
-from .._runtime.precision import full_precision
-from ..tensors._factorized import FactorizedTensor
-from ..tensors._labelled import axis_name, is_labelled, labels_along
-from ..tensors._sampling import generator
-from ..tensors._source import Source
-from ._split import thresholds
-from ._verdict.audit import Fault, Verdict
+from ..._runtime.extras import extra
+from ..._runtime.precision import full_precision
+from ...tensors._factorized import FactorizedTensor
+from ...tensors._labelled import axis_name, is_labelled, labels_along
+from ...tensors._sampling import generator
+from ...tensors._source import Source
+from .._split import thresholds
+from .._verdict.audit import Fault, Verdict
+from .picture import Picture
+from .series import MOST_SERIES, draw_series, series_size
 
 _LONGEST_SIDE, _FIBERS, _TICKS = 1024, 512, 5
 _LEAST_VALUES = 10  # of a spectrum
 _MOST_TO_DECOMPOSE = 1 << 22
 _FROM_NOTHING = 1e3  # a start's step from L = 0 has no relative size, and would flatten the rest
 _GAP_COLOUR = "0.6"
+_BOTTOM = 2.6  # inches for the spectra and the history
 
 
 class _Axes:
@@ -57,8 +60,9 @@ def plot(
     pyplot = extra("matplotlib.pyplot", "Result.plot")
     names, order = _Axes(x, len(source.batch_shape)), len(source.shape)
     down, across = modes or _largest_picture(source.shape)
+    is_table = order == 2 and source.shape[1] <= min(MOST_SERIES, source.shape[0]) and not modes
     places = [
-        range(0, size, -(-size // _LONGEST_SIDE))
+        range(0, size, 1 if is_table else -(-size // _LONGEST_SIDE))
         if mode in (down, across)
         else range(size // 2, size // 2 + 1)
         for mode, size in enumerate(source.shape)
@@ -68,16 +72,22 @@ def plot(
         spectra = [_spectra(low_rank, source, mode) for mode in range(order)]
     source.require_finite()
 
-    figure = pyplot.figure(figsize=(11, 6.5), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(3, 2))
-    pictures = [
-        np.moveaxis(p, (down, across), (0, 1)).reshape(len(places[down]), -1) for p in parts
-    ]
-    panels = top.subplots(1, 3, sharex=True, sharey=True)
-    _draw_parts(pyplot, top, panels, pictures)
-    for panel in panels:
-        _label(panel.xaxis, names, across, places[across])
-    _label(panels[0].yaxis, names, down, places[down])
+    width, height = series_size(source.shape[1]) if is_table else (11, 3.9)
+    figure = pyplot.figure(figsize=(width, height + _BOTTOM), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(height, _BOTTOM))
+    if is_table:
+        given, fitted, sparse = parts
+        picture = Picture(given, fitted, None, np.isnan(given), np.nan_to_num(sparse) != 0)
+        draw_series(top, picture if source.batch_shape else picture.labelled_as(x))
+    else:
+        pictures = [
+            np.moveaxis(p, (down, across), (0, 1)).reshape(len(places[down]), -1) for p in parts
+        ]
+        panels = top.subplots(1, 3, sharex=True, sharey=True)
+        _draw_parts(pyplot, top, panels, pictures)
+        for panel in panels:
+            _label(panel.xaxis, names, across, places[across])
+        _label(panels[0].yaxis, names, down, places[down])
     *beside, last = bottom.subplots(1, order + 1)
     for mode, (panel, values) in enumerate(zip(beside, spectra)):
         _draw_spectrum(panel, names.name(mode), *values)

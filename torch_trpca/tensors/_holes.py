@@ -1,0 +1,71 @@
+"""Hiding observed entries in the shapes of the real gaps, to see how well those can be filled."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime.devices import upload
+from ..kernels._statistics import count_nonzero
+
+_COPIED, _SCATTERED = 0.1, 0.04  # of the observed entries
+_LEAST_SCATTERED, _MOST_SCATTERED = 20, 1 << 16
+_ARENA, _PLACEMENTS = 1 / 3, 24
+_BLOCK, _LEAST_BLOCKS = 4, 3  # a block's side, in gaps; blocks in the arena
+
+
+def distances(marked: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """To the nearest marked entry before each entry, and after it; over the size if there is none."""
+    size = marked.shape[axis]
+    places = torch.arange(size, dtype=torch.int32, device=marked.device)
+
+    def behind(flags: Tensor) -> Tensor:
+        return places - places.where(flags, -size - 1).cummax(-1).values
+
+    marked = marked.movedim(axis, -1).contiguous()
+    return behind(marked).movedim(-1, axis), behind(marked.flip(-1)).flip(-1).movedim(-1, axis)
+
+
+def hidden_like(
+    gaps: Tensor, observed: Tensor, axes: Sequence[int], rng: np.random.Generator
+) -> Tensor:
+    """Observed entries under copies of the gaps, moved along the `axes`, and some scattered ones.
+
+    Where gaps abound, the copies are harder to fill than the real ones, and the scattered easier.
+    """
+    seen, missing = count_nonzero(observed), count_nonzero(gaps)
+    hidden = torch.zeros_like(observed)
+    if missing:
+        share = min(_ARENA, _COPIED * observed.numel() / missing)
+        arena = observed & _arena(gaps, share, rng)
+        for _ in range(_PLACEMENTS):
+            hidden |= gaps.roll([int(rng.integers(gaps.shape[a])) for a in axes], axes) & arena
+            if count_nonzero(hidden) > _COPIED * seen / 2:
+                break
+    count = min(max(_SCATTERED * seen, _LEAST_SCATTERED), seen / 4, _MOST_SCATTERED)
+    draw = rng.random(observed.shape, "float32") < count / seen
+    return hidden | (upload(draw, observed.device) & observed)
+
+
+def _arena(gaps: Tensor, share: float, rng: np.random.Generator) -> Tensor:
+    """That share of the tensor, in a few blocks that can hold a gap. The rest is left to learn from."""
+    missing = count_nonzero(gaps)
+    # Each entry of a run lies, on average, half of its length from its start.
+    runs = [
+        2 * float(distances(~gaps, axis)[0].clamp_max_(size).sum()) / missing - 1
+        for axis, size in enumerate(gaps.shape)
+    ]
+    counts = [max(1, round(size / (_BLOCK * run))) for size, run in zip(gaps.shape, runs)]
+    while math.prod(counts) < min(_LEAST_BLOCKS / share, gaps.numel()):  # cut where gaps are short
+        roomy = [
+            (size / count / run) * (count < size)
+            for size, count, run in zip(gaps.shape, counts, runs)
+        ]
+        counts[roomy.index(max(roomy))] += 1
+    order = rng.permutation(math.prod(counts)).reshape(counts)
+    chosen = upload(order < share * order.size, gaps.device)
+    for axis, (size, count) in enumerate(zip(gaps.shape, counts)):
+        chosen = chosen.index_select(axis, torch.arange(size, device=gaps.device) * count // size)
+    return chosen

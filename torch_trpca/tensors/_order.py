@@ -1,0 +1,87 @@
+"""Which modes are ordered, so that neighbouring slices are alike, as in time or space."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels._statistics import quantile
+from ._checks import check_integer
+
+Smooth = bool | tuple[int, ...]
+
+_SAMPLED = 1 << 18
+_LEAST_SLICES, _LEAST_COLUMNS = 9, 32  # of a tensor's mode, and of a matrix's shorter one
+# The distance between neighbours, over that between far slices. A long mode has no other basis to
+# lose by, so a faint order is enough.
+_ALIKE, _FAINTLY_ALIKE = 0.5, 0.9
+_SHORT_SEASONS = 12  # a longer one makes neighbours alike
+_LEAST_ENTRIES, _MOST_JUMP = 8, 2.0  # that measure a slice; in its units
+
+
+def check_smooth(smooth: Any) -> Smooth:
+    if isinstance(smooth, bool):
+        return smooth
+    if isinstance(smooth, str) or not isinstance(smooth, Iterable):
+        raise TypeError(
+            f"smooth must be True, False, or the ordered modes, such as (0,); got {smooth!r}"
+        )
+    return tuple(sorted({check_integer("every mode in smooth", mode, 0) for mode in smooth}))
+
+
+@torch.no_grad()
+def ordered_modes(smooth: Smooth, values: Tensor, observed: Tensor) -> tuple[int, ...]:
+    """Those that `smooth` names, or for True, those that the first of `(b, *shape)` shows."""
+    shape = values.shape[1:]
+    if smooth is True:
+        return tuple(
+            mode for mode in range(len(shape)) if _is_ordered(values[0], observed[0], mode)
+        )
+    if smooth and max(smooth) >= len(shape):
+        raise ValueError(
+            f"smooth names mode {max(smooth)}, but x of shape {tuple(shape)} has only the modes 0 "
+            f"to {len(shape) - 1}"
+        )
+    return smooth or ()
+
+
+def _is_ordered(values: Tensor, observed: Tensor, mode: int) -> bool:
+    size = values.shape[mode]
+    is_long = size**2 >= values.numel()
+    if size < (_LEAST_COLUMNS if values.ndim == 2 and not is_long else _LEAST_SLICES):
+        return False
+    step = -(-values.numel() // _SAMPLED)
+    x, seen = (part.movedim(mode, 0).reshape(size, -1) for part in (values, observed))
+    step = min(step, -(-x.shape[1] // _LEAST_COLUMNS))
+    x, seen = x[:, ::step].double().contiguous(), seen[:, ::step].contiguous()
+    rows = slice(None, None, -(-x.numel() // _SAMPLED))
+
+    def distances(lags: Iterable[int]) -> tuple[Tensor, Tensor]:
+        """Each fiber's sum and count of them. The root keeps outliers from deciding."""
+        pairs = [(slice(lag, None), slice(None, -lag)) for lag in lags]
+        both = torch.cat([seen[a][rows] & seen[b][rows] for a, b in pairs])
+        sizes = torch.cat([x[a][rows] - x[b][rows] for a, b in pairs]).abs().sqrt()
+        return (sizes * both).sum(0), both.sum(0)
+
+    total, count = distances(size * eighths // 8 for eighths in range(2, 7))
+    far = total / count
+
+    def likeness(lag: int) -> Tensor:
+        total, count = distances([lag])
+        return ((total / far).where(far > 0, 0).sum() / (count * (far > 0)).sum()).square()
+
+    lags = range(1, 1 + (min(_SHORT_SEASONS, size // 8) if is_long else 1))
+    alike = torch.stack(list(map(likeness, lags))) < (_FAINTLY_ALIKE if is_long else _ALIKE)
+    return bool(alike.any() & ~_changes_unit(x[: _SAMPLED // x.shape[1]], seen))
+
+
+def _changes_unit(x: Tensor, seen: Tensor) -> Tensor:
+    """Whether the slices are in fact runs of different quantities, such as 20 of °C and 20 of Pa."""
+    seen = seen[: len(x)]
+    low, middle, high = (quantile(x, share, seen) for share in (0.1, 0.5, 0.9))
+    units = high - low
+    measured = (seen.sum(1) >= _LEAST_ENTRIES) & (units > 0)
+    jumps = (middle.diff().abs() + units.diff().abs()) / units[1:].minimum(units[:-1])
+    pairs = measured[1:] & measured[:-1]
+    return jumps.where(pairs, 0).sum() > _MOST_JUMP * pairs.sum()
