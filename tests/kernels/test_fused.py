@@ -36,7 +36,7 @@ from torch_trpca.kernels._fibers import (
     gather_fibers,
     gather_subtensor,
 )
-from torch_trpca.kernels._image import laplacian, window_sum
+from torch_trpca.kernels._image import window_sum
 from torch_trpca.kernels._linalg import cholesky_qr, row_pairs
 from torch_trpca.kernels._products import multi_mode_product, small_mode_product
 from torch_trpca.kernels._regression import regress_rows
@@ -275,7 +275,6 @@ def test_pooling_and_rectangles(seed, dtype, batch, height, length, limit):
 def test_neighbourhoods(seed, dtype, height, width, down, across):
     x = Draws(seed, dtype).positive(2, 3, height, width)
     assert_matches_reference(lambda: window_sum(x, down, across) + x, name="window_sum")
-    assert_matches_reference(laplacian, x, 1.0)
 
 
 @given(seeds, dtypes, batches, heights, lengths)

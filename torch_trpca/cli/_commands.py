@@ -20,12 +20,12 @@ from ..io._frames.reader import DEFAULT_RATE
 from ..io._gaps import frame_gaps
 from ..io._readers import frames_in, open_frames
 from ..io._staging import Destination, destination
-from ..io._tables.table import TABLES
 from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
 from . import _options as options
 from ._devices import on_device
-from ._jobs.arrays import ARRAY_OUTPUTS, separate_array, writers_for
+from ._jobs.arrays import PARTS, output_names, separate_array, writers_for
+from ._jobs.fill import Outputs, fill_file, own_writer, stem_of
 from ._jobs.restore import restore_file
 from ._jobs.video import separate_online, separate_video
 from ._jobs.video_outputs import OUTPUTS
@@ -33,7 +33,7 @@ from ._messages import one_line_errors, warn
 from ._settings import Settings
 
 app = typer.Typer(
-    help="Split data into a low-rank part and sparse outliers. Each command's --help has examples.",
+    help="Split data into low rank and outliers, or fill its gaps. Each --help has examples.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -107,8 +107,8 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
         if content.table is None:
             settings.require_no_table_options()
         writers = writers_for(content, settings.formats())
-        names = [*ARRAY_OUTPUTS, *(name for writer in writers for name in writer.names)]
-        with place.staged(names, settings.files(), TABLES) as folder:
+        names = output_names(content, writers)
+        with place.staged(names, settings.files(), PARTS) as folder:
             report = separate_array(
                 content, mask, solver, writers, folder, device=device, label=source, start=start
             )
@@ -144,6 +144,65 @@ def _separate_video(settings: Settings, place: Destination, device: torch.device
         )
         return None
     return _video_summary(report, place.folder)
+
+
+@app.command(epilog=options.FILL_EPILOG)
+def fill(
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A table or an array.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A file of the input's format, or a folder."),
+    ],
+    outliers: options.Outliers = "keep",
+    bounds: options.Bounds = None,
+    key: options.Key = None,
+    device: options.Device = "auto",
+    force: options.Force = False,
+    missing: options.Missing = None,
+    observed: options.Observed = None,
+    damaged: options.Damaged = None,
+    mask_key: options.MaskKey = None,
+    labels: options.Labels = None,
+    header_rows: options.HeaderRows = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Fill the gaps in a table or an array, with error bars."""
+    given = {name: value for name, value in locals().items() if name not in ("output", "force")}
+    target = Path(os.path.abspath(output))
+    named = target.name if target.suffix and not target.is_dir() else None
+    with one_line_errors(), _taking(output.parent if named else output, force, named) as place:
+        settings = Settings(**given)
+        summary = on_device(device, lambda chosen: _fill(settings, place, named, chosen))
+    typer.echo(summary)
+
+
+def _fill(settings: Settings, place: Destination, named: str | None, device: torch.device) -> str:
+    source, kind, request = settings.source, settings.kind, settings.request()
+    if kind.open is None:
+        raise ValueError(f"{source} is a picture or a video; repair it with torch-trpca restore")
+    chosen, mask = settings.fill_options(), settings.mask()
+    with open_array(source, kind.open, request) as content:
+        if content.table is None:
+            settings.require_no_table_options()
+        writer, outputs = own_writer(content, kind, request.key), Outputs()
+        names = outputs.names(writer)
+        if named:
+            outputs = Outputs.beside(stem_of(named, writer, kind))
+            names = [named, *outputs.names(writer)[1:]]
+        with place.staged(names, settings.files(), () if named else outputs) as folder:
+            report = fill_file(
+                content, mask, chosen, writer, folder, outputs, device=device, label=source
+            )
+            (folder / outputs.names(writer)[0]).rename(folder / names[0])
+    warn(report["warnings"])
+    labels, empty = report.get("table", {}).get("labels"), report["left_empty"]
+    return (
+        f"Filled {report['filled']} entries of {'x'.join(map(str, report['shape']))} in "
+        f"{report['seconds']:.1f} s; found {report['outliers']} outliers"
+        + (f"; {empty} had nothing to be filled from.\n" if empty else ".\n")
+        + (f"Kept out of the numbers, as labels: {', '.join(labels)}.\n" if labels else "")
+        + _directions(place.folder, names, f"{outputs.preview}.png")
+    )
 
 
 @app.command(epilog=options.RESTORE_EPILOG)
@@ -229,6 +288,6 @@ def _video_summary(report: dict[str, Any], folder: Path) -> str:
     )
 
 
-def _directions(folder: Path, names: Sequence[str]) -> str:
-    *others, last = (name for name in names if name != "preview.png")
-    return f"Look at {folder / 'preview.png'} first. Beside it are {', '.join(others)} and {last}."
+def _directions(folder: Path, names: Sequence[str], preview: str = "preview.png") -> str:
+    *others, last = (name for name in names if name != preview)
+    return f"Look at {folder / preview} first. Beside it are {', '.join(others)} and {last}."

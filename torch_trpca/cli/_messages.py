@@ -24,6 +24,7 @@ REMEDIES = {
     "Lower step_size": "Lower step_size in the --config file",
     "raise sampling_constant": "raise sampling_constant in a --config file",
     "change weight": "change weight in a --config file",
+    "See held_out_error, and": "See held_out_error in the report, and",
     "use decompose()": "use --solver tucker",
     "use decompose,": "use --solver tucker,",
     "use TNN or decompose": "use --solver tnn or tucker",

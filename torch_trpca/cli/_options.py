@@ -43,6 +43,15 @@ Formats = Annotated[
     _option("Also write an array's parts as mat or tif.", "--format", metavar="NAME"),
 ]
 Config = Annotated[Path | None, _option("A TOML file of these options, and the solver's.")]
+Outliers = Annotated[str, _option("keep them as they are, or replace them like gaps.")]
+Bounds = Annotated[
+    str | None,
+    _option(
+        "The least and the greatest fill, as in 0,100 or -inf,inf (default: no negative fill where "
+        "there is no negative value).",
+        metavar="LOW,HIGH",
+    ),
+]
 
 Missing = Annotated[
     list[str] | None,
@@ -105,6 +114,13 @@ Choosing a solver: start with the default, tucker, which finds the rank and cope
 gaps and many outliers. rtcur is for large, clean arrays of known rank without gaps. awrtrd, and \
 for large arrays sawrtrd, fit a tensor ring, which suits images and many axes. For three axes, \
 istht fills gaps where there are no outliers, and tnn needs no rank.
+"""
+FILL_EPILOG = """
+Examples:
+
+torch-trpca fill sensors.csv -o filled.csv --missing -9999
+
+torch-trpca fill sea.nc --key sst --outliers replace -o out
 """
 RESTORE_EPILOG = """
 Examples:

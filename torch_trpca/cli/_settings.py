@@ -15,7 +15,9 @@ from ..io._array_files.contents import Request
 from ..io._formats import Format, identify
 from ..io._masks import MaskFile
 from ..solvers._engine.solver import Solver
-from ..tensors._checks import check_integer
+from ..tasks._fill import check_bounds
+from ..tasks._fill.dense import Options
+from ..tensors._checks import check_choice, check_integer
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.__name__.lower(): kind
@@ -114,6 +116,18 @@ class Settings:
 
     def solver(self) -> Solver:
         return make_solver(self._values)
+
+    def fill_options(self) -> Options:
+        outliers = check_choice("--outliers", self._values["outliers"], ("keep", "replace"))
+        if (text := self._values.get("bounds")) is None:
+            return Options(outliers == "replace")
+        try:
+            bounds = check_bounds([float(end) if end.strip() else None for end in text.split(",")])
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"--bounds is the least and the greatest fill, as in 0,100 or 0,inf; got {text!r}"
+            ) from None
+        return Options(outliers == "replace", bounds)
 
     def video_rank(self) -> int | None:
         """Also check that nothing given is for arrays alone."""

@@ -38,7 +38,7 @@ def from_long_bins(binned: Tensor, size: int, growth: float) -> Tensor:
 
 
 def _tents_on(edges: np.ndarray, growth: float, mean: bool, **options: Any) -> Tensor:
-    """For cells of indices between the edges. With `mean`, it maps their sums to the bins' means."""
+    """For cells of indices between the edges. With `mean`, it maps their sums to bins' means."""
     places = np.log1p((edges[1:] + edges[:-1] - 1) / 2 * growth) / growth
     middles, width = np.linspace(0, places[-1], math.ceil(places[-1]) + 1, retstep=True)
     shares = (1 - np.abs(places - middles[:, None]) / (width if len(places) > 1 else 1)).clip(0)

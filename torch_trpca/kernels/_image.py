@@ -41,14 +41,6 @@ def neighbour_sum(x: Tensor, radius: int) -> Tensor:
     return window_sum(x, radius, radius)
 
 
-@fused
-def laplacian(x: Tensor, own: float, /) -> Tensor:
-    """Each entry's excess over its four neighbours, summed, plus `own` times itself."""
-    p = pad(x, (1, 1, 1, 1), mode="replicate")
-    around = torch.add(p[..., :-2, 1:-1], p[..., 2:, 1:-1])
-    return (4 + own) * x - around.add_(p[..., 1:-1, :-2]).add_(p[..., 1:-1, 2:])
-
-
 def line_sum(x: Tensor, radius: int) -> Tensor:
     """Sum each run of 2·radius + 1 along the last axis, with zeros beyond the ends."""
     totals = pad(x, (radius + 1, radius)).cumsum(-1)

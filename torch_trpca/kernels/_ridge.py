@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._runtime.devices import constant
+from .._runtime.devices import constant, spans
 from ._bins import tents
 from ._cosines import cosine_basis
 from ._formulas import formula
@@ -43,26 +43,44 @@ def _ridge_shrink(x: Tensor, level: Tensor, ordered: Sequence[bool], modes: int)
 
 def ridge_shrink_tiles(x: Tensor, level: Tensor, bases: Sequence[Tensor | None], k: int) -> Tensor:
     """Cut the modes without a basis into tiles, each with its own spectrum, in the k-th way."""
-    inside, matrices = [], []
-    for mode, (size, basis) in enumerate(zip(x.shape[1:], bases)):
-        side, shift = size, 0
-        if basis is None and size >= 2 * TILE:
-            side, shift = TILE, int(TILE * (k * _SHIFTS[mode % len(_SHIFTS)] % 1))
-            before, after = x.narrow(1 + mode, 0, shift), -(size + shift) % TILE
-            mirrored = before, x.narrow(1 + mode, size - after, after)
-            x = torch.cat([mirrored[0].flip(1 + mode), x, mirrored[1].flip(1 + mode)], 1 + mode)
-        inside.append(slice(shift, shift + size))
-        matrices.append(constant(cosine_basis, side, like=x) if basis is None else basis)
-    core = _blockwise(x, matrices)
-    averages, shares = ([constant(tents, len(m), o, like=x) for m in matrices] for o in (1, 0))
-    powers = _blockwise(core.square(), averages)
-    core *= _blockwise(_gain(powers.flatten(1), level).view_as(powers), [s.T for s in shares])
-    return _blockwise(core, [matrix.T for matrix in matrices])[:, *inside].contiguous()
+    shifts = {
+        1 + mode: int(TILE * (k * _SHIFTS[mode % len(_SHIFTS)] % 1))
+        for mode, basis in enumerate(bases)
+        if basis is None and x.shape[1 + mode] >= 2 * TILE
+    }
+    sides = [TILE if axis in shifts else x.shape[axis] for axis in range(1, x.ndim)]
+    matrices = [constant(cosine_basis, s, like=x) if b is None else b for s, b in zip(sides, bases)]
+    averages, shares = ([constant(tents, s, mean, like=x) for s in sides] for mean in (True, False))
+
+    def shrunk(part: Tensor, axes: list[int]) -> Tensor:
+        """A band of tiles at a time along the first of the axes, so that it stays in the cache."""
+        if not axes:
+            core = _blockwise(part, matrices)
+            powers = _blockwise(core.square(), averages, last_first=True)
+            gains = _gain(powers.flatten(1), level).view_as(powers)
+            core *= _blockwise(gains, [share.T for share in shares])
+            return _blockwise(core, [matrix.T for matrix in matrices])
+        axis, out = axes[0], torch.empty_like(part)
+        size, shift = part.shape[axis], shifts[axis]
+        count = -(-(size + shift) // TILE)
+        for band in spans(count, part.numel() // count // 2, x.device):
+            first, end = band.start * TILE - shift, band.stop * TILE - shift
+            start, length = max(first, 0), min(end, size) - max(first, 0)
+            inside = part.narrow(axis, start, length)
+            before, after = part.narrow(axis, 0, start - first), max(0, end - size)
+            mirrored = before.flip(axis), part.narrow(axis, size - after, after).flip(axis)
+            found = shrunk(torch.cat([mirrored[0], inside, mirrored[1]], axis), axes[1:])
+            out.narrow(axis, start, length).copy_(found.narrow(axis, start - first, length))
+        return out
+
+    return shrunk(x, list(shifts))
 
 
-def _blockwise(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Multiply each leading mode by its matrix, which is repeated along the mode if it is smaller."""
-    for mode, matrix in enumerate(matrices, 1):
+def _blockwise(x: Tensor, matrices: Sequence[Tensor], *, last_first: bool = False) -> Tensor:
+    """Multiply each leading mode by its matrix, which is repeated along a longer mode."""
+    for mode, matrix in list(enumerate(matrices, 1))[:: -1 if last_first else 1]:
+        if matrix.numel() == 1:  # a basis's sign cancels
+            continue
         before, after, side = x.shape[:mode], x.shape[mode + 1 :], matrix.shape[1]
         if math.prod(after) == 1:
             x = large_product(x.reshape(-1, side), matrix.T)

@@ -64,7 +64,7 @@ class Expansion(NamedTuple):
 def zero_expansion(
     like: Tensor, ordered: Sequence[bool], rng: np.random.Generator, adapts: bool
 ) -> Expansion:
-    """Bases for the leading modes: cosines if `ordered`, else random and few if they are to adapt."""
+    """Bases for the leading modes: cosines if `ordered`, else random, and few if they adapt."""
     modes, batch = len(ordered), len(like)
     bases = [
         constant(cosine_basis, size, like=like).expand(batch, -1, -1)

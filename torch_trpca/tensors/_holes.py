@@ -1,7 +1,6 @@
 """Hiding observed entries in the shapes of the real gaps, to see how well those can be filled."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ _BLOCK, _LEAST_BLOCKS = 4, 3  # a block's side, in gaps; blocks in the arena
 
 
 def distances(marked: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """To the nearest marked entry before each entry, and after it; over the size if there is none."""
+    """To the nearest marked entry before each entry, and after it; over the size if none."""
     size = marked.shape[axis]
     places = torch.arange(size, dtype=torch.int32, device=marked.device)
 
@@ -29,7 +28,7 @@ def distances(marked: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def hidden_like(
-    gaps: Tensor, observed: Tensor, axes: Sequence[int], rng: np.random.Generator
+    gaps: Tensor, observed: Tensor, axes: list[int], rng: np.random.Generator
 ) -> Tensor:
     """Observed entries under copies of the gaps, moved along the `axes`, and some scattered ones.
 
@@ -50,7 +49,7 @@ def hidden_like(
 
 
 def _arena(gaps: Tensor, share: float, rng: np.random.Generator) -> Tensor:
-    """That share of the tensor, in a few blocks that can hold a gap. The rest is left to learn from."""
+    """That share of the tensor, in a few blocks that can hold a gap. The rest is learned from."""
     missing = count_nonzero(gaps)
     # Each entry of a run lies, on average, half of its length from its start.
     runs = [

@@ -77,7 +77,7 @@ def _is_ordered(values: Tensor, observed: Tensor, mode: int) -> bool:
 
 
 def _changes_unit(x: Tensor, seen: Tensor) -> Tensor:
-    """Whether the slices are in fact runs of different quantities, such as 20 of °C and 20 of Pa."""
+    """Whether the slices are runs of different quantities, such as 20 in °C and 20 in Pa."""
     seen = seen[: len(x)]
     low, middle, high = (quantile(x, share, seen) for share in (0.1, 0.5, 0.9))
     units = high - low

@@ -1,22 +1,53 @@
-"""A picture of one slice of an array and of its parts."""
+"""A picture of an array and of its parts."""
 
 import itertools
 import math
+import warnings
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...io._array_files.contents import Content, Parts
+from ..._runtime.extras import extra
+from ...io._array_files.contents import Content
 from ...io._array_files.packing import as_numpy
 from ...io._panels import write_panels
+from ...solvers._plot.picture import Picture
+from ...solvers._plot.series import MOST_SERIES
+from ...tasks._fill.filled import draw
+from .labels import labelled
 
 _SIDE, _MOST_STRETCH = 384, 2  # of a panel, in pixels; and of its width over its height
 _GAP_COLOUR, _GUTTER = (40, 90, 220), 8
 _PICTURE_AXES = (("y", "x"), ("line", "sample"), ("i", "j"), ("lat", "lon"))
 
 
-def write_preview(path: Path, x: Any, parts: Parts, content: Content) -> None:
+class Split(NamedTuple):
+    low_rank: np.ndarray
+    sparse: np.ndarray
+    observed: np.ndarray  # of the same shape
+
+
+def write_preview(path: Path, x: Any, parts: Split, content: Content) -> None:
+    """A table's columns as series, if they are few, and otherwise a slice."""
+    # An installation from before the series were drawn may lack Matplotlib.
+    if not (content.table and x.shape[1] <= MOST_SERIES and find_spec("matplotlib")):
+        _write_slice(path, x, parts, content)
+        return
+    low_rank, sparse, observed = parts
+    known = observed.any(1, keepdims=True) & observed.any(0)
+    given, fitted = np.where(observed, x, np.nan), np.where(known, low_rank, np.nan)
+    write_picture(path, Picture(given, fitted, None, ~observed, sparse != 0), content, True)
+
+
+def write_picture(path: Path, picture: Picture, content: Content, is_table: bool) -> None:
+    figure = extra("matplotlib.figure", "The preview").Figure()
+    with warnings.catch_warnings(action="ignore"):  # of letters that its font lacks
+        draw(figure, labelled(picture, content), is_table).savefig(path)
+
+
+def _write_slice(path: Path, x: Any, parts: Split, content: Content) -> None:
     """The middle slice of the input, L and |S|, on one scale."""
     shape = parts.low_rank.shape
     names = list(content.axes) or [f"axis {k}" for k in range(len(shape))]

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ... import __version__
 from ..._runtime.memory import address_space_left, readable_size
-from ...io._array_files.contents import Content, Parts, Writer
+from ...io._array_files.contents import Content, Part, Parts, Writer
 from ...io._array_files.matlab import matlab_writer
 from ...io._array_files.npy import create_array
 from ...io._array_files.tiff import tiff_writer
@@ -23,12 +23,16 @@ from ...io._masks import MaskFile, observed_entries
 from ...io._saving import save
 from ...kernels._statistics import all_finite
 from ...solvers._engine.solver import Solver
+from ...tasks._fill.dense import Options
 from ...tensors._arrays import as_tensor, dtype_for
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
 from .._messages import reworded
-from .array_preview import write_preview
+from .array_preview import Split, write_preview
+from .fill import filled
+from .labels import time_axis
 
+PARTS = ("low_rank", "sparse", "filled")  # the last is for tables alone
 ARRAY_OUTPUTS = ("low_rank.npy", "sparse.npy", "result.safetensors", "preview.png", "report.json")
 
 _MOST_MASK_IN_MEMORY = 1 << 27
@@ -42,6 +46,11 @@ def writers_for(content: Content, formats: list[str]) -> list[Writer]:
             matlab_writer(math.prod(content.array.shape) * _dtype(values_of(content)).itemsize)
         )
     return writers + ([tiff_writer(content.page)] if "tif" in formats else [])
+
+
+def output_names(content: Content, writers: list[Writer]) -> list[str]:
+    parts = (PARTS if content.table and own is content.writer else PARTS[:2] for own in writers)
+    return [*ARRAY_OUTPUTS, *(name for own, p in zip(writers, parts) for name in own.names(p))]
 
 
 def _dtype(x: Any) -> np.dtype:
@@ -85,11 +94,18 @@ def separate_array(
         part.flush()
     save(result, folder / "result.safetensors")
     flags = np.broadcast_to(True if observed is None else observed.numpy(), shape)
-    found = Parts(parts[0], parts[1], flags)
-    write_preview(folder / "preview.png", x, found, content)
-    for writer in writers:
-        writer.write(folder, found)
-    remarks = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+    split = Split(parts[0], parts[1], flags)
+    write_preview(folder / "preview.png", x, split, content)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as later:
+        for writer in writers:
+            own = writer is content.writer
+            writer.write(
+                folder,
+                _written_back(split, content, x, folder, device) if own else _parts(*split[:2]),
+            )
+    remarks = [str(w.message) for w in (*caught, *later) if issubclass(w.category, UserWarning)]
+    if content.empty_rows:
+        remarks.insert(0, f"there is no number in {content.empty_rows}, so low_rank is empty there")
     seconds = {"read": read - start, "fit": fitted - read, "write": time.perf_counter() - fitted}
     rank = result.low_rank.rank
     report = {
@@ -113,6 +129,33 @@ def separate_array(
     }
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return report
+
+
+def _parts(*arrays: np.ndarray) -> dict[str, Part]:
+    return dict(zip(PARTS, map(Part, arrays)))
+
+
+def _written_back(
+    split: Split, content: Content, x: Any, folder: Path, device: torch.device
+) -> Parts:
+    """The parts, empty where a row, a column or a cell of a field was never seen."""
+    low_rank, sparse, observed = split
+    if observed.all():
+        return _parts(low_rank, sparse) | ({PARTS[2]: Part(x, observed)} if content.table else {})
+    if content.table:
+        known = observed.any(1, keepdims=True) & observed.any(0)
+        fills = filled(content, x, torch.tensor(observed), Options(), device)[0].fitted
+        return _parts(np.where(known, low_rank, np.nan), sparse) | {PARTS[2]: Part(fills, observed)}
+    time = time_axis(content) if observed.ndim > 2 else None
+    if time is None or (seen := observed.any(time.axis, keepdims=True)).all():
+        return _parts(low_rank, sparse)
+    blanked = [
+        create_array(folder / f"blanked_{name}.npy", low_rank.shape, low_rank.dtype)
+        for name in PARTS[:2]
+    ]
+    for copy, part in zip(blanked, split):  # on disk, since they need not fit in memory
+        np.multiply(part, np.where(seen, 1, np.nan).astype(part.dtype), out=copy)
+    return _parts(*blanked)
 
 
 def _count(flags: torch.Tensor, shape: tuple[int, ...]) -> int:

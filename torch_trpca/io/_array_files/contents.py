@@ -1,6 +1,6 @@
 """What every format is asked, and what it answers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .packing import Packing, numbers
-
-PARTS = ("low_rank", "sparse")
 
 
 class Request(NamedTuple):
@@ -28,27 +26,34 @@ class Request(NamedTuple):
         return [fill for text in self.missing for fill in numbers(text.replace(",", "."))]
 
 
-class Parts(NamedTuple):
-    low_rank: np.ndarray
-    sparse: np.ndarray
-    observed: np.ndarray  # of the same shape
+class Part(NamedTuple):
+    """An array to write, with NaN where it is empty."""
+
+    values: np.ndarray
+    kept: np.ndarray | None = None  # where a table keeps its own cells, as they were spelled
+
+
+Parts = Mapping[str, Part]  # by the names of their files
 
 
 class Writer(NamedTuple):
-    """Writes the parts into a folder, as files with these names."""
+    """Writes parts into a folder, each as files with these suffixes."""
 
-    names: Sequence[str]
+    suffixes: Sequence[str]
     write: Callable[[Path, Parts], None]
+
+    def names(self, parts: Iterable[str]) -> list[str]:
+        return [name + suffix for name in parts for suffix in self.suffixes]
 
 
 def each_part(suffixes: Sequence[str], write: Callable[[Path, np.ndarray], None]) -> Writer:
     """Write each part on its own. `write` is given the path with the first suffix."""
 
     def write_all(folder: Path, parts: Parts) -> None:
-        for name, values in zip(PARTS, parts):
-            write(folder / f"{name}{suffixes[0]}", values)
+        for name, part in parts.items():
+            write(folder / f"{name}{suffixes[0]}", part.values)
 
-    return Writer([name + suffix for name in PARTS for suffix in suffixes], write_all)
+    return Writer(suffixes, write_all)
 
 
 class Content(NamedTuple):
@@ -61,6 +66,9 @@ class Content(NamedTuple):
     warnings: Sequence[str] = ()
     page: Any = None  # a TIFF's, whose tags say how the array looks
     table: Mapping[str, Any] | None = None  # how a table was read
+    coordinates: Callable[[], Mapping[int, np.ndarray]] = dict  # by axis, read when needed
+    time: int | None = None  # the axis that the file declares to be time
+    empty_rows: str | None = None  # names a table's rows that have no number
 
 
 class Entry(NamedTuple):

@@ -91,13 +91,31 @@ def _read(netcdf: Any, path: Path, file: Any, variable: Any) -> Content:
     stated = _attributes(variable)
     if "_FillValue" not in stated and variable.dtype.itemsize > 1:  # what was never written
         stated["_FillValue"] = netcdf.default_fillvals[variable.dtype.str[1:]]
+    axes = {
+        variable.dimensions.index(item.name): item
+        for item in _describing(variable)
+        if item.dimensions == (item.name,) and item.name in variable.dimensions
+        if isinstance(item.datatype, np.dtype) and item.dtype.kind in "iuf"
+    }
     return Content(
         Unsigned(array) if is_unsigned(stated, variable.dtype) else array,
         declared(stated, variable.dtype),
         variable.dimensions,
         each_part([".nc"], partial(_write, netcdf, file, variable)),
         unapplied(stated),
+        coordinates=lambda: {axis: _unpacked(item) for axis, item in axes.items()},
+        time=next((axis for axis, item in axes.items() if _is_time(item)), None),
     )
+
+
+def _unpacked(coordinate: Any) -> np.ndarray:
+    stated = _attributes(coordinate)
+    return coordinate[:] * stated.get("scale_factor", 1) + stated.get("add_offset", 0)
+
+
+def _is_time(coordinate: Any) -> bool:
+    stated = _attributes(coordinate)
+    return str(stated.get("axis")) == "T" or " since " in str(stated.get("units"))
 
 
 def _describing(variable: Any) -> list[Any]:
@@ -139,7 +157,7 @@ def _write(netcdf: Any, source: Any, variable: Any, path: Path, part: np.ndarray
                 for item in _describing(variable)
             ]
             kept = {k: v for k, v in _attributes(variable).items() if k not in PACKING_ATTRIBUTES}
-            made = create(variable, part.dtype, kept)
+            made = create(variable, part.dtype, kept | {"_FillValue": part.dtype.type(np.nan)})
             for copy, original in copies:
                 copy[(slice(None),) * original.ndim or ...] = original[...]
             for box in boxes(part.shape, cell_shape(part)):

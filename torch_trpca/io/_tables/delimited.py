@@ -13,7 +13,7 @@ from .._array_files.contents import Contents, Entry, Parts, Request
 from .._errors import RefusedError
 from .cells import Row, is_number, is_value
 from .grid import Grid, require_cells
-from .table import TABLES, Table
+from .table import Table
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".asc")
 
@@ -139,8 +139,7 @@ def open_delimited(path: Path, request: Request) -> Iterator[Contents]:
     table = Table(Grid(rows, str(path), request, dialect.separator), request)
     usual = {"\t": ".tsv", " ": ".txt"}.get(dialect.separator, ".csv")
     suffix = path.suffix.lower() if path.suffix.lower() in SUFFIXES else usual
-    names = [name + suffix for name in TABLES]
-    content = table.content(names, partial(_write, table, dialect, names))
+    content = table.content(suffix, partial(_write, table, dialect, suffix))
     yield {"": Entry(content.array.shape, lambda: content)}
 
 
@@ -149,14 +148,14 @@ def inert(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) and not is_number(cell) else cell
 
 
-def _write(table: Table, dialect: _Dialect, names: list[str], folder: Path, parts: Parts) -> None:
+def _write(table: Table, dialect: _Dialect, suffix: str, folder: Path, parts: Parts) -> None:
     gap, mark = "nan" * (dialect.separator == " "), table.mark
 
     def spell(value: float) -> str:
         return f"{value:.{_DIGITS}g}".replace(".", mark) if value == value else gap
 
     with ExitStack() as stack:
-        files = [stack.enter_context(dialect.open(folder / name, "w")) for name in names]
+        files = [stack.enter_context(dialect.open(folder / (name + suffix), "w")) for name in parts]
         writers = [
             csv.writer(file, delimiter=dialect.separator, lineterminator=dialect.line_end)
             for file in files

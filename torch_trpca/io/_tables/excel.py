@@ -14,7 +14,7 @@ from .._errors import RefusedError, library
 from .cells import Kind, Row
 from .delimited import inert
 from .grid import Grid, require_cells
-from .table import TABLES, Table
+from .table import Table
 
 _XML_PER_CELL, _BYTES_PER_CELL = 32, 192
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*(/>|>[^<]*</f>)(<v ?/>|<v></v>)?</c>')
@@ -105,8 +105,7 @@ def _contents(path: Path, request: Request, sheets: Sheets) -> Contents:
         except RefusedError as error:  # it matters only if this sheet is chosen
             contents[name] = Entry(shape, partial(_refuse, error), not shown)
             continue
-        names = [f"{own}.xlsx" for own in TABLES]
-        content = table.content(names, partial(_write, openpyxl, table, name, names))
+        content = table.content(".xlsx", partial(_write, openpyxl, table, name))
         contents[name] = Entry(content.array.shape, partial(Content._make, content), not shown)
     return contents
 
@@ -115,10 +114,8 @@ def _refuse(error: RefusedError) -> Content:
     raise error
 
 
-def _write(
-    openpyxl: Any, table: Table, title: str, names: list[str], folder: Path, parts: Parts
-) -> None:
-    books = [openpyxl.Workbook(write_only=True) for _ in names]
+def _write(openpyxl: Any, table: Table, title: str, folder: Path, parts: Parts) -> None:
+    books = [openpyxl.Workbook(write_only=True) for _ in parts]
     sheets = [book.create_sheet(title) for book in books]
     for sheet in sheets:
         sheet.sheet_format.defaultColWidth = 20  # or dates show as ####
@@ -134,5 +131,5 @@ def _write(
     for versions in table.rewritten(parts, lambda x: x if x == x else None, lambda cell: cell):
         for sheet, row in zip(sheets, versions):
             sheet.append([as_text(sheet, c) if c and isinstance(c, str) else c for c in row])
-    for book, name in zip(books, names):
-        book.save(folder / name)
+    for book, name in zip(books, parts):
+        book.save(folder / f"{name}.xlsx")

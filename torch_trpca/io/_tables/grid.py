@@ -62,12 +62,12 @@ class Grid:
         used = kinds.any(1)
         return values[used], kinds[used], lines[used], lengths[used]
 
-    def texts(self, wanted: Iterable[int]) -> list[list[str]]:
-        """Some rows' cells, in rising order, as text."""
+    def texts(self, wanted: Iterable[int], width: int | None = None) -> list[list[str]]:
+        """Some rows' cells, or their first so many, in rising order, as text."""
         lines = {int(self.lines[k]) for k in wanted}
         rows = itertools.islice(enumerate(self.rows()), max(lines, default=-1) + 1)
         return [
-            ["" if cell is None else str(cell).strip() for cell in row]
+            ["" if cell is None else str(cell).strip() for cell in row[:width]]
             for line, row in rows
             if line in lines
         ]

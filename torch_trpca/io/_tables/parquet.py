@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._array_files.contents import Contents, Entry, Parts, Request, Writer
+from .._array_files.contents import Contents, Entry, Request, each_part
 from .._errors import RefusedError, library
 from .cells import is_number
 from .grid import require_cells
 from .labels import is_label_name, named_columns, numeric_labels, title
-from .table import TABLES, determined, require_matrix, table_content
+from .table import require_matrix, table_content
 
 _CELLS_LOOKED_AT = 100
 
@@ -48,24 +48,25 @@ def open_parquet(path: Path, request: Request) -> Iterator[Contents]:
         warnings += doubts
     chosen = [k for k in columns if k not in labels]
     require_matrix(str(path), len(table), len(chosen))
-    values, files = np.stack([columns[k] for k in chosen], 1), [f"{n}.parquet" for n in TABLES]
+    values = np.stack([columns[k] for k in chosen], 1)
     del columns
 
-    def write(folder: Path, parts: Parts) -> None:
-        low_rank = determined(parts)(...)
-        filled = np.where(parts.observed, values, low_rank)
-        for name, part in zip(files, (low_rank, parts.sparse, filled)):
-            with (folder / name).open("wb") as stream:
-                parquet.write_table(_with_columns(arrow, table, chosen, part), stream)
+    def write(path: Path, part: np.ndarray) -> None:
+        with path.open("wb") as stream:
+            parquet.write_table(_with_columns(arrow, table, chosen, part), stream)
+
+    def dates() -> dict[int, np.ndarray]:
+        dated = [c for c in table.columns if kinds.is_timestamp(c.type) or kinds.is_date(c.type)]
+        return {0: dated[0].to_numpy().astype("datetime64[us]")} if dated else {}
 
     content = table_content(
         values,
         names,
         sorted({*range(len(names))} - {*chosen, *empty}),
-        Writer(files, write),
+        each_part([".parquet"], write),
         warnings,
         columns=[names[k] for k in chosen],
-    )
+    )._replace(coordinates=dates)
     yield {"": Entry(values.shape, lambda: content)}
 
 
@@ -77,7 +78,9 @@ def _spells_numbers(column: Any) -> bool:
 def _with_columns(arrow: Any, table: Any, chosen: list[int], values: np.ndarray) -> Any:
     columns, fields = table.columns, list(table.schema)
     for k, column in zip(chosen, values.T):
-        columns[k] = arrow.array(np.ascontiguousarray(column), from_pandas=True)  # NaN is null
+        columns[k] = arrow.array(
+            np.ascontiguousarray(column, float), from_pandas=True
+        )  # NaN is null
         fields[k] = fields[k].with_type(arrow.float64()).with_nullable(True)
     metadata, changed = dict(table.schema.metadata or {}), {fields[k].name for k in chosen}
     if described := table.schema.pandas_metadata:  # or pandas would turn them back into integers

@@ -1,20 +1,21 @@
 """A sheet's matrix of numbers, and the sheet again with the parts in its place."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._array_files.contents import PARTS, Content, Parts, Request, Writer
+from .._array_files.contents import Content, Parts, Request, Writer
 from .._errors import RefusedError
 from .cells import Kind, Row
+from .dates import as_dates
 from .grid import Grid
 from .labels import is_label_name, named_columns, numeric_labels, title
 from .rows import Rows, find_rows
-
-TABLES = (*PARTS, "filled")
 
 _ROWS_LOOKED_AT = 100
 
@@ -49,13 +50,6 @@ def require_matrix(source: str, rows: int, columns: int) -> None:
             f"{source} holds no table of numbers; it needs at least two rows and two columns of "
             "them, without units, and separated by commas, semicolons, tabs, bars or spaces"
         )
-
-
-def determined(parts: Parts) -> Callable[[Any], np.ndarray]:
-    """Return a function that gives part of L, with NaN in rows and columns that had no number."""
-    rows, columns = parts.observed.any(1, keepdims=True), parts.observed.any(0, keepdims=True)
-    known = np.broadcast_arrays(rows, columns)
-    return lambda index: np.where(known[0][index] & known[1][index], parts.low_rank[index], np.nan)
 
 
 class Table:
@@ -94,10 +88,10 @@ class Table:
             if self._names[k] or kinds[:, k].any() or self._columns[0] < k < self._columns[-1]
         ]
         self.values = np.stack([columns[k] for k in self._columns], 1)
+        self._empty_rows = None
         if len(empty := body[np.isnan(self.values).all(1)]):
-            self._warnings.append(
-                f"{grid.place(empty[0])} has no number to fill it from, and stays empty"
-                + f", as do {len(empty) - 1} more" * (len(empty) > 1)
+            self._empty_rows = grid.place(empty[0]) + f" and {len(empty) - 1} more" * (
+                len(empty) > 1
             )
         del grid.values, grid.kinds  # only the rows are needed again
 
@@ -116,27 +110,43 @@ class Table:
             f"with --missing, or keep the column out with --labels {column + 1}"
         )
 
-    def content(self, names: Sequence[str], write: Callable[[Path, Parts], None]) -> Content:
+    def content(self, suffix: str, write: Callable[[Path, Parts], None]) -> Content:
         lines = self._grid.lines[self._rows.body[[0, -1]]] + 1
         return table_content(
             self.values,
             self._names,
             self._labels,
-            Writer(names, write),
+            Writer([suffix], write),
             self._warnings,
             columns=[self._names[k] for k in self._columns],
             first_row=int(lines[0]),
             last_row=int(lines[1]),
-        )
+        )._replace(coordinates=cache(self._dates), empty_rows=self._empty_rows)
+
+    def _dates(self) -> dict[int, np.ndarray]:
+        """Those of the first label that holds dates, joined to the next if that has their times."""
+        body, labels = self._rows.body, self._labels
+        if not labels:
+            return {}
+        choices = [own for k in labels for own in ([k, k + 1], [k]) if set(own) <= set(labels)]
+
+        def read(columns: list[int], rows: list[list[str]]) -> np.ndarray | None:
+            return as_dates([" ".join(row[columns[0] : columns[-1] + 1]) for row in rows])
+
+        first = self._grid.texts(body[:_ROWS_LOOKED_AT])
+        for columns in (own for own in choices if read(own, first) is not None):
+            if (dates := read(columns, self._grid.texts(body, columns[-1] + 1))) is not None:
+                return {0: dates}
+        return {}
 
     def rewritten(
         self, parts: Parts, spell: Callable[[float], Any], keep: Callable[[Any], Any]
     ) -> Iterator[Sequence[Row]]:
-        """Yield each row of the sheet as it is in each of `TABLES`.
+        """Yield each row of the sheet as it is in each of the parts.
 
         `spell` makes a cell of a number, or of NaN, and `keep` makes one of the sheet's own.
         """
-        columns, low_rank = self._columns, determined(parts)
+        columns = self._columns
         others = sorted({*range(len(self._names))} - {*columns})
         body = enumerate(self._grid.lines[self._rows.body].tolist())
         summaries = set(self._grid.lines[self._rows.summaries].tolist())
@@ -145,21 +155,19 @@ class Table:
             if line != coming:
                 stale = set(columns) if line in summaries else ()  # they sum other numbers
                 cells = [spell(np.nan) if c in stale else keep(cell) for c, cell in enumerate(row)]
-                yield [cells] * len(TABLES)
+                yield [cells] * len(parts)
                 continue
-            filled = [*row, *[None] * (columns[-1] + 1 - len(row))]
+            own = [*row, *[None] * (columns[-1] + 1 - len(row))]
             for c in others:
-                if c < len(filled):
-                    filled[c] = keep(filled[c])
-            low, sparse = filled.copy(), filled.copy()
-            found = (
-                part.tolist() for part in (low_rank(k), parts.sparse[k] + 0, parts.observed[k])
-            )
-            for c, fitted, outlier, observed in zip(columns, *found):
-                low[c], sparse[c] = spell(fitted), spell(outlier)
-                if not observed:
-                    filled[c] = low[c]
-            yield low, sparse, filled
+                if c < len(own):
+                    own[c] = keep(own[c])
+            versions = [own.copy() for _ in parts]
+            for version, (values, kept) in zip(versions, parts.values()):
+                flags = itertools.repeat(False) if kept is None else kept[k].tolist()
+                for c, value, is_kept in zip(columns, (values[k] + 0).tolist(), flags):
+                    if not is_kept:
+                        version[c] = spell(value)
+            yield versions
             k, coming = next(body, (k, -1))
 
 

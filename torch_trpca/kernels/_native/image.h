@@ -40,20 +40,3 @@ void window_sum(Arguments& args) {
     });
   });
 }
-
-template <class T>
-void laplacian(Arguments& args) {
-  const Tensor x = args.contiguous<T>();
-  const T centre = T(4 + args.number());
-  each_picture_row<T>(args, x, 1, [=](const Matrix<T>& plane, Index i, T* line, T* out) {
-    const T *above = plane.row(std::max<Index>(i - 1, 0)),
-            *below = plane.row(std::min(i + 1, plane.rows - 1));
-    std::copy_n(plane.row(i), plane.columns, line);
-    line[-1] = line[0], line[plane.columns] = line[plane.columns - 1];
-    each_vector<T>(plane.columns, [&](auto at) {
-      const T* own = line + at.first;
-      at.write(out, centre * load(own) -
-                        (at.read(above) + at.read(below) + load(own - 1) + load(own + 1)));
-    });
-  });
-}

@@ -78,7 +78,6 @@ PyMethodDef methods[] = {
     KERNEL(fiber_coefficients),
     KERNEL(fiber_design),
     KERNEL(foreground),
-    KERNEL(laplacian),
     KERNEL(low_mean),
     KERNEL(low_quantile),
     KERNEL(quantile),

@@ -28,7 +28,7 @@ KERNELS: dict[str, Callable[..., Plan]] = {
     for kernel in (
         *(formula.formula, cur.cur_update, linalg.cholesky_qr, regression.regress_rows),
         *(fibers.gather_points, fibers.fiber_design, fibers.fiber_coefficients),
-        *(fibers.small_mode_product, fibers.ring_design, image.window_sum, image.laplacian),
+        *(fibers.small_mode_product, fibers.ring_design, image.window_sum),
         *(statistics.pooled, statistics.quantile, statistics.low_quantile, statistics.low_mean),
         *(statistics.rectangle_moments, tucker.refit_basis, tucker.regress_core),
         *(weighing.weigh_rows, weighing.residual_magnitudes, weighing.weighing_gradient),

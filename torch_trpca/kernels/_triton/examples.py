@@ -19,7 +19,7 @@ from .._fibers import (
     gather_points,
     gather_subtensor,
 )
-from .._image import laplacian, window_sum
+from .._image import window_sum
 from .._linalg import cholesky_qr, row_pairs
 from .._products import multi_mode_product, small_mode_product
 from .._regression import regress_rows
@@ -180,7 +180,6 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     low_mean: lambda draw: [(*_rows(draw), 0.3, 0.2)],
     rectangle_moments: lambda draw: [(draw.positive(_ROWS, _COLUMNS),)],
     window_sum: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 1, 2)],
-    laplacian: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 0.5)],
 }
 EXAMPLES = {function.__name__.lstrip("_"): (function, make) for function, make in _MAKERS.items()}
 

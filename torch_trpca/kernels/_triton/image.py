@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .launch import Declined, Plan, blocks_of, launch
-from .tiles import Matrix, Tile, along, broadcast, down, load, store, zeros
+from .tiles import Matrix, Tile, along, down, load, store, zeros
 
 _LARGEST_WINDOW = 256  # entries; for more, summing each axis apart is the quicker
 
@@ -13,18 +13,10 @@ _LARGEST_WINDOW = 256  # entries; for more, summing each axis apart is the quick
 def window_sum(x: Tensor, down: int, across: int) -> Plan[Tensor]:
     if min(down, across) < 0 or (2 * down + 1) * (2 * across + 1) > _LARGEST_WINDOW:
         raise Declined
-    return _filtered(_window_sum, x, down, across)
-
-
-def laplacian(x: Tensor, own: float) -> Plan[Tensor]:
-    return _filtered(_laplacian, x, float(own))
-
-
-def _filtered(kernel: object, x: Tensor, *args: object) -> Plan[Tensor]:
     height, width = x.shape[-2:]
     planes, blocks = x.reshape(-1, height, width), blocks_of(height, 16) * blocks_of(width, 64)
     out = x.new_empty(planes.shape)
-    yield launch(kernel, len(planes), blocks, planes, out, *args)
+    yield launch(_window_sum, len(planes), blocks, planes, out, down, across)
     return out.view(x.shape)
 
 
@@ -44,11 +36,3 @@ def _window_sum(block: Tile, x: Matrix, out: Matrix, rows: Tile, columns: Tile) 
                 x, tl.where(i < up, x.rows, i - up), tl.where(j < left, x.columns, j - left)
             )
     store(out, i, j, found - load(x, i, j))
-
-
-@triton.jit
-def _laplacian(block: Tile, x: Matrix, out: Matrix, own: Tile) -> None:
-    i, j = _place(block, x)
-    around = broadcast(x, tl.maximum(i - 1, 0), j) + broadcast(x, i + 1, j)
-    around += broadcast(x, i, tl.maximum(j - 1, 0)) + broadcast(x, i, j + 1)
-    store(out, i, j, (4 + own).to(around.dtype) * load(x, i, j) - around)

@@ -16,7 +16,8 @@ from ...kernels._statistics import count_nonzero, quantile, subsample
 # Levels are in squared spreads of the data.
 _FIRST, _HIGHEST, _LAST, _DECAY = 300, 1e4, 1e-2, 1.45
 _MOST_STEPS, _LEAST_PROGRESS = 100, 0.95  # the share of the hidden errors that two steps leave
-_FIRST_IN_TILES, _LAST_IN_TILES, _STEPS_IN_TILES = 0.25, 0.01, 12
+_FIRST_IN_TILES, _LAST_IN_TILES, STEPS_IN_TILES = 2.0, 0.001, 18
+_STEPS_PER_BASIS = 3
 _RECENT = 0.3  # the last tiling's share of the mean over tilings
 _SAMPLED = 1 << 16
 
@@ -69,12 +70,14 @@ class Interpolation:
                     break
         return k + 1
 
-    def refine_in_tiles(self, ordered: Sequence[bool]) -> None:
+    def refine_in_tiles(self, ordered: Sequence[bool], steps: int = STEPS_IN_TILES) -> None:
         """Go on in tiles along the ordered modes, so that each follows its own detail."""
-        bases = [None if o else learned_basis(self.fitted, mode) for mode, o in enumerate(ordered)]
         mean, self.dual = self.fitted, torch.zeros_like(self.dual)
-        for k in range(_STEPS_IN_TILES):
-            fall = (_LAST_IN_TILES / _FIRST_IN_TILES) ** (k / (_STEPS_IN_TILES - 1))
+        for k in range(steps):
+            if k % _STEPS_PER_BASIS == 0:  # of the detail, which is what is left to fill
+                detail = self.fitted.diff(dim=len(ordered) - ordered[::-1].index(True))
+                bases = [None if o else learned_basis(detail, m) for m, o in enumerate(ordered)]
+            fall = (_LAST_IN_TILES / _FIRST_IN_TILES) ** (k / (STEPS_IN_TILES - 1))
             self._step(_FIRST_IN_TILES * fall, math.inf, ridge_shrink_tiles, bases, k)
             mean = mean.lerp(self.fitted, _RECENT)
         self.fitted = mean

@@ -58,7 +58,7 @@ def fill(
 
     Raises:
         TypeError: x is not an array of real numbers, or an option has the wrong type.
-        ValueError: nothing is observed, an observed entry is infinite, or an option does not suit x.
+        ValueError: nothing is observed, an observed entry is infinite, or an option is unfit.
         MemoryError: x is too large to be held with its working copies.
 
     Warns:
@@ -125,8 +125,10 @@ def fill_array(
     wanted = None if wanted is None else wanted.to(source.device)
     fills = fill_dense(values[0], seen[0], wanted, layout, options, tick)
     kept = given.to(source.device, source.dtype).where(seen[0], math.nan)
-    parts = kept, fills.values.where(fills.filled, kept), fills.standard_error, fills.filled
-    return Picture(*[part.cpu().numpy() for part in (*parts, fills.outliers)]), fills
+    own, fitted, errors, filled, outliers = (
+        part.cpu().numpy() for part in (kept, fills.values.where(fills.filled, kept), *fills[1:4])
+    )
+    return Picture(own, fitted, errors, filled, outliers), fills
 
 
 def check_bounds(bounds: Any) -> tuple[float, float] | None:
@@ -149,13 +151,13 @@ def counting(shown: bool | None) -> Iterator[Callable[[], object]]:
         return
     from tqdm.auto import tqdm  # slow to import
 
-    options = {"disable": None, "leave": False} if shown is None else {}
-    with tqdm(desc="fill", unit=" steps", **options) as bar, every_second(bar.refresh):
+    bar = tqdm(desc="fill", unit=" steps", disable=False if shown else None, leave=bool(shown))
+    with bar, every_second(bar.refresh):
         yield bar.update
 
 
 def _flags_for(x: Any, flags: Any) -> Any:
-    """A Series of flags goes with a Series, or with a DataFrame's rows or columns, by its labels."""
+    """A Series of flags goes with a Series, or a DataFrame's rows or columns, by its labels."""
     if not is_instance(flags, "pandas", "Series"):
         return aligned(flags, x)
     if hasattr(x, "index") and flags.index.equals(x.index):

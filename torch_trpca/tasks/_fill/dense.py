@@ -73,7 +73,8 @@ def fill_dense(
             p.new_zeros(shape).index_copy_(axis, places, p) for p in (values, observed, wanted)
         )
         fills = _fill(*on_grid, layout=layout, options=options, tick=tick)
-        return Fills(*[part.index_select(axis, places) for part in fills[:4]], *fills[4:])  # type: ignore[arg-type]
+        own = {name: getattr(fills, name).index_select(axis, places) for name in fills._fields[:4]}
+        return fills._replace(**own)
     return _fill(values, observed, wanted, layout=layout, options=options, tick=tick)
 
 
@@ -152,9 +153,8 @@ def _fill_empty_slices(
     if (empty := ~seen & wanted.flatten(1).any(1)).any():
         errors[empty] = (found[seen].var(0, False) + errors[seen].square().mean(0)).sqrt()
         found[empty] = found[seen].mean(0)
-        warn(
-            f"no entry is observed in {named_slices(empty[None], mode)}, so the other slices' mean fills it"
-        )
+        slices = named_slices(empty[None], mode)
+        warn(f"no entry is observed in {slices}, so the other slices' mean fills it")
 
 
 def _held_out_error(form: StandardForm, filling: Filling, standard_errors: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ _SLIGHT = 0.1  # a change of slope over one unit
 
 
 class Root(NamedTuple):
-    """x = middle + d + bend · d² / 4, where d = t − zero is the root t less its value at the middle.
+    """x = middle + d + bend · d² / 4, where t is the root and d = t − zero.
 
     Each part broadcasts to x. Without a bend, t is x.
     """

@@ -14,8 +14,9 @@ from ...tensors._standard_form import slice_units
 from .dense import Fills
 from .root import Root
 
-_OUTLIER, _USUAL = 6.0, 0.999  # deviations; or what this share of the old entries stayed under
-_MOST_OUTLIERS, _ROWS_MEASURED = 3, 1024
+_OUTLIER, _USUAL = 4.0, 0.99  # deviations; or what this share of the old entries stayed under
+_MOST_OUTLIERS, _ROWS_MEASURED = 8, 1024
+_RIDGE, _PRECISION = 0.5, 1e-9
 _BLOCK = 1 << 21
 
 
@@ -43,11 +44,10 @@ class RowModel(NamedTuple):
         rooted = root.of(standard)[0]
         mean = rooted.mean(1, keepdim=True)
         covariance = (rooted - mean) @ (rooted - mean).T / len(x)
-        # The filled entries lack their own errors, which would make the columns seem too alike.
+        # The columns would seem too alike, since fills lack their errors and since rows are few.
         lost = (fills.standard_error.T / unit).nan_to_num().square().mean(1)
-        covariance.diagonal().add_(
-            lost * _LOST + _RIDGE * len(columns) / len(x) * _err(fills, unit) + 1e-9
-        )
+        unsure = (fills.held_out_error / unit[:, 0]).nan_to_num(1).square() * len(columns) / len(x)
+        covariance.diagonal().add_(lost + _RIDGE * unsure + _PRECISION)
         least = torch.where(((columns < 0) & trusted).any(1, True), -torch.inf, 0.0).to(columns)
         model = cls(offset, unit, root, mean, covariance, least, mean.new_zeros(()))
         some = slice(None, None, -(-len(x) // _ROWS_MEASURED))
@@ -71,6 +71,8 @@ class RowModel(NamedTuple):
         for _ in range(_MOST_OUTLIERS):  # one at a time, since each makes the others look wrong
             greatest, columns = surprises.max(1)
             rows = (greatest > self.bar).nonzero()[:, 0]
+            if not len(rows):
+                break
             trusted[rows, columns[rows]] = False
             fitted[rows], surprises[rows] = self._solved(centred[rows], trusted[rows])
         found = self.root.undone((fitted.T + self.mean)[None])[0] * self.unit + self.offset
@@ -82,10 +84,3 @@ class RowModel(NamedTuple):
         precision = self.covariance.where(shown[:, None] & shown[..., None], identity).inverse()
         weights = (precision @ centred.where(shown, 0)[..., None])[..., 0]
         return weights @ self.covariance, weights.abs() / precision.diagonal(0, 1, 2).sqrt()
-
-
-_LOST, _RIDGE = 0.0, 1.0
-
-
-def _err(fills, unit):
-    return (fills.held_out_error / unit[:, 0]).nan_to_num(1).square()

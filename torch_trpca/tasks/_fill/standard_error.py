@@ -77,7 +77,7 @@ def _log_distances(shown: Tensor, mode: int) -> tuple[Tensor, Tensor]:
 
 
 class ErrorModel:
-    """Fitted to the `errors` at some flat `places`, each of which stands for `weights` of the gaps."""
+    """Fitted to the `errors` at some flat `places`, which stand for `weights` of the gaps."""
 
     def __init__(self, evidence: Evidence, places: Tensor, errors: Tensor, weights: Tensor) -> None:
         shape, sizes = evidence.fitted.shape, errors.abs().double().clamp_min(_LEAST_ERROR)

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from ...kernels._statistics import count_nonzero
+from ...solvers._shrinkage.gaps import STEPS_IN_TILES
 from .held_out import hidden_importance
-from .interpolation import fill_smoothly
+from .interpolation import fill_locally
 from .scene_models import Model, scene_models
 
 _LEAST_HIDDEN = 30
-_WORTHWHILE = 0.98  # the share of the squared error that a model must get under
+_TRIAL_STEPS = 8  # in tiles, to compare models
+_WORTHWHILE = 0.95  # the share of the squared error that a model must get under
 # How far two models' errors may differ by luck. A copy or two of a hole is a small sample.
 _SCATTERED_LUCK, _HOLE_LUCK = 0.01, 0.3
 _LOST_SHARE = 0.05  # of the fullest slice
@@ -28,7 +30,7 @@ def predict(x: Tensor, known: Tensor, weights: Choice) -> Tensor:
     for model, weight in weights.items():
         prediction.add_(model(x, known).nan_to_num(0.5).clamp(0, 1), alpha=weight)
     if weights and not (informed := _informed(known)).all():
-        return fill_smoothly(prediction, informed)
+        return fill_locally(prediction, informed)
     return prediction
 
 
@@ -41,8 +43,10 @@ def _informed(known: Tensor) -> Tensor:
     return informed
 
 
-def fill_around(prediction: Tensor, x: Tensor, known: Tensor) -> Tensor:
-    return fill_smoothly(x - prediction, known).add_(prediction)
+def fill_around(
+    prediction: Tensor, x: Tensor, known: Tensor, steps: int = STEPS_IN_TILES
+) -> Tensor:
+    return fill_locally(x - prediction, known, steps).add_(prediction)
 
 
 def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
@@ -57,7 +61,10 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
         return {}
     luck = _SCATTERED_LUCK + _HOLE_LUCK * holes
     places = hidden.flatten().nonzero()[:, 0]
-    emphasis, plain = importance.take(places).sqrt(), fill_smoothly(x, known).take(places)
+    emphasis, plain = (
+        importance.take(places).sqrt(),
+        fill_locally(x, known, _TRIAL_STEPS).take(places),
+    )
     miss = (x.take(places) - plain) * emphasis
 
     def best_share(shift: Tensor) -> tuple[float, float]:
@@ -68,7 +75,7 @@ def choose_models(x: Tensor, trusted: Tensor, holes: float) -> Choice:
     shifts, errors = {}, {}
     least, misses = 1.0, 0
     for model in scene_models(x.shape, count_nonzero(known), holes):
-        filled = fill_around(predict(x, known, {model: 1}), x, known)
+        filled = fill_around(predict(x, known, {model: 1}), x, known, _TRIAL_STEPS)
         shifts[model] = (filled.take(places) - plain) * emphasis
         errors[model] = best_share(shifts[model])[1]
         misses = 0 if errors[model] < _WORTHWHILE * least else misses + 1
