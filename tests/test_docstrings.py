@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from tests.release import interface
-from torch_trpca import ConvergenceWarning, Result
-from torch_trpca.sklearn import RobustPCA
+from torch_trpca import ConvergenceWarning, Filled, Result
+from torch_trpca.sklearn import RobustImputer, RobustPCA
 from torch_trpca.tasks._background import BackgroundModel
 
-NAMES = interface.public_names() | {"RobustPCA": RobustPCA}
+NAMES = interface.public_names() | {"RobustImputer": RobustImputer, "RobustPCA": RobustPCA}
 CLASSES = [item for item in NAMES.values() if inspect.isclass(item)] + [BackgroundModel]
 METHODS = {
     f"{kind.__name__}.{name}": getattr(kind, name)
@@ -21,7 +21,7 @@ METHODS = {
     for name in interface.own_members(kind)
     if callable(getattr(kind, name)) and name != "extra_repr"
 }
-MADE_BY_SOLVERS = (Result, ConvergenceWarning)
+MADE_BY_SOLVERS = (Result, Filled, ConvergenceWarning)
 CALLED = {name: item for name, item in (NAMES | METHODS).items() if item not in MADE_BY_SOLVERS}
 SHAPE = re.compile(r"`\(.+\)`|('s|any|the) shape")
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.devices import spans
+from .._runtime.devices import constant, spans
 
 
 def cosine_basis(size: int, **options: Any) -> Tensor:
@@ -17,9 +17,17 @@ def cosine_basis(size: int, **options: Any) -> Tensor:
     return rows.to(**options)
 
 
+def mirrored(x: Tensor) -> Tensor:
+    """Lengthen the last axis a little, to a product of 2, 3 and 5, which an FFT is quick at."""
+    size = x.shape[-1]
+    odd = (3**a * 5**b for a in range(6) for b in range(5))
+    more = min(n << (-(-size // n) - 1).bit_length() for n in odd) - size
+    return torch.cat([x, x[..., size - more :].flip(-1)], -1) if more else x
+
+
 def to_cosines(x: Tensor) -> Tensor:
     """Transform the last axis, by one real FFT of its length (Makhoul 1980)."""
-    size, turns = x.shape[-1], _turns(x)
+    size, turns = x.shape[-1], constant(_turns, x.shape[-1], 1, like=x)
 
     def transformed(rows: Tensor) -> Tensor:
         half = torch.fft.rfft(torch.cat([rows[:, ::2], rows[:, 1::2].flip(1)], 1)) * turns
@@ -30,7 +38,7 @@ def to_cosines(x: Tensor) -> Tensor:
 
 def from_cosines(x: Tensor) -> Tensor:
     """Undo `to_cosines`."""
-    size, turns = x.shape[-1], 1 / _turns(x)
+    size, turns = x.shape[-1], constant(_turns, x.shape[-1], -1, like=x)
     count, evens = len(turns), (size + 1) // 2
 
     def restored(rows: Tensor) -> Tensor:
@@ -42,15 +50,14 @@ def from_cosines(x: Tensor) -> Tensor:
     return torch.cat([restored(rows) for rows in _blocks(x)]).view(x.shape)
 
 
-def _turns(x: Tensor) -> Tensor:
-    size = x.shape[-1]
-    steps = torch.arange(size // 2 + 1, dtype=x.dtype, device=x.device)
-    lengths = ((steps > 0).to(x.dtype) + 1).div(size).sqrt()
-    angles = steps * (-math.pi / 2 / size)
+def _turns(size: int, power: int, **options: Any) -> Tensor:
+    steps = torch.arange(size // 2 + 1, **options)
+    lengths = (((steps > 0).to(steps) + 1) / size) ** (power / 2)
+    angles = steps * (-power * math.pi / 2 / size)
     return torch.complex(lengths * angles.cos(), lengths * angles.sin())
 
 
 def _blocks(x: Tensor) -> list[Tensor]:
     """Runs of rows whose temporaries stay in the cache."""
     rows = x.reshape(-1, x.shape[-1])
-    return [rows[span] for span in spans(len(rows), rows.shape[1], x.device)]
+    return [rows[span] for span in spans(len(rows), rows.shape[1] // 2, x.device)]

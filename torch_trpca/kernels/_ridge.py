@@ -37,7 +37,8 @@ def _ridge_shrink(x: Tensor, level: Tensor, ordered: Sequence[bool], modes: int)
         constant(cosine_basis, size, like=x) if ordered[mode] else learned_basis(x, mode)
         for mode, size in enumerate(x.shape[1 : 1 + modes])
     ]
-    core = shrunk_core(_blockwise(x, bases), modes, ordered, lambda p: _gain(p, level))[0]
+    sharp = modes < len(ordered) and not any(ordered[:-1])
+    core = shrunk_core(_blockwise(x, bases), modes, ordered, lambda p: _gain(p, level, sharp))[0]
     return _blockwise(core, [basis.T for basis in bases])
 
 
@@ -57,7 +58,7 @@ def ridge_shrink_tiles(x: Tensor, level: Tensor, bases: Sequence[Tensor | None],
         if not axes:
             core = _blockwise(part, matrices)
             powers = _blockwise(core.square(), averages, last_first=True)
-            gains = _gain(powers.flatten(1), level).view_as(powers)
+            gains = _gain(powers.flatten(1), level, False).view_as(powers)
             core *= _blockwise(gains, [share.T for share in shares])
             return _blockwise(core, [matrix.T for matrix in matrices])
         axis, out = axes[0], torch.empty_like(part)
@@ -91,5 +92,8 @@ def _blockwise(x: Tensor, matrices: Sequence[Tensor], *, last_first: bool = Fals
 
 
 @formula
-def _gain(power: Tensor, level: Tensor) -> Tensor:
-    return power / (power + level[:, None])
+def _gain(power: Tensor, level: Tensor, sharp: bool) -> Tensor:
+    """A table's bins each hold many coefficients, so their powers can be trusted further."""
+    ratio = (power / level[:, None]).clamp_max(1e20)
+    ratio = ratio * ratio.sqrt().sqrt() if sharp else ratio
+    return ratio / (1 + ratio)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._runtime.devices import constant, upload
 from ._backends import fused
 from ._bins import GROWTH, SEASONAL_GROWTH, from_long_bins, tents, to_long_bins
-from ._cosines import cosine_basis, from_cosines, to_cosines
+from ._cosines import cosine_basis, from_cosines, mirrored, to_cosines
 from ._formulas import formula
 from ._products import contract_leading, large_product, mode_product, unfold
 
@@ -176,9 +176,11 @@ def shrunk_core(
     if not ordered[-1]:
         gains, binned = _gains(_mean_square(core.flatten(1, -2)).view(core.shape[:-1]), modes, gain)
         return core * gains.unsqueeze(-1), binned
-    core, growth = to_cosines(core), GROWTH if any(ordered[:-1]) else SEASONAL_GROWTH
+    size, growth = core.shape[-1], GROWTH if any(ordered[:-1]) else SEASONAL_GROWTH
+    core = to_cosines(mirrored(core))
     gains, binned = _gains(to_long_bins(core.square(), growth), modes, gain)
-    return from_cosines(core * from_long_bins(gains, core.shape[-1], growth)), binned.amax(1)
+    core = core * from_long_bins(gains, core.shape[-1], growth)
+    return from_cosines(core)[..., :size].contiguous(), binned.amax(1)
 
 
 def _iterated(basis: Tensor, rows: Tensor, level: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.devices import upload
+from .._runtime.devices import empty, spans, upload
 from ..kernels._statistics import count_nonzero
 
 _COPIED, _SCATTERED = 0.1, 0.04  # of the observed entries
@@ -23,8 +23,12 @@ def distances(marked: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     def behind(flags: Tensor) -> Tensor:
         return places - places.where(flags, -size - 1).cummax(-1).values
 
-    marked = marked.movedim(axis, -1).contiguous()
-    return behind(marked).movedim(-1, axis), behind(marked.flip(-1)).flip(-1).movedim(-1, axis)
+    marked = marked.movedim(axis, -1)
+    fibers = marked.reshape(-1, size)
+    before, after = empty((2, *fibers.shape), torch.int32, marked.device)
+    for span in spans(len(fibers), size, marked.device):
+        before[span], after[span] = behind(fibers[span]), behind(fibers[span].flip(1)).flip(1)
+    return before.view(marked.shape).movedim(-1, axis), after.view(marked.shape).movedim(-1, axis)
 
 
 def hidden_like(

@@ -3,12 +3,15 @@
 L then passes through the entries that it is shown, and a gap gets what they predict.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import spans
 from ...kernels._ridge import learned_basis, ridge_shrink, ridge_shrink_tiles
 from ...kernels._shrinkage import clipped_dual
 from ...kernels._statistics import count_nonzero, quantile, subsample
@@ -20,6 +23,20 @@ _FIRST_IN_TILES, _LAST_IN_TILES, STEPS_IN_TILES = 2.0, 0.001, 18
 _STEPS_PER_BASIS = 3
 _RECENT = 0.3  # the last tiling's share of the mean over tilings
 _SAMPLED = 1 << 16
+# A longer mode is filled in stretches, which stay in the cache and each have their own spectrum.
+STRETCH, _MARGIN = 1 << 15, 1 << 9
+
+
+class Probes(NamedTuple):
+    """Entries that are not shown, by their flat places, and the weights of their errors."""
+
+    places: Tensor
+    weights: Tensor
+
+    def before(self, stop: int, size: int) -> "Probes":
+        """Those that are left when the last mode is cut from `size` to `stop`."""
+        fibers, rows = self.places // size, self.places % size
+        return Probes((fibers * stop + rows)[rows < stop], self.weights[rows < stop])
 
 
 class Interpolation:
@@ -33,7 +50,7 @@ class Interpolation:
     def __init__(self, values: Tensor, shown: Tensor, tick: Callable[[], object] = bool) -> None:
         self._values, self._shown, self._tick = values.flatten(2), shown.flatten(2), tick
         sample, valid = subsample(values, _SAMPLED), subsample(shown, _SAMPLED)
-        middle = quantile(sample, 0.5, valid).nan_to_num(posinf=0)
+        self._middle = middle = quantile(sample, 0.5, valid).nan_to_num(posinf=0)
         sizes = (sample - middle).abs()
         spread = quantile(sizes, 0.9, valid & (sizes > 0))
         self._variance = spread.nan_to_num(posinf=1).square()
@@ -44,31 +61,56 @@ class Interpolation:
         self,
         ordered: Sequence[bool],
         modes: int,
-        *,
-        hidden: Tensor | None = None,
-        weights: Tensor | float = 1.0,
-        steps: int | None = None,
+        steps: int | Probes,
         clip: float = math.inf,
     ) -> int:
-        """Take so many `steps`, or go on while the errors at the `hidden` places fall. Count them.
+        """Take so many steps, or go on while the errors at some probes fall. Count them.
 
         The leading `modes` have bases. An ordered one takes turns between cosines and a learned
         basis, if there are entries enough to learn one. `clip`, in √level, bounds an entry's say.
         """
         count, shape = count_nonzero(self._shown), self.fitted.shape[1:]
-        unlearnable = [o and size**2 > count for o, size in zip(ordered, shape)]
+        cosines = [o and size**2 > count for o, size in zip(ordered, shape)]
         # The gaps' own pattern must not survive before they are filled.
         first = min(_HIGHEST, _FIRST * (self._shown.numel() / max(count, 1)) ** 2)
-        usual, losses = math.ceil(math.log(first / _LAST, _DECAY)), []
-        for k in range(steps or (usual + 1 if hidden is None else _MOST_STEPS)):
-            cosines = unlearnable if (usual - k) % 2 else ordered
-            self._step(_LAST * _DECAY ** (usual - k), clip, ridge_shrink, cosines, modes)
-            if hidden is not None:
-                errors = self._values.take(hidden) - self.fitted.take(hidden)
-                losses.append((errors.abs() * weights).sum())
-                if k >= usual and not losses[-1] < _LEAST_PROGRESS * losses[-3]:
-                    break
-        return k + 1
+        usual = math.ceil(math.log(first / _LAST, _DECAY))
+
+        def annealed(part: Interpolation, steps: int | Probes) -> int:
+            losses = []
+            for k in range(steps if isinstance(steps, int) else _MOST_STEPS):
+                turn = cosines if (usual - k) % 2 else ordered
+                part._step(_LAST * _DECAY ** (usual - k), clip, ridge_shrink, turn, modes)
+                if isinstance(steps, Probes):
+                    errors = part._values.take(steps.places) - part.fitted.take(steps.places)
+                    losses.append(errors.abs() @ steps.weights)
+                    if k >= usual and not losses[-1] < _LEAST_PROGRESS * losses[-3]:
+                        break
+            return k + 1
+
+        size = shape[-1]
+        if modes == len(shape) or size <= 1.5 * STRETCH:
+            return annealed(self, steps)
+        for own in spans(size, 1, self.fitted.device, STRETCH):
+            start, stop = max(own.start - _MARGIN, 0), min(own.stop + _MARGIN, size)
+            part = self._stretch(slice(start, stop))
+            steps = annealed(part, steps if isinstance(steps, int) else steps.before(stop, size))
+            for whole, found in ((self.fitted, part.fitted), (self.dual, part.dual)):
+                whole[..., own] = found[..., own.start - start : own.stop - start]
+        assert isinstance(steps, int)
+        return steps
+
+    def _stretch(self, rows: slice) -> Self:
+        """A fresh start on part of the last mode."""
+        part, shape = copy.copy(self), self.fitted.shape
+        values, part._shown = (
+            x.view(shape)[..., rows].contiguous() for x in (self._values, self._shown)
+        )
+        part.fitted, part.dual = (
+            self._middle.expand_as(values).contiguous(),
+            torch.zeros_like(values),
+        )
+        part._values, part._shown = values.flatten(2), part._shown.flatten(2)
+        return part
 
     def refine_in_tiles(self, ordered: Sequence[bool], steps: int = STEPS_IN_TILES) -> None:
         """Go on in tiles along the ordered modes, so that each follows its own detail."""

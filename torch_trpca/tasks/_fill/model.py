@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from ...kernels._ridge import TILE
-from ...solvers._shrinkage.gaps import Interpolation
+from ...solvers._shrinkage.gaps import Interpolation, Probes
 from ...tensors._holes import hidden_like
 from ...tensors._sampling import generator, others
 from ...tensors._standard_form import StandardForm
+from .gaussian import MOST_COLUMNS, regress
 from .root import Root
 from .screen import suspects
 from .standard_error import ErrorModel, Evidence, importance
 
-_OUTLIER, _GROSS = 6.0, 25.0  # standard errors
-_CLEAR_GAIN = 0.97  # the share of the loss that a plan must get under to replace the one before
+_OUTLIER, _GROSS = 5.0, 25.0  # standard errors
+_CLEAR_GAIN = 0.95  # the share of the loss that a plan must get under to replace the one before
+_BEYOND_MEANS = 0.97  # likewise, of the squared errors of the slices' means
 
 
 class Plan(NamedTuple):
@@ -103,17 +105,18 @@ class Filler:
 
     def _attempt(self, plan: Plan, shown: Tensor) -> Attempt:
         form, shown = self._form, shown & ~plan.outliers
-        fit = Interpolation(plan.root.of(self._values), shown, self._tick)
-        hidden = self._places if plan.steps is None else None
-        weights = self._weights * ~plan.outliers.take(self._places)
-        steps = fit.anneal(
-            form.ordered, form.based_modes, hidden=hidden, weights=weights, steps=plan.steps
-        )
+        values = plan.root.of(self._values)
+        fit = Interpolation(values, shown, self._tick)
+        probes = Probes(self._places, self._weights * ~plan.outliers.take(self._places))
+        steps = fit.anneal(form.ordered, form.based_modes, plan.steps or probes)
         if sum(o and size >= 2 * TILE for o, size in zip(form.ordered, form.shape)) >= 2:
             whole = fit.fitted  # tiles follow local detail, and the whole reaches across holes
             fit.refine_in_tiles(form.ordered)
             fit.fitted.lerp_(whole, 0.5)
-        evidence = Evidence(fit.fitted[0], fit.dual[0], shown[0], form.ordered)
+        least = None
+        if form.is_table and 1 < form.shape[0] <= MOST_COLUMNS:
+            least = regress(fit.fitted[0], values[0], shown[0], form.ordered[1])
+        evidence = Evidence(fit.fitted[0], fit.dual[0], shown[0], form.ordered, least)
         return Attempt(plan._replace(steps=steps), evidence)
 
     def _errors(self, attempt: Attempt) -> Tensor:
@@ -136,4 +139,4 @@ class Filler:
             means = (values * shown).sum(rest, True) / shown.sum(rest, True).clamp_min(1)
             losses.append((values - means).take(held.places).square() @ held.weights)
         least = torch.stack(losses).amin()
-        return bool((held.errors.square() @ held.weights < _CLEAR_GAIN * least) | (least == 0))
+        return bool((held.errors.square() @ held.weights < _BEYOND_MEANS * least) | (least == 0))

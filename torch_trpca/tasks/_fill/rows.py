@@ -1,23 +1,19 @@
-"""Filling new rows of a table, each by itself, under the model that filled the old ones.
-
-Along unordered rows, that model is a Gaussian in the columns' roots, and a fill is its mean.
-"""
+"""Filling new rows of a table, each by itself, under the Gaussian that filled the old ones."""
 
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import spans
 from ...kernels._statistics import quantile
 from ...tensors._standard_form import slice_units
 from .dense import Fills
+from .gaussian import blocks, conditioned
 from .root import Root
 
 _OUTLIER, _USUAL = 4.0, 0.99  # deviations; or what this share of the old entries stayed under
 _MOST_OUTLIERS, _ROWS_MEASURED = 8, 1024
 _RIDGE, _PRECISION = 0.5, 1e-9
-_BLOCK = 1 << 21
 
 
 class RowModel(NamedTuple):
@@ -52,16 +48,17 @@ class RowModel(NamedTuple):
         model = cls(offset, unit, root, mean, covariance, least, mean.new_zeros(()))
         some = slice(None, None, -(-len(x) // _ROWS_MEASURED))
         centred, seen = (rooted - mean).T[some], trusted.T[some]
-        surprises = torch.cat([model._solved(centred[s], seen[s])[1] for s in model._blocks(seen)])
+        surprises = torch.cat(
+            [model._solved(centred[s], seen[s])[1] for s in blocks(len(seen), covariance)]
+        )
         usual = quantile(surprises.flatten(), _USUAL, seen.flatten()).nan_to_num(posinf=0)
         return model._replace(bar=usual.clamp_min(_OUTLIER))
 
     def filled(self, x: Tensor, replaces: bool) -> Tensor:
         """Rows, `(n, d)`, with their NaN filled. Outliers have no say, and may be replaced."""
-        return torch.cat([self._filled(x[span], replaces) for span in self._blocks(x)])
-
-    def _blocks(self, rows: Tensor) -> list[slice]:
-        return spans(len(rows), self.covariance.numel(), rows.device, _BLOCK)
+        return torch.cat(
+            [self._filled(x[span], replaces) for span in blocks(len(x), self.covariance)]
+        )
 
     def _filled(self, x: Tensor, replaces: bool) -> Tensor:
         observed = ~x.isnan()
@@ -80,7 +77,6 @@ class RowModel(NamedTuple):
 
     def _solved(self, centred: Tensor, shown: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's mean given what is shown, and how far those entries lie from theirs."""
-        identity = torch.eye(len(self.covariance)).to(centred)
-        precision = self.covariance.where(shown[:, None] & shown[..., None], identity).inverse()
-        weights = (precision @ centred.where(shown, 0)[..., None])[..., 0]
-        return weights @ self.covariance, weights.abs() / precision.diagonal(0, 1, 2).sqrt()
+        precision, weights = conditioned(self.covariance, centred, shown)
+        deviations = precision.diagonal(0, 1, 2).where(shown, 1).sqrt()
+        return weights @ self.covariance, weights.abs() / deviations

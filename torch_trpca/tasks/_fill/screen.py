@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...solvers._shrinkage.gaps import Interpolation
+from ...solvers._shrinkage.gaps import Interpolation, Probes
 from ...solvers._shrinkage.hidden import GAUSSIAN_MEDIAN
 from ...tensors._entries import Entries
 from ...tensors._sampling import generator
@@ -25,7 +25,7 @@ def suspects(form: StandardForm, values: Tensor, seed: int, tick: Callable[[], o
     places = entries.positions[entries.valid[0]]
     shown = form.observed.flatten().index_fill(0, places, False).view_as(values)
     fit = Interpolation(values, shown, tick)
-    fit.anneal(form.ordered, form.based_modes, hidden=places, clip=_CLIP)
+    fit.anneal(form.ordered, form.based_modes, Probes(places, values.new_ones(len(places))), _CLIP)
     sizes = (values - fit.fitted).abs_()
     logs = entries.of(sizes).clamp_min(_PRECISION).log()
     by_slice = torch.zeros_like(form.steps, dtype=logs.dtype)

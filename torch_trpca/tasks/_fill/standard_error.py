@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     dual: Tensor
     shown: Tensor
     ordered: Sequence[bool]
+    least: Tensor | None  # deviations that a model gives, which leave out its own faults
 
     def clues(self) -> Iterator[tuple[Tensor, bool]]:
         """Each broadcasts to the data, and comes with whether it can only make an entry harder."""
@@ -134,7 +135,8 @@ class ErrorModel:
             logs += (clue - mean) * slope
         for mode, terms in enumerate(self._slices):
             logs += terms.view(-1, *[1] * (logs.ndim - 1 - mode))
-        return logs.exp_().mul_(self._scale)
+        found = logs.exp_().mul_(self._scale)
+        return found if evidence.least is None else found.maximum(evidence.least)
 
 
 def _around(x: Tensor, mode: int, is_ordered: bool) -> Tensor:
