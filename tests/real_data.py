@@ -3,6 +3,7 @@
 import itertools
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -180,3 +181,39 @@ def agreement(x, first, second):
     distance = np.sqrt(np.mean(np.square(low - other))) / low.std() / first.uncertainty
     most = max(np.count_nonzero(sparse), np.count_nonzero(others))
     return distance, np.count_nonzero((sparse != 0) & (others != 0)) / most
+
+
+class Gappy(NamedTuple):
+    """x has NaN for gaps. Each of `kinds` marks some whose truth is known."""
+
+    x: np.ndarray
+    truth: np.ndarray
+    kinds: list
+    unit: np.ndarray | float = 1.0
+    power: int = 2
+
+    def errors(self, filled):
+        sizes = np.abs((filled - self.truth) / self.unit) ** self.power
+        return [float(sizes[kind].mean() ** (1 / self.power)) for kind in self.kinds]
+
+
+def gappy(name):
+    """A series or a field, with the gaps and the score that its source uses."""
+    data = np.load(next(DATA.glob(f"*/{name}.npz")))
+    truth = data["x"]
+    if name == "air_quality":
+        kinds = [data["kind"] == kind for kind in (1, 2, 3)]
+        return Gappy(np.where(data["kind"] > 0, np.nan, truth), truth, kinds, np.nanstd(truth, 0))
+    x = data["given"] if "given" in data else np.where(data["hidden"], np.nan, truth)
+    if name == "aqi36":
+        return Gappy(x, truth, [data["hidden"] & data["test_rows"][:, None]], power=1)
+    return Gappy(x, truth, [np.isnan(x) & (np.nan_to_num(truth) != 0)])
+
+
+def shuffled_table(table, dirty, seed):
+    """With a fifth of it hidden, and if `dirty` with 3% of it off by eight deviations."""
+    rng = np.random.default_rng(seed)
+    truth, unit = rng.permutation(table), table.std(0) + 1e-12
+    hidden = rng.random(truth.shape) < 0.2
+    gross = (rng.random(truth.shape) < 0.03) * rng.choice([-8, 8], truth.shape) * unit
+    return Gappy(np.where(hidden, np.nan, truth + dirty * gross), truth, [hidden], unit)

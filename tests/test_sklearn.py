@@ -11,21 +11,22 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from tests.problems import sensor_table
-from torch_trpca.sklearn import RobustPCA
+from tests.problems import rms, sensor_table
+from torch_trpca.sklearn import RobustImputer, RobustPCA
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 
 # SciPy reads its variable at import, and without it scikit-learn would skip a check.
 CHECKS = """
 from sklearn.utils import estimator_checks as checks
-from torch_trpca.sklearn import RobustPCA
+from torch_trpca.sklearn import RobustImputer, RobustPCA
 
-outcomes = checks.check_estimator(RobustPCA())
-assert {outcome["status"] for outcome in outcomes} == {"passed"}
-checks.check_set_output_transform_pandas("RobustPCA", RobustPCA())
-checks.check_transformer_get_feature_names_out_pandas("RobustPCA", RobustPCA())
-checks.check_dataframe_column_names_consistency("RobustPCA", RobustPCA())
+for kind in (RobustImputer, RobustPCA):
+    outcomes = checks.check_estimator(kind())
+    assert {outcome["status"] for outcome in outcomes} == {"passed"}
+    checks.check_set_output_transform_pandas(kind.__name__, kind())
+    checks.check_transformer_get_feature_names_out_pandas(kind.__name__, kind())
+    checks.check_dataframe_column_names_consistency(kind.__name__, kind())
 """
 
 
@@ -78,3 +79,23 @@ def test_abnormal_samples_score_lowest():
 def test_an_impossible_number_of_components_is_explained(count):
     with pytest.raises(ValueError, match="from 1 to 24"):
         RobustPCA(count).fit(sensor_table(30)[0])
+
+
+@pytest.mark.parametrize("shape", [(400, 12), (60, 100)], ids=str)
+def test_the_imputer_fills_new_rows_in_spite_of_their_outliers(shape):
+    table, truth = (part.to_numpy() for part in sensor_table(*shape, noise=0.05, spikes=0.02))
+    new = np.arange(len(table)) % 4 == 0
+    kept = RobustImputer().fit(table[~new]).transform(table[new])
+    gaps = np.isnan(table[new])
+    assert np.array_equal(kept[~gaps], table[new][~gaps])
+    assert rms((kept - truth[new])[gaps]) < 2 * 0.05
+    replaced = RobustImputer(outliers="replace").fit(table[~new]).transform(table[new])
+    assert rms(replaced - truth[new]) < 2 * 0.05
+
+
+def test_the_imputer_fills_an_empty_feature_with_zero_and_an_empty_sample_with_the_usual():
+    table = sensor_table(200, 6, noise=0.05, spikes=0)[0].assign(s2=np.nan)
+    with pytest.warns(UserWarning, match="filled with 0: s2"):
+        imputer = RobustImputer().fit(table)
+    found = imputer.transform(table[:1] * np.nan)[0]
+    np.testing.assert_allclose(found, table.mean().fillna(0), atol=0.5)

@@ -92,7 +92,7 @@ def test_a_csv_keeps_its_dialect_and_all_that_is_no_number(tmp_path, encoding):
     filled = pandas.read_csv(io.StringIO(found), sep=";", decimal=",", skiprows=2, nrows=200)
     assert list(filled["time"]) == list(SENSORS.index.strftime("%d.%m.%Y %H:%M"))
     assert set(filled["Notiz"]) == {"prüfen; bald"}
-    assert list(np.flatnonzero(filled.isna().any(axis=1))) == [7]
+    assert not filled.isna().any(axis=None)
 
 
 def test_columns_of_text_go_back_as_numpy_reads_them(tmp_path):

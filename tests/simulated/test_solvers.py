@@ -229,3 +229,21 @@ def test_new_slices_are_fitted_scored_and_drawn(name, where, figures):
     assert int(result.slice_scores(new).argmax()) == 2
     assert fit.slice_scores(truth[:24]).device == DEVICE
     assert "Rank" in result.plot(new).get_suptitle()
+
+
+@pytest.mark.parametrize("shape", [(300, 5), (3, 64, 66), (12, 10, 9)], ids=str)
+@pytest.mark.parametrize("where", ["device", "host"])
+def test_gaps_are_filled(shape, where):
+    truth = sum(
+        torch.sin(index / 7) for index in torch.meshgrid(*map(torch.arange, shape), indexing="ij")
+    )
+    x, options = placed(where, truth, {"mask": random_mask(shape, 0.2)}, None)
+    found = trpca.fill(x, smooth=len(shape) == 2 or shape[0] == 3, **options).values
+    assert found.device == x.device
+    assert relative_error(found.cpu(), truth) < 0.02
+
+
+def test_unordered_rows_are_filled():
+    truth = planted_tucker((200, 12), 2).low_rank.to_dense()
+    found = trpca.fill(truth.to(DEVICE), mask=random_mask(truth.shape, 0.2).to(DEVICE)).values
+    assert relative_error(found.cpu(), truth) < 0.01

@@ -77,3 +77,15 @@ def test_two_modes_are_needed(modes):
     with pytest.raises(ValueError, match="two different modes"):
         trpca.decompose(x, 1).plot(x, modes=modes)
     assert pyplot.get_fignums() == []
+
+
+def test_a_narrow_table_is_drawn_as_series_each_on_its_own_scale():
+    table, truth = (part * 10.0 ** np.arange(12) for part in sensor_table(200, 12, spikes=0.01))
+    result = trpca.ShrinkageTucker(smooth=True)(table)
+    figure, low_rank = result.plot(table), result.split(table)[0]
+    assert "History" in panels(figure)
+    for name in table:
+        (panel,) = (axes for axes in figure.get_axes() if axes.get_title("left") == name)
+        (line,) = (line for line in panel.lines if line.get_label() == "low rank")
+        np.testing.assert_allclose(line.get_ydata()[::2], low_rank[name])
+        assert np.ptp(panel.get_ylim()) < 2 * np.ptp(truth[name])

@@ -16,8 +16,9 @@ _LEAST_SLICES, _LEAST_COLUMNS = 9, 32  # of a tensor's mode, and of a matrix's s
 # The distance between neighbours, over that between far slices. A long mode has no other basis to
 # lose by, so a faint order is enough.
 _ALIKE, _FAINTLY_ALIKE = 0.5, 0.9
+_CAP = 3.0  # usual distances
 _SHORT_SEASONS = 12  # a longer one makes neighbours alike
-_LEAST_ENTRIES, _MOST_JUMP = 8, 2.0  # that measure a slice; in its units
+_LEAST_ENTRIES, _MOST_JUMP = 16, 3.0  # that measure a slice; in its units
 
 
 def check_smooth(smooth: Any) -> Smooth:
@@ -58,28 +59,30 @@ def _is_ordered(values: Tensor, observed: Tensor, mode: int) -> bool:
     rows = slice(None, None, -(-x.numel() // _SAMPLED))
 
     def distances(lags: Iterable[int]) -> tuple[Tensor, Tensor]:
-        """Each fiber's sum and count of them. The root keeps outliers from deciding."""
+        """Between entries so far apart, and whether both were seen, as a row for each fiber."""
         pairs = [(slice(lag, None), slice(None, -lag)) for lag in lags]
         both = torch.cat([seen[a][rows] & seen[b][rows] for a, b in pairs])
-        sizes = torch.cat([x[a][rows] - x[b][rows] for a, b in pairs]).abs().sqrt()
-        return (sizes * both).sum(0), both.sum(0)
+        return torch.cat([x[a][rows] - x[b][rows] for a, b in pairs]).abs().T, both.T
 
-    total, count = distances(size * eighths // 8 for eighths in range(2, 7))
-    far = total / count
+    far, valid = (part.contiguous() for part in distances(size * k // 8 for k in range(2, 7)))
+    # The cap and the root keep outliers from deciding.
+    cap = _CAP * quantile(far, 0.5, valid & (far > 0)).unsqueeze(1)
+    usual = (far.minimum(cap).sqrt() * valid).sum(1, True) / valid.sum(1, True)
 
     def likeness(lag: int) -> Tensor:
-        total, count = distances([lag])
-        return ((total / far).where(far > 0, 0).sum() / (count * (far > 0)).sum()).square()
+        near, both = distances([lag])
+        both = both & (usual > 0)
+        return ((near.minimum(cap).sqrt() / usual).where(both, 0).sum() / both.sum()).square()
 
-    lags = range(1, 1 + (min(_SHORT_SEASONS, size // 8) if is_long else 1))
-    alike = torch.stack(list(map(likeness, lags))) < (_FAINTLY_ALIKE if is_long else _ALIKE)
-    return bool(alike.any() & ~_changes_unit(x[: _SAMPLED // x.shape[1]], seen))
+    if is_long:
+        lags = range(1, 1 + min(_SHORT_SEASONS, size // 8))
+        return bool((torch.stack(list(map(likeness, lags))) < _FAINTLY_ALIKE).any())
+    return bool((likeness(1) < _ALIKE) & ~_changes_unit(x, seen))
 
 
 def _changes_unit(x: Tensor, seen: Tensor) -> Tensor:
     """Whether the slices are runs of different quantities, such as 20 in °C and 20 in Pa."""
-    seen = seen[: len(x)]
-    low, middle, high = (quantile(x, share, seen) for share in (0.1, 0.5, 0.9))
+    low, middle, high = (quantile(x, share, seen) for share in (0.25, 0.5, 0.75))
     units = high - low
     measured = (seen.sum(1) >= _LEAST_ENTRIES) & (units > 0)
     jumps = (middle.diff().abs() + units.diff().abs()) / units[1:].minimum(units[:-1])

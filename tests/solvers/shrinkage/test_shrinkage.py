@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 import torch_trpca as trpca
 from tests import real_data as real
@@ -122,3 +123,59 @@ def test_seeds_and_back_ends_agree():
         distance, shared = real.agreement(x, first, other)
         assert distance < 2
         assert shared > 0.8
+
+
+def smooth_field(shape, widths):
+    truth = gaussian_filter(np.random.default_rng(0).normal(size=shape), widths)
+    return (truth / truth.std()).astype("f4")
+
+
+@pytest.mark.parametrize(
+    ("shape", "widths", "modes"),
+    [
+        ((2000, 6), (8, 0), (0,)),
+        ((6, 2000), (0, 8), (1,)),
+        ((90, 120), (5, 5), (0, 1)),
+        ((400, 40), (0, 4), (1,)),
+        ((30, 40, 36), (0, 4, 4), (1, 2)),
+        ((700, 20, 3), (6, 3, 0), (0, 1)),
+    ],
+    ids=str,
+)
+def test_ordered_modes_are_found_and_average_the_noise_away(shape, widths, modes):
+    truth, rng = smooth_field(shape, widths), np.random.default_rng(1)
+    x = truth + 0.3 * rng.normal(size=shape) + 8 * (rng.random(shape) < 0.03)
+    mask = rng.random(shape) < 0.8
+    mask.swapaxes(0, modes[0])[10] = False
+    found, named = (ShrinkageTucker(smooth=smooth)(x, mask=mask) for smooth in (True, modes))
+    assert torch.equal(found.low_rank.to_dense(), named.low_rank.to_dense())
+    assert found.converged
+    assert error(found, truth) < 0.7 * 0.3
+
+
+@pytest.mark.parametrize(("shape", "modes"), [((200, 5), (0,)), ((16, 18, 20), (0, 2))], ids=str)
+def test_smooth_fixed_steps_are_batched_compiled_and_differentiated(shape, modes):
+    widths = [3 * (mode in modes) for mode in range(len(shape))]
+    truth = torch.from_numpy(smooth_field((2, *shape), (0, *widths))).double()
+    noise = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
+    x, solver = (
+        (truth + 0.3 * noise).requires_grad_(),
+        ShrinkageTucker(smooth=modes, tol=None, max_iter=16),
+    )
+
+    def fitted(x):
+        return solver(x, batch_dims=1).low_rank.to_dense()
+
+    found = fitted(x)
+    assert rms((found - truth).detach().numpy()) < 0.7 * 0.3
+    torch.testing.assert_close(torch.compile(fitted, fullgraph=True, backend="aot_eager")(x), found)
+    (gradient,) = torch.autograd.grad((found * truth).sum(), x)
+    with torch.no_grad():
+        change = (fitted(x + 1e-7 * noise) - fitted(x - 1e-7 * noise)) / 2e-7
+    assert float((gradient * noise).sum()) == pytest.approx(float((change * truth).sum()), rel=1e-3)
+
+
+@pytest.mark.parametrize("smooth", [0, "time", (-1,), True])
+def test_smooth_is_checked(smooth):
+    with pytest.raises((TypeError, ValueError), match="smooth"):
+        ShrinkageTucker(smooth=smooth, tol=None)

@@ -139,3 +139,19 @@ def test_the_facade(real_data):
     clean = real.picture("facade.bmp")
     for mask, least in ((central_hole(clean.shape), 24), (random_mask((256, 256, 1), 0.7), 25.5)):
         assert psnr(restore(clean * mask, mask=mask), clean, ~mask[..., 0]) > least
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_one_pixel_in_a_hundred_does_as_well_as_a_gaussian_mean(channels):
+    clean = demo_clip(1, 240, 320).frames[0] / 255
+    mask = random_mask((240, 320, channels), 0.99).expand_as(clean)
+    means = (
+        np.divide(
+            *(
+                scipy.ndimage.gaussian_filter(p.double(), (s, s, 0), truncate=12)
+                for p in (clean * mask, mask)
+            )
+        )
+        for s in (3, 4, 6, 8, 12)
+    )
+    assert psnr(restore(clean * mask, mask=mask), clean) > max(psnr(m, clean) for m in means)

@@ -22,7 +22,7 @@ _MOST_STEPS, _LEAST_PROGRESS = 100, 0.95  # the share of the hidden errors that 
 _FIRST_IN_TILES, _LAST_IN_TILES, STEPS_IN_TILES = 2.0, 0.001, 18
 _STEPS_PER_BASIS = 3
 _RECENT = 0.3  # the last tiling's share of the mean over tilings
-_SAMPLED = 1 << 16
+_SAMPLED, _LEAST_SPREAD = 1 << 16, 1e-3
 # A longer mode is filled in stretches, which stay in the cache and each have their own spectrum.
 STRETCH, _MARGIN = 1 << 15, 1 << 9
 
@@ -53,7 +53,7 @@ class Interpolation:
         self._middle = middle = quantile(sample, 0.5, valid).nan_to_num(posinf=0)
         sizes = (sample - middle).abs()
         spread = quantile(sizes, 0.9, valid & (sizes > 0))
-        self._variance = spread.nan_to_num(posinf=1).square()
+        self._variance = spread.nan_to_num(posinf=_LEAST_SPREAD).square()
         self.fitted = middle.expand_as(values).contiguous()
         self.dual = torch.zeros_like(values)
 
