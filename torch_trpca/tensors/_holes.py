@@ -9,7 +9,7 @@ from torch import Tensor
 from .._runtime.devices import empty, spans, upload
 from ..kernels._statistics import count_nonzero
 
-_COPIED, _SCATTERED = 0.1, 0.04  # of the observed entries
+_COPIED, _SCATTERED = 0.2, 0.04  # of the observed entries
 _LEAST_SCATTERED, _MOST_SCATTERED = 20, 1 << 16
 _ARENA, _PLACEMENTS = 1 / 3, 24
 _BLOCK, _LEAST_BLOCKS = 4, 3  # a block's side, in gaps; blocks in the arena

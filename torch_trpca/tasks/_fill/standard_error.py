@@ -1,6 +1,7 @@
 """How large a fill's error is, learned from the errors on hidden entries.
 
-Its logarithm is linear in some clues to how hard an entry is, plus a term for each slice.
+Its logarithm is linear in some clues to how hard an entry is, plus a term for each column
+of a table.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ _FEW, _RARE = (
     1e-3,
 )  # hidden entries, which cannot stand for many gaps; gaps, where there are none
 _STEPS, _MOST_RATIO = 10, 8.0
-_PRIOR = 20.0  # hidden entries' worth of belief that a clue or a slice changes nothing
+_PRIOR = 20.0  # hidden entries' worth of belief that a clue or a column changes nothing
 _LEAST_HIDDEN, _LEAST_ERROR, _LEAST_VARIATION = 5, 1e-7, 0.05
 # Hidden errors come in clumps, so there are fewer lessons in them than it seems: the clues get less
 # trust than they earn, and more errors than nine in ten are covered.
@@ -82,7 +83,8 @@ class ErrorModel:
 
     def __init__(self, evidence: Evidence, places: Tensor, errors: Tensor, weights: Tensor) -> None:
         shape, sizes = evidence.fitted.shape, errors.abs().double().clamp_min(_LEAST_ERROR)
-        self._slices = [sizes.new_zeros(size) for size in shape]
+        is_table = len(shape) == 2 and not evidence.ordered[0]
+        self._by_column = sizes.new_zeros(shape[0] if is_table else 1)
         self._means = self._slopes = sizes[:0]
         self._scale = sizes.new_ones(())  # the data's own spread
         if len(places) < _LEAST_HIDDEN:
@@ -92,17 +94,15 @@ class ErrorModel:
         clues = torch.stack([clue for clue, _ in found], 1).double()
         self._means, deviations = clues.mean(0), clues.std(0).clamp_min(_LEAST_VARIATION)
         clues = (clues - self._means) / deviations
-        unordered = {k: own for k, own in enumerate(index) if not evidence.ordered[k]}
+        columns = index[0] * is_table
         rising = upload(np.array([rises for _, rises in found]), clues.device)
-        slopes = _TRUST * self._fit(sizes, clues, rising, unordered)
-        logs = clues @ slopes + sum(terms[own] for terms, own in zip(self._slices, index))
+        slopes = _TRUST * self._fit(sizes, clues, rising, columns)
+        logs = clues @ slopes + self._by_column[columns]
         ratios, order = (sizes / logs.exp()).sort()
         below = weights[order].cumsum(0) < _COVERED * weights.sum()
         self._slopes, self._scale = slopes / deviations, ratios[below[:-1].sum()] / _DEVIATIONS
 
-    def _fit(
-        self, sizes: Tensor, clues: Tensor, rising: Tensor, slices: dict[int, Tensor]
-    ) -> Tensor:
+    def _fit(self, sizes: Tensor, clues: Tensor, rising: Tensor, columns: Tensor) -> Tensor:
         """Fisher scoring for the scale of a Laplace distribution. Return the clues' slopes."""
         logs, slopes = sizes.mean().log().expand_as(sizes), torch.zeros_like(clues[0])
         used, prior = torch.ones_like(rising), torch.full_like(slopes, _PRIOR).diag()
@@ -118,14 +118,12 @@ class ErrorModel:
             used = used & ~(rising & (new < 0))
             slopes, logs = new * used, logs + clues @ (new * used - slopes)
             logs = logs + excess().mean()
-            for mode, own in slices.items():
-                terms = self._slices[mode]
-                total, count = (
-                    torch.zeros_like(terms).index_add_(0, own, part)
-                    for part in (excess(), torch.ones_like(logs))
-                )
-                step = (total - _PRIOR * terms) / (count + _PRIOR)
-                self._slices[mode], logs = terms + step, logs + step[own]
+            total, count = (
+                torch.zeros_like(self._by_column).index_add_(0, columns, part)
+                for part in (excess(), torch.ones_like(logs))
+            )
+            step = (total - _PRIOR * self._by_column) / (count + _PRIOR)
+            self._by_column, logs = self._by_column + step, logs + step[columns]
         return slopes
 
     def standard_errors(self, evidence: Evidence) -> Tensor:
@@ -133,8 +131,7 @@ class ErrorModel:
         logs = torch.zeros_like(evidence.fitted)
         for slope, mean, (clue, _) in zip(self._slopes, self._means, evidence.clues()):
             logs += (clue - mean) * slope
-        for mode, terms in enumerate(self._slices):
-            logs += terms.view(-1, *[1] * (logs.ndim - 1 - mode))
+        logs += self._by_column.view(-1, *[1] * (logs.ndim - 1))
         found = logs.exp_().mul_(self._scale)
         return found if evidence.least is None else found.maximum(evidence.least)
 
