@@ -55,6 +55,7 @@ nav:
   - Start:
       - Overview: index.md
       - examples.md
+      - fill.md
       - solvers.md
       - notebook.md
   - Methods: [rings.md, tubal.md, streams.md, tasks.md, papers.md]

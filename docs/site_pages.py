@@ -6,9 +6,10 @@ from mkdocs.structure.files import File
 
 import torch_trpca
 
-# Users construct neither of these classes, and the second has no public name.
+# Users construct none of these classes, and the last has no public name.
 _NO_CONSTRUCTOR = "    options: {merge_init_into_class: false, heading_level: %d}"
 _ALSO_ON_PAGE = {
+    "Filled": _NO_CONSTRUCTOR % 1,
     "Result": _NO_CONSTRUCTOR % 1,
     "fit_background": f"\n::: torch_trpca.tasks._background.BackgroundModel\n{_NO_CONSTRUCTOR % 2}",
 }

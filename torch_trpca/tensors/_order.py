@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels._statistics import quantile
+from ..kernels._statistics import count_nonzero, quantile
 from ._checks import check_integer
 
 Smooth = bool | tuple[int, ...]
@@ -16,6 +16,7 @@ _LEAST_SLICES, _LEAST_COLUMNS = 9, 32  # of a tensor's mode, and of a matrix's s
 # The distance between neighbours, over that between far slices. A long mode has no other basis to
 # lose by, so a faint order is enough.
 _ALIKE, _FAINTLY_ALIKE = 0.5, 0.9
+_RUN = 5  # slices
 _CAP = 3.0  # usual distances
 _SHORT_SEASONS = 12  # a longer one makes neighbours alike
 _LEAST_ENTRIES, _MOST_JUMP = 16, 3.0  # that measure a slice; in its units
@@ -74,17 +75,22 @@ def _is_ordered(values: Tensor, observed: Tensor, mode: int) -> bool:
         both = both & (usual > 0)
         return ((near.minimum(cap).sqrt() / usual).where(both, 0).sum() / both.sum()).square()
 
-    if is_long:
-        lags = range(1, 1 + min(_SHORT_SEASONS, size // 8))
-        return bool((torch.stack(list(map(likeness, lags))) < _FAINTLY_ALIKE).any())
-    return bool((likeness(1) < _ALIKE) & ~_changes_unit(x, seen))
+    may_be_columns = values.ndim == 2 and mode == 1 and len(values) >= _LEAST_COLUMNS
+    lags, most = range(1, 2), _ALIKE
+    if is_long and not may_be_columns:
+        lags, most = range(1, 1 + min(_SHORT_SEASONS, size // 8)), _FAINTLY_ALIKE
+    alike = (torch.stack(list(map(likeness, lags))) < most).any()
+    return bool(alike & ~_changes_unit(x[: _SAMPLED // _LEAST_ENTRIES], seen))
 
 
 def _changes_unit(x: Tensor, seen: Tensor) -> Tensor:
     """Whether the slices are runs of different quantities, such as 20 in °C and 20 in Pa."""
+    seen = seen[: len(x)]
     low, middle, high = (quantile(x, share, seen) for share in (0.25, 0.5, 0.75))
-    units = high - low
-    measured = (seen.sum(1) >= _LEAST_ENTRIES) & (units > 0)
+    measured = (seen.sum(1) >= _LEAST_ENTRIES) & (high > low)
+    if count_nonzero(measured) <= _RUN:
+        return measured.new_zeros(())
+    # A slice or two of outliers is no run.
+    middle, units = (quantile(p[measured].unfold(0, _RUN, 1), 0.5) for p in (middle, high - low))
     jumps = (middle.diff().abs() + units.diff().abs()) / units[1:].minimum(units[:-1])
-    pairs = measured[1:] & measured[:-1]
-    return jumps.where(pairs, 0).sum() > _MOST_JUMP * pairs.sum()
+    return jumps.mean() > _MOST_JUMP

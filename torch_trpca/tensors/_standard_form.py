@@ -92,10 +92,12 @@ class StandardForm:
         self.is_table = is_long and set(ordered) <= {longest}
         if is_long:
             self._reorder([*others(modes, longest), longest])
-        if self.is_table:
+        # A wide matrix's own columns are in the second mode here.
+        columns = int(len(shape) == 2 and longest == 1 and shape[0] >= _LEAST_ROWS)
+        columns *= 1 not in ordered
+        self.has_columns_first = self.is_table and not columns
+        if self.is_table or columns:
             self.values, self.observed = self.values.flatten(1, -2), self.observed.flatten(1, -2)
-            columns = int(len(shape) == 2 and longest == 1 and shape[0] >= _LEAST_ROWS)
-            columns *= not ordered
             ones = self.values.new_ones((source.batch, self.values.shape[2 - columns]))
             self._units = [Units(ones, ones, 0 * ones)]
             self._units.insert(columns, slice_units(*self._fibers(columns)))

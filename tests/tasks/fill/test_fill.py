@@ -103,10 +103,11 @@ def test_outliers_have_no_say_and_can_be_replaced(rng, size):
     assert np.array_equal(replaced.standard_error > 0, gaps | replaced.outliers)
 
 
-def test_each_column_may_have_a_unit_and_an_offset(rng):
-    truth = sensors(rng, 800)
+@pytest.mark.parametrize("shape", [(800, 8), (100, 160)], ids=str)
+def test_each_column_may_have_a_unit_and_an_offset(rng, shape):
+    truth = np.hstack([sensors(rng, shape[0]) for _ in range(shape[1] // 8)])
     x = np.where(rng.random(truth.shape) < 0.15, np.nan, truth)
-    unit = 10.0 ** rng.integers(-6, 7, 8)
+    unit = 10.0 ** rng.integers(-6, 7, shape[1])
     plain, changed = fill(x), fill((x + 1000) * unit)
     assert rms(changed.values / unit - 1000 - plain.values) < 0.01
     np.testing.assert_allclose(changed.held_out_error / unit, plain.held_out_error, rtol=0.05)
@@ -117,6 +118,13 @@ def test_runs_of_like_columns_are_no_order(rng):
     gaps, unit = rng.random(truth.shape) < 0.2, np.repeat([1e-3, 1e3], 20)
     found = fill(np.where(gaps, np.nan, truth) * unit).values / unit
     assert rms((found - truth)[gaps]) < 1.3 * 0.05
+
+
+def test_a_few_spoilt_rows_do_not_hide_the_order(rng):
+    truth = smooth(rng, (300, 20), (5, 0))
+    gaps, x = rng.random(truth.shape) < 0.1, truth.copy()
+    x[[50, 51, 200]] += 1e6
+    assert error(truth, gaps, x) < 0.05
 
 
 def test_constant_and_switched_columns(rng):

@@ -119,7 +119,7 @@ class Interpolation:
             if k % _STEPS_PER_BASIS == 0:  # of the detail, which is what is left to fill
                 detail = self.fitted.diff(dim=len(ordered) - ordered[::-1].index(True))
                 bases = [None if o else learned_basis(detail, m) for m, o in enumerate(ordered)]
-            fall = (_LAST_IN_TILES / _FIRST_IN_TILES) ** (k / (STEPS_IN_TILES - 1))
+            fall = (_LAST_IN_TILES / _FIRST_IN_TILES) ** (k / (steps - 1))
             self._step(_FIRST_IN_TILES * fall, math.inf, ridge_shrink_tiles, bases, k)
             mean = mean.lerp(self.fitted, _RECENT)
         self.fitted = mean

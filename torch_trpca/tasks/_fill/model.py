@@ -16,7 +16,7 @@ from .root import Root
 from .screen import suspects
 from .standard_error import ErrorModel, Evidence, importance
 
-_OUTLIER, _GROSS = 5.0, 25.0  # standard errors
+_OUTLIER, _GROSS = 6.0, 25.0  # standard errors
 _CLEAR_GAIN = 0.95  # the share of the loss that a plan must get under to replace the one before
 _BEYOND_MEANS = 0.97  # likewise, of the squared errors of the slices' means
 
@@ -75,13 +75,13 @@ class Filler:
         deviations = plan.root.deviation(
             final.evidence.fitted[None], model.standard_errors(final.evidence)
         )
-        return Filling(final.values, deviations, plan, held, self._beats_means(held, plan))
+        return Filling(final.values, deviations, plan, held, self._beats_means(held))
 
     def _rehearsal(self) -> Attempt:
         """The best of a few plans. Each has to be clearly better than the one that it changes."""
         form, values, doubted = self._form, self._values, self._suspects
         plain = Plan(Root.identity(values), doubted)
-        root = Root.evening(values, form.observed & ~doubted, form.is_table)
+        root = Root.evening(values, form.observed & ~doubted, form.has_columns_first)
         best = self._attempt(plain if root.is_slight else Plan(root, doubted), self._shown)
         if not root.is_slight:
             best = self._better(best, plain)
@@ -90,16 +90,14 @@ class Filler:
         outliers, gross = (doubted & (surprise > bar) for bar in (_OUTLIER, _GROSS))
         del surprise
         if doubted.any():  # true peaks may be what was doubted, and their like among the gaps
-            best = self._better(best, best.plan._replace(outliers=gross), excused=gross)
+            best = self._better(best, best.plan._replace(outliers=gross))
         if best.plan.outliers is doubted:
             best = best._replace(plan=best.plan._replace(outliers=outliers))
         return best
 
-    def _better(self, best: Attempt, plan: Plan, excused: Tensor | None = None) -> Attempt:
+    def _better(self, best: Attempt, plan: Plan) -> Attempt:
         other = self._attempt(plan, self._shown)
-        weights = self._weights * ~(plan.outliers if excused is None else excused).take(
-            self._places
-        )
+        weights = self._weights * ~plan.outliers.take(self._places)
         old, new = ((self._errors(own).abs() ** 1.5) @ weights for own in (best, other))
         return other if new < _CLEAR_GAIN * old else best
 
@@ -131,12 +129,12 @@ class Filler:
         errors = (attempt.plan.root.of(self._values) - attempt.evidence.fitted).take(places)
         return ErrorModel(attempt.evidence, places, errors, weights)
 
-    def _beats_means(self, held: Held, plan: Plan) -> bool:
-        values, shown = self._values, self._shown & ~plan.outliers
-        losses = []
+    def _beats_means(self, held: Held) -> bool:
+        values, shown = self._values, self._shown & ~self._suspects
+        weights, losses = held.weights * ~self._suspects.take(held.places), []
         for axis in range(1, values.ndim):
             rest = others(range(values.ndim), axis)
             means = (values * shown).sum(rest, True) / shown.sum(rest, True).clamp_min(1)
-            losses.append((values - means).take(held.places).square() @ held.weights)
+            losses.append((values - means).take(held.places).square() @ weights)
         least = torch.stack(losses).amin()
-        return bool((held.errors.square() @ held.weights < _BEYOND_MEANS * least) | (least == 0))
+        return bool((held.errors.square() @ weights < _BEYOND_MEANS * least) | (least == 0))

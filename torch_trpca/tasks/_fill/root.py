@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...kernels._statistics import quantile, subsample
+from ...kernels._statistics import beyond_chance, quantile, subsample
 
 _SAMPLED = 1 << 14
-_SLIGHT = 0.1  # a change of slope over one unit
+_CHANCE = 4.3  # over the entries: four times the variance of a Gaussian sample's skew
+_SLIGHT = 0.2  # a bend, which changes the slope by a tenth over one unit
 
 
 class Root(NamedTuple):
@@ -34,7 +35,8 @@ class Root(NamedTuple):
         low, middle, high = (quantile(sample, share, among) for share in (0.1, 0.5, 0.9))
         middle = middle.nan_to_num(posinf=0)
         least, most = (values.where(valid, middle[:, None]) - middle[:, None]).aminmax(dim=1)
-        bend = (8 * (high + low - 2 * middle) / (high - low).square()).nan_to_num(0, 0, 0)
+        skew = ((high + low - 2 * middle) / (high - low)).nan_to_num(0, 0, 0)
+        bend = (8 * beyond_chance(skew, among.sum(1), _CHANCE) / (high - low)).nan_to_num(0, 0, 0)
         bend = bend.clamp(-1 / most.abs(), 1 / least.abs()) * (low < middle) * (middle < high)
         root = cls(middle.view(shape), bend.view(shape), 0 * middle.view(shape))
         # Zero stays zero, so that a product of factors stays one.
@@ -42,7 +44,7 @@ class Root(NamedTuple):
 
     @property
     def is_slight(self) -> bool:
-        return bool(self.bend.abs().amax() < 2 * _SLIGHT)
+        return bool(self.bend.abs().amax() < _SLIGHT)
 
     def of(self, x: Tensor) -> Tensor:
         """Beyond the parabola's vertex, which only outliers are, it goes on as a line."""
