@@ -205,7 +205,8 @@ def test_each_column_is_drawn_by_name_with_its_fills_and_outliers():
     assert list(panels) == list(table)
     lines = {line.get_label(): line.get_ydata()[::2] for line in panels["s1"].lines}
     np.testing.assert_array_equal(lines["filled"], found.values["s1"].where(table["s1"].isna()))
-    assert np.flatnonzero(np.isfinite(lines["outliers"])).tolist() == [40]
+    assert np.isfinite(lines["outliers"][40])
+    np.testing.assert_array_equal(np.isfinite(lines["outliers"]), found.outliers["s1"])
     assert panels["s1"].get_ylim()[1] < 50
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._runtime.devices import spans
 from ...kernels._ridge import learned_basis, ridge_shrink, ridge_shrink_tiles
@@ -25,6 +26,7 @@ _RECENT = 0.3  # the last tiling's share of the mean over tilings
 _SAMPLED, _LEAST_SPREAD = 1 << 16, 1e-3
 # A longer mode is filled in stretches, which stay in the cache and each have their own spectrum.
 STRETCH, _MARGIN = 1 << 15, 1 << 9
+_FREE_END = 12  # gaps beyond each end of a series, where cosines would have it level
 
 
 class Probes(NamedTuple):
@@ -33,10 +35,11 @@ class Probes(NamedTuple):
     places: Tensor
     weights: Tensor
 
-    def before(self, stop: int, size: int) -> "Probes":
-        """Those that are left when the last mode is cut from `size` to `stop`."""
+    def within(self, start: int, stop: int, size: int) -> "Probes":
+        """Those that are left when a last mode of this `size` runs from `start` ≤ 0 to `stop`."""
         fibers, rows = self.places // size, self.places % size
-        return Probes((fibers * stop + rows)[rows < stop], self.weights[rows < stop])
+        places = fibers * (stop - start) + rows - start
+        return Probes(places[rows < stop], self.weights[rows < stop])
 
 
 class Interpolation:
@@ -87,29 +90,32 @@ class Interpolation:
                         break
             return k + 1
 
-        size = shape[-1]
-        if modes == len(shape) or size <= 1.5 * STRETCH:
+        if modes == len(shape):
             return annealed(self, steps)
+        size, free = shape[-1], _FREE_END * ordered[-1]
         for own in spans(size, 1, self.fitted.device, STRETCH):
-            start, stop = max(own.start - _MARGIN, 0), min(own.stop + _MARGIN, size)
-            part = self._stretch(slice(start, stop))
-            steps = annealed(part, steps if isinstance(steps, int) else steps.before(stop, size))
+            start, stop = max(own.start - _MARGIN, -free), min(own.stop + _MARGIN, size + free)
+            part = self._stretch(start, stop)
+            steps = annealed(
+                part, steps if isinstance(steps, int) else steps.within(start, stop, size)
+            )
             for whole, found in ((self.fitted, part.fitted), (self.dual, part.dual)):
                 whole[..., own] = found[..., own.start - start : own.stop - start]
         assert isinstance(steps, int)
         return steps
 
-    def _stretch(self, rows: slice) -> Self:
-        """A fresh start on part of the last mode."""
+    def _stretch(self, start: int, stop: int) -> Self:
+        """A fresh start on part of the last mode, with gaps beyond its ends."""
         part, shape = copy.copy(self), self.fitted.shape
-        values, part._shown = (
-            x.view(shape)[..., rows].contiguous() for x in (self._values, self._shown)
+        values, shown = (
+            pad(x.view(shape), (-start, stop - shape[-1])).contiguous()
+            for x in (self._values, self._shown)
         )
         part.fitted, part.dual = (
             self._middle.expand_as(values).contiguous(),
             torch.zeros_like(values),
         )
-        part._values, part._shown = values.flatten(2), part._shown.flatten(2)
+        part._values, part._shown = values.flatten(2), shown.flatten(2)
         return part
 
     def refine_in_tiles(self, ordered: Sequence[bool], steps: int = STEPS_IN_TILES) -> None:
