@@ -16,10 +16,8 @@ from ...tensors._holes import distances
 
 _REACH = 8  # entries to each side that tell how rough the data is
 _GRADES = 2.0  # of isolation, for each factor of e in distance
-_FEW, _RARE = (
-    10,
-    1e-3,
-)  # hidden entries, which cannot stand for many gaps; gaps, where there are none
+_FEW = 10  # hidden entries, which cannot stand for many gaps
+_RARE = 1e-3  # gaps that a hidden entry stands for, where there are none like it
 _STEPS, _MOST_RATIO = 10, 8.0
 _PRIOR = 20.0  # hidden entries' worth of belief that a clue or a column changes nothing
 _LEAST_HIDDEN, _LEAST_ERROR, _LEAST_VARIATION = 5, 1e-7, 0.05
