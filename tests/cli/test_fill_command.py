@@ -133,6 +133,13 @@ def test_an_array_comes_back_in_its_format(tmp_path, name, write, load):
     assert rms((found - TRUTH.to_numpy())[GAPS]) < 0.05
 
 
+def test_the_remedy_for_infinity_works(tmp_path):
+    np.save(path := tmp_path / "x.npy", np.where(GAPS, np.inf, TABLE))
+    assert_fails(run("fill", path, "-o", tmp_path / "y.npy"), "pass --missing inf")
+    succeeds("fill", path, "-o", tmp_path / "y.npy", "--missing", "inf")
+    assert rms((np.load(tmp_path / "y.npy") - TRUTH.to_numpy())[GAPS]) < 0.05
+
+
 @pytest.mark.parametrize(("command", "name"), [("fill", "filled"), ("separate", "low_rank")])
 @pytest.mark.parametrize("time", ["time", "day"])
 def test_land_stays_empty_in_netcdf(tmp_path, command, name, time):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import av
 import typer
+from torch import Tensor
 
 from .._runtime.exhaustion import is_out_of_memory
 
@@ -53,6 +54,13 @@ def reworded(warnings: Iterable[str]) -> list[str]:
 def warn(warnings: Iterable[str]) -> None:
     for warning in reworded(warnings):
         typer.echo(f"warning: {warning}", err=True)
+
+
+def refuse_infinity(values: Tensor, observed: Tensor | None, label: object) -> None:
+    infinite = values.isinf() if observed is None else values.isinf() & observed
+    if infinite.any():
+        value = float(values[infinite][0])
+        raise ValueError(f"{label} contains infinity; if that is a gap, pass --missing {value}")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What `fill` recovers, and how well it knows its errors."""
 
 import numpy as np
+import pandas
 import pytest
 from scipy.ndimage import gaussian_filter
 from sklearn import datasets
@@ -74,6 +75,22 @@ def test_shuffled_rows_cost_nothing_beside_assuming_no_order(rng):
     truth = rng.permutation(sensors(rng, 600))
     gaps = rng.random(truth.shape) < 0.2
     assert error(truth, gaps) < 1.01 * error(truth, gaps, smooth=False) < 0.6 * truth.std()
+
+
+def test_dates_on_unrelated_rows_cost_nothing_either(rng):
+    truth = rng.normal(size=(400, 2)) @ rng.normal(size=(2, 8)) + rng.normal(size=(400, 8))
+    gaps = rng.random(truth.shape) < 0.15
+    dated = pandas.DataFrame(truth, pandas.date_range("2020", periods=400)).mask(gaps)
+    errors = (fill(dated).values.to_numpy() - truth)[gaps]
+    assert rms(errors) < 1.01 * error(truth, gaps, smooth=False)
+
+
+def test_dates_reveal_a_daily_peak_that_neighbours_do_not(rng):
+    truth = 5.0 * (np.arange(1000)[:, None] % 24 == rng.choice(24, 6, replace=False))
+    gaps = rng.random(truth.shape) < 0.15
+    measured = truth + 0.3 * rng.normal(size=truth.shape)
+    dated = pandas.DataFrame(measured, pandas.date_range("2020", periods=1000, freq="h"))
+    assert rms((fill(dated.mask(gaps)).values.to_numpy() - truth)[gaps]) < 0.5 * truth.std()
 
 
 @pytest.mark.parametrize("shape", [(300, 20), (200, 70), (20, 22, 24)], ids=str)

@@ -27,7 +27,7 @@ from ...tasks._fill.dense import Options
 from ...tensors._arrays import as_tensor, dtype_for
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
-from .._messages import reworded
+from .._messages import refuse_infinity, reworded
 from .array_preview import Split, write_preview
 from .fill import filled
 from .labels import time_axis
@@ -194,9 +194,7 @@ def _observed(x: Any, source: Source, folder: Path, label: Path) -> tuple[torch.
                 create_array(folder / "mask.npy", shape, bool) if large else np.empty(shape, bool)
             )
             observed = torch.from_numpy(flags).copy_(torch.tensor(True) if given is None else given)
-        if (block.isinf() & observed[box]).any():
-            value = float(block[block.isinf()][0])
-            raise ValueError(f"{label} contains infinity; if that is a gap, pass --missing {value}")
+        refuse_infinity(block, observed[box], label)
         gaps = block.isnan()
         observed[box] &= ~gaps
         count += int(gaps.count_nonzero())

@@ -25,7 +25,7 @@ from ...tasks._fill import counting, fill_array
 from ...tasks._fill.dense import COPIES, Fills, Layout, Options
 from ...tensors._arrays import as_tensor
 from ...tensors._source import Source
-from .._messages import reworded
+from .._messages import refuse_infinity, reworded
 from .array_preview import write_picture
 from .labels import time_axis
 
@@ -80,6 +80,7 @@ def filled(
         remedy = "fill a part, or use separate, which reads a large array in place"
         require_memory(4 * COPIES * math.prod(x.shape), "cpu", "filling this array", remedy)
         given = as_tensor(x[(slice(None),) * len(x.shape)])
+    refuse_infinity(given, observed, "the input")
     with counting(None) as tick:
         return fill_array(given, observed, None, layout, options, device, tick)
 

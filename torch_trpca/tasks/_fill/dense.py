@@ -88,14 +88,16 @@ def _fill(
     tick: Callable[[], object],
 ) -> Fills:
     ordered = set(ordered_modes(options.smooth, values[None], observed[None]))
+    presumed = set()
     if options.smooth is True:
-        ordered -= {1} if layout.columns is not None else set()
-        ordered |= {layout.time.axis} if layout.time else set()
+        presumed = {layout.time.axis} - ordered if layout.time else set()
+        ordered = (ordered - ({1} if layout.columns is not None else set())) | presumed
     with full_precision(values.device):
         source = Source(values, observed)
         form = StandardForm(source, COPIES, adapts=False, smooth=tuple(sorted(ordered)))
         wanted = wanted & _knowable(form, observed, wanted, layout.columns)
-        filling = Filler(form, form.arranged(wanted[None]), options.seed, tick).fill()
+        filler = Filler(form, form.arranged(wanted[None]), options.seed, tick)
+        filling = filler.fill(bool(presumed))
     if not filling.beats_means and wanted.any():
         warn(
             "fill predicts hidden entries no better than each slice's mean does, so the data may "

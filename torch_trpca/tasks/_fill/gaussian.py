@@ -30,12 +30,17 @@ def conditioned(covariance: Tensor, centred: Tensor, shown: Tensor) -> tuple[Ten
     return precision, (precision @ centred.where(shown, 0)[..., None])[..., 0]
 
 
-def regress(fitted: Tensor, values: Tensor, shown: Tensor, is_ordered: bool) -> Tensor | None:
+def regress(
+    fitted: Tensor, values: Tensor, shown: Tensor, is_ordered: bool, rows_alone: bool
+) -> Tensor | None:
     """Turn a table's fills, `(d, n)`, to their means wherever the neighbouring rows say nothing.
 
-    Return their deviations under the Gaussian, if any were changed.
+    With `rows_alone` that is in every row that has a value, ordered or not. Return the fills'
+    deviations under the Gaussian, if any were changed.
     """
-    if is_ordered:
+    if rows_alone:
+        share = (~shown & shown.any(0)).to(fitted)
+    elif is_ordered:
         near, far = (share * min(shown.shape[1], STRETCH) for share in _FAR)
         side = max(1, int(near / 2))
         if shown.unfold(1, side, side).any(2).all():  # no gap is long enough

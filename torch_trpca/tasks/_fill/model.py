@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     root: Root
     outliers: Tensor  # that are not shown
     steps: int | None = None  # or as many as the hidden entries gain by
+    rows_alone: bool = False  # whether a series' neighbouring rows say nothing
 
 
 class Attempt(NamedTuple):
@@ -66,16 +67,21 @@ class Filler:
         hidden = hidden_like(gaps[0], form.observed[0], axes, generator(seed, "holes"))
         self._shown, self._places = form.observed & ~hidden, hidden.flatten().nonzero()[:, 0]
         self._weights = importance(gaps[0], form.observed[0], hidden, form.ordered)
+        self._has_gaussian = form.is_table and 1 < form.shape[0] <= MOST_COLUMNS
 
-    def fill(self) -> Filling:
+    def fill(self, order_is_presumed: bool) -> Filling:
+        """An order that the data did not show, as a time axis may not, has to earn its place."""
         rehearsal = self._rehearsal()
+        if order_is_presumed and self._has_gaussian:
+            alone = rehearsal.plan._replace(rows_alone=True)
+            rehearsal = self._better(self._attempt(alone, self._shown), rehearsal)
         plan, model, held = rehearsal.plan, self._error_model(rehearsal), self._held(rehearsal)
         del rehearsal
         final = self._attempt(plan, self._form.observed)
         deviations = plan.root.deviation(
             final.evidence.fitted[None], model.standard_errors(final.evidence)
         )
-        return Filling(final.values, deviations, plan, held, self._beats_means(held))
+        return Filling(final.values, deviations, plan, held, self._beats_means(held, plan))
 
     def _rehearsal(self) -> Attempt:
         """The best of a few plans. Each has to be clearly better than the one that it changes."""
@@ -84,20 +90,21 @@ class Filler:
         root = Root.evening(values, form.observed & ~doubted, form.has_columns_first)
         best = self._attempt(plain if root.is_slight else Plan(root, doubted), self._shown)
         if not root.is_slight:
-            best = self._better(best, plain)
+            best = self._better(best, self._attempt(plain, self._shown))
         surprise = (best.plan.root.of(values) - best.evidence.fitted).abs_()
         surprise /= self._error_model(best).standard_errors(best.evidence)
         outliers, gross = (doubted & (surprise > bar) for bar in (_OUTLIER, _GROSS))
         del surprise
         if doubted.any():  # true peaks may be what was doubted, and their like among the gaps
-            best = self._better(best, best.plan._replace(outliers=gross))
+            best = self._better(
+                best, self._attempt(best.plan._replace(outliers=gross), self._shown)
+            )
         if best.plan.outliers is doubted:
             best = best._replace(plan=best.plan._replace(outliers=outliers))
         return best
 
-    def _better(self, best: Attempt, plan: Plan) -> Attempt:
-        other = self._attempt(plan, self._shown)
-        weights = self._weights * ~plan.outliers.take(self._places)
+    def _better(self, best: Attempt, other: Attempt) -> Attempt:
+        weights = self._weights * ~other.plan.outliers.take(self._places)
         old, new = ((self._errors(own).abs() ** 1.5) @ weights for own in (best, other))
         return other if new < _CLEAR_GAIN * old else best
 
@@ -112,8 +119,8 @@ class Filler:
             fit.refine_in_tiles(form.ordered)
             fit.fitted.lerp_(whole, 0.5)
         least = None
-        if form.is_table and 1 < form.shape[0] <= MOST_COLUMNS:
-            least = regress(fit.fitted[0], values[0], shown[0], form.ordered[1])
+        if self._has_gaussian:
+            least = regress(fit.fitted[0], values[0], shown[0], form.ordered[1], plan.rows_alone)
         evidence = Evidence(fit.fitted[0], fit.dual[0], shown[0], form.ordered, least)
         return Attempt(plan._replace(steps=steps), evidence)
 
@@ -129,9 +136,13 @@ class Filler:
         errors = (attempt.plan.root.of(self._values) - attempt.evidence.fitted).take(places)
         return ErrorModel(attempt.evidence, places, errors, weights)
 
-    def _beats_means(self, held: Held) -> bool:
-        values, shown = self._values, self._shown & ~self._suspects
-        weights, losses = held.weights * ~self._suspects.take(held.places), []
+    def _beats_means(self, held: Held, plan: Plan) -> bool:
+        values, shown, weights, losses = (
+            self._values,
+            self._shown & ~plan.outliers,
+            held.weights,
+            [],
+        )
         for axis in range(1, values.ndim):
             rest = others(range(values.ndim), axis)
             means = (values * shown).sum(rest, True) / shown.sum(rest, True).clamp_min(1)
