@@ -55,8 +55,8 @@ def _core():
     kronecker, ones = torch.randn(1, 9, COLUMNS), torch.ones(1, 1, COLUMNS)
 
     def solve():
-        moments, pulls, _ = column_sums(rows, design, basis, row_pairs(basis), basis)
-        return regress_core(kronecker, pulls, moments, ones, 1e-5, 2)
+        moments, psi, _ = column_sums(rows, design, basis, row_pairs(basis), basis)
+        return regress_core(kronecker, psi, moments, ones, 1e-5, 2)
 
     return solve, ROWS * COLUMNS
 

@@ -87,3 +87,21 @@ def score(solver, p):
     wrong, accurate = not error <= max(0.05, p.noise), error <= max(1e-3, 0.6 * p.noise)
     said = result.converged
     return Score(error, result.uncertainty, wrong, wrong and said, bool(accurate and not said))
+
+
+def narrow_table(seed):
+    """10 to 30 columns, with noise that grows with the signal, and outliers in runs."""
+    rng = np.random.default_rng([seed, 11])
+    rows, columns = int(np.exp(rng.uniform(np.log(200), np.log(2000)))), int(rng.integers(10, 31))
+    rank, kind = int(rng.integers(1, min(5, columns // 4) + 1)), ("positive", "gaussian")[seed % 2]
+    truth = profiles(rng, kind, rows, rank) @ profiles(rng, kind, columns, rank).T
+    hit, length = np.zeros(truth.shape, bool), int(rng.integers(3, 20))
+    runs = int(rng.choice([0.01, 0.03, 0.05]) * truth.size / length)
+    for row, column in rng.integers(0, truth.shape, (runs, 2)):
+        hit[row : row + length, column] = True
+    damage = hit * rng.choice([2, 5, 20]) * rng.uniform(0.5, 1, truth.shape) * rng.choice([-1, 1])
+    noise, sizes = rng.choice([0.003, 0.01, 0.03]), np.abs(truth) + 0.3 * truth.std()
+    errors = noise * sizes / np.sqrt(np.mean(sizes**2)) * rng.standard_normal(truth.shape)
+    mask = rng.random(truth.shape) >= 0.1 if rng.random() < 0.5 else None
+    x = truth + truth.std() * (damage + errors)
+    return Problem("table", x.astype("f4"), mask, truth, rank, float(noise))

@@ -1,4 +1,4 @@
-"""The package's import graph, including imports inside functions and subfolders."""
+"""The package's import graph, including imports inside functions, and those made by name."""
 
 import ast
 import graphlib
@@ -35,6 +35,18 @@ TASK_LAYERS = [{"_background", "_communities", "_fill", "_restore"}]
 PUBLIC_HOMES = {name: f"torch_trpca{home}" for name, home in torch_trpca._HOMES.items()}
 
 
+def _imported_by_name(node):
+    if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+        return getattr(node.args[0], "value", None)
+    return None
+
+
+def _anchor(call, name):
+    """What a relative name starts from: `__name__`, or else `__package__`."""
+    is_own = ast.unparse(call.args[-1]) == "__name__"
+    return name.removesuffix(".__init__") if is_own else name.rpartition(".")[0]
+
+
 def import_graph(root):
     """For each module under `root`, the package's modules that it imports."""
     files = {
@@ -47,6 +59,8 @@ def import_graph(root):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 found.update(alias.name for alias in node.names)
+            elif (module := _imported_by_name(node)) is not None:
+                found.add(importlib.util.resolve_name(module, _anchor(node, name)))
             elif isinstance(node, ast.ImportFrom):
                 relative = "." * node.level + (node.module or "")
                 base = importlib.util.resolve_name(relative, name.rpartition(".")[0])
@@ -100,6 +114,8 @@ def test_there_is_no_import_cycle():
         "from ...io.writer import write",
         "from ...io import writer",
         "import torch_trpca.io.writer",
+        "importlib.import_module('torch_trpca.io.writer')",
+        "import_module('...io.writer', __package__)",
         "def late():\n    from torch_trpca.io.writer import write",
     ],
 )

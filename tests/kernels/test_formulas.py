@@ -73,11 +73,31 @@ def test_nan_spreads_as_it_does_in_torch():
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: x if x > 0 else -x, lambda x: x - x.mean(0), lambda x: (x + 1)[:, None]]
+    "function",
+    [
+        lambda x: x if x > 0 else -x,
+        lambda x: x - x.mean(2),
+        lambda x: x.mean(2).sqrt(),
+        lambda x: x.mean(2) * 2,
+        lambda x: x.sum(2).sum(1),
+        lambda x: x.sum(2).long(),
+        lambda x: x.sum(2)[:, None],
+        lambda x: x.sum(1),
+        lambda x: x.sum((0, 2)),
+        lambda x: x.long() / 2,
+        lambda x: x.flatten(1),
+        lambda x: x.to(torch.float64),
+        lambda x: x**-1,
+        lambda x: x.tanh(),
+        lambda x: x[0],
+        lambda x: x[None][None],
+        lambda x: (x + 1)[:, None],
+        lambda x: (x, x[None]),
+    ],
 )
 def test_what_cannot_be_fused_is_refused(function):
     with pytest.raises(TypeError, match="formula"):
-        formula(function)(torch.ones(3))
+        formula(function)(torch.ones(3, 3, 3))
 
 
 def test_a_long_reduction_and_calls_side_by_side():

@@ -150,9 +150,9 @@ def test_the_row_regression(seed, dtype, batch, height, length, rank, loss, scal
     draw = Draws(seed, dtype)
     problem = regression(draw, batch, height, length, rank, loss, scale)
     identity = torch.eye(rank, dtype=dtype, device=DEVICE).expand(batch, -1, -1)
-    pull = draw.normal(batch, rank, height) if draw.integer(2) else None
+    prior_term = draw.normal(batch, rank, height) if draw.integer(2) else None
     prior = (identity + 0.5, draw.positive(batch, height)) if draw.integer(2) else ()
-    assert_matches_reference(regress_rows, *problem, identity, pull, *prior, epsilons=2000)
+    assert_matches_reference(regress_rows, *problem, identity, prior_term, *prior, epsilons=2000)
     rows, *model = problem
     assert_matches_reference(residual_magnitudes, rows.values, *model, rows.unit, rows.across)
 
@@ -183,8 +183,8 @@ def test_refitting_a_basis_and_a_core(seed, dtype, batch, length, rank, convex, 
     assert_matches_reference(
         refit_basis, rows._replace(trust=None), design, basis, *settings, epsilons=5000
     )
-    moments, pulls, _ = column_sums(rows, design, basis, row_pairs(basis), basis)
-    core = draw.normal(batch, 6, length), pulls, moments, draw.positive(batch, 1, length)
+    moments, psi, _ = column_sums(rows, design, basis, row_pairs(basis), basis)
+    core = draw.normal(batch, 6, length), psi, moments, draw.positive(batch, 1, length)
     assert_matches_reference(regress_core, *core, 1e-5, 2, epsilons=5000)
 
 

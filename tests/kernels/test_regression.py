@@ -27,7 +27,7 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
         (2, 5),
         (2, 1, 40),
     )
-    values, design, start, pull, *positive = (
+    values, design, start, prior_term, *positive = (
         torch.randn(s, generator=rng).double() for s in shapes
     )
     widths, own, across = (2 + part.abs() for part in positive)
@@ -40,9 +40,9 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
         (1 - u**2).clamp_min(0) ** 2 if loss is biweight else 1 / u.abs().clamp_min(1)
     )
     grams = torch.einsum("bpn,bdn,bqn->bdpq", design, weights, design) + penalty[:, None]
-    expected = torch.linalg.solve(grams, (design @ (weights * residuals).mT + pull).mT).mT
+    expected = torch.linalg.solve(grams, (design @ (weights * residuals).mT + prior_term).mT).mT
 
-    problem = Rows(values, observed, loss, widths, own, across), design, start, penalty, pull
+    problem = Rows(values, observed, loss, widths, own, across), design, start, penalty, prior_term
     # Conjugate gradients end after as many steps as there are unknowns.
     found = regress_rows(*problem) if exact else descend_rows(*problem, unknowns, SINGLE_PROCESS)
     assert_close(found, expected)

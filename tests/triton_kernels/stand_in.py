@@ -6,7 +6,8 @@ import pytest
 
 from torch_trpca._runtime.trees import leaves
 from torch_trpca.kernels import _backends
-from torch_trpca.kernels._triton import checked, examples, launch
+from torch_trpca.kernels._registry import KERNELS
+from torch_trpca.kernels._triton import checked, launch
 
 
 @contextmanager
@@ -35,6 +36,6 @@ def on_cpu(name, calls):
     found = [getattr(native, name)(*args) if native else NotImplemented for args in calls]
     with _backends.references_only():
         return [
-            examples.reference(name)(*args) if own is NotImplemented else own
+            KERNELS[name].reference(*args) if own is NotImplemented else own
             for own, args in zip(found, calls)
         ]

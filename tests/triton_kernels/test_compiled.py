@@ -27,7 +27,7 @@ def solves(rank, dtype):
 
 
 def first_uses(dtype):
-    for name, (_, make) in examples.EXAMPLES.items():
+    for name, make in examples.EXAMPLES.items():
         for args in make(examples.Draw(dtype)):
             assert checked.run(name, [args]) is not NotImplemented
 

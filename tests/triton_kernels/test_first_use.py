@@ -15,6 +15,7 @@ from torch_trpca._runtime.trees import leaves
 from torch_trpca.kernels import _triton
 from torch_trpca.kernels._formulas import formula as as_formula
 from torch_trpca.kernels._native import builds
+from torch_trpca.kernels._registry import KERNELS
 from torch_trpca.kernels._statistics import quantile
 from torch_trpca.kernels._triton import checked, examples, formula, launch, statistics
 from torch_trpca.kernels._triton.tiles import along, load, store
@@ -32,10 +33,12 @@ def unused_so_far(monkeypatch):
 
 
 def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
-    assert set(checked.KERNELS) == {*HAND_WRITTEN, "formula"}
+    in_triton = {name for name, kernel in KERNELS.items() if kernel.triton}
+    assert in_triton == {*HAND_WRITTEN, "formula"}
+    assert KERNELS.keys() <= {*in_triton, *FORMULAS, *FOR_VIDEO}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
-        assert native - {"bind", "instruction_sets"} == {*checked.KERNELS, *FORMULAS, *FOR_VIDEO}
+        assert native - {"bind", "instruction_sets"} == {*in_triton, *FORMULAS, *FOR_VIDEO}
 
 
 def test_video_takes_its_references_without_a_warning():
@@ -51,8 +54,8 @@ def test_video_takes_its_references_without_a_warning():
 @pytest.mark.parametrize("name", HAND_WRITTEN)
 def test_the_check_sees_an_error_in_the_last_column_of_each_result(name, monkeypatch):
     """The reference stands in for the kernel, whose own check passes in the other tests."""
-    calls = list(examples.EXAMPLES[name][1](examples.Draw(torch.float32)))
-    results = [examples.reference(name)] * len(calls)
+    calls = list(examples.EXAMPLES[name](examples.Draw(torch.float32)))
+    results = [KERNELS[name].reference] * len(calls)
     with checked.references_only():
         results = [[reference(*args)] for reference, args in zip(results, calls)]
 

@@ -3,8 +3,11 @@
 Tensors have shape `(*batch, d_0, …, d_n)`, and matrices `(*batch, m, n)`.
 """
 
+from typing import Any
+
 from ._linalg import truncated_pinv
 from ._products import fold, mode_product, multi_mode_product, unfold
+from ._registry import RUNNERS
 from ._threshold import hard_threshold, soft_threshold
 
 __all__ = [
@@ -16,3 +19,12 @@ __all__ = [
     "truncated_pinv",
     "unfold",
 ]
+
+
+def _run_on_triton(name: str, calls: Any) -> Any:
+    from ._triton import run  # a solve on the CPU has no need of it
+
+    return run(name, calls)
+
+
+RUNNERS["triton"] = _run_on_triton

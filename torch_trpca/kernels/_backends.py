@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._runtime.tracing import transforms_active
 from ._native import builds
+from ._registry import RUNNERS, register
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -135,8 +136,7 @@ def try_at_once(name: str, calls: Sequence[tuple]) -> Any:
     """Run several calls of a Triton kernel together. Return their results, or NotImplemented."""
     if not (calls and _may_fuse() and _is_for_triton(calls)):
         return NotImplemented
-    # It is loaded by name, since it is written in terms of the modules that import this one.
-    return importlib.import_module("._triton", __package__).run(name, calls)
+    return RUNNERS["triton"](name, calls)
 
 
 def _is_for_triton(first: Any) -> bool:
@@ -147,7 +147,7 @@ def _is_for_triton(first: Any) -> bool:
 
 def fused(reference: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Mark a function as the reference of the kernel of its name. Pass arguments by position."""
-    name = reference.__name__
+    name = register(reference).__name__
 
     @functools.wraps(reference)
     def call(*args: Any) -> Any:

@@ -69,7 +69,7 @@ def _project_cleaned(
     rows: Rows, design: Tensor, left: Tensor, onto: Tensor, gain: Tensor
 ) -> Tensor:
     """`onto @ (L + gain · E)`, where L is `left.mT @ design`."""
-    inliers = column_sums(rows, design, left, None, onto * gain).pulled
+    inliers = column_sums(rows, design, left, None, onto * gain).psi_sums
     return torch.baddbmm(inliers, torch.bmm(onto, left.mT), design)
 
 

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 from ._backends import try_at_once, try_fused
+from ._registry import KERNELS, Kernel
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -30,12 +32,13 @@ def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
     The first is a tensor. The others may also be numbers, or named tuples of both; or None, True
     or False, on which alone it may branch. It returns a tensor or a tuple of them. Each has that
-    common shape, or is a last `sum`, `mean` or `amax` over all axes from some axis on.
+    common shape, or is a last `sum`, `mean` or `amax` over all axes from some axis on. Anything
+    else raises a TypeError.
     """
     programs: dict[tuple, Program] = {}
 
     def program_for(args: tuple) -> Program:
-        kinds = tuple([arg if arg is True or arg is False else type(arg) for arg in args])
+        kinds = tuple(map(_kind, args))
         if kinds not in programs:
             programs[kinds] = Program(function, args)
         return programs[kinds]
@@ -57,6 +60,16 @@ def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     return call  # type: ignore[return-value]
 
 
+KERNELS[formula.__name__] = Kernel(lambda args, _, program: program.function(*args))
+
+
+def _kind(arg: Any) -> Any:
+    """What a program depends on. A tensor's order is negated, to differ from True and False."""
+    if isinstance(arg, Tensor):
+        return ~arg.ndim
+    return arg if arg is True or arg is False else type(arg)
+
+
 class Program:
     """A function's steps, for arguments of some kinds.
 
@@ -71,16 +84,19 @@ class Program:
     def __init__(self, function: Callable, args: tuple) -> None:
         steps: dict[tuple, int] = {}
 
+        def term(arg: Any, place: int, field: int) -> _Term:
+            return _Term(steps, ("input", place, field, 0), getattr(arg, "ndim", 0))
+
         def stand_in(arg: Any, place: int) -> Any:
             if hasattr(arg, "_fields"):
-                return arg._make(_Term(steps, ("input", place, k, 0)) for k in range(len(arg)))
-            return (
-                arg if arg is None or type(arg) is bool else _Term(steps, ("input", place, -1, 0))
-            )
+                return arg._make(term(part, place, field) for field, part in enumerate(arg))
+            return arg if arg is None or type(arg) is bool else term(arg, place, -1)
 
         found = function(*[stand_in(arg, place) for place, arg in enumerate(args)])
         terms = found if isinstance(found, tuple) else [found]
-        self.outputs = [(term.written_as, term.number, term.axis) for term in terms]
+        if len({t.order for t in terms}) > 1 or any(t.written_as == "flattened" for t in terms):
+            raise TypeError("a formula's results must all have its common shape, or reduce it")
+        self.outputs = [(t.written_as, t.number, t.axis) for t in terms]
         self.function, self.steps = function, list(steps)
         self.code = b"".join(
             _STEP.pack(
@@ -88,20 +104,26 @@ class Program:
             )
             for name, *rest in [*steps, *((*output, 0) for output in self.outputs)]
         )
-        self.restore = getattr(found, "_make", lambda results: results)
+        self.restore = getattr(type(found), "_make", lambda results: results)
 
 
 def _operation(name: str, written_as: str = "real", swapped: bool = False) -> Any:
     def apply(self: "_Term", *others: Any) -> "_Term":
-        numbers = [self.number, *map(self._number_of, others)][:: -1 if swapped else 1]
-        return _Term(self._steps, (name, *(numbers * 3)[:3]), written_as)
+        numbers = list(map(self._number_of, (self, *others)))[:: -1 if swapped else 1]
+        order = max(term.order for term in (self, *others) if isinstance(term, _Term))
+        return _Term(self._steps, (name, *(numbers * 3)[:3]), order, written_as)
 
     return apply
 
 
 def _reduction(name: str) -> Any:
     def apply(self: "_Term", axes: int | tuple[int, ...]) -> "_Term":
-        return _Term(self._steps, self._step, name, axes if isinstance(axes, int) else min(axes))
+        self._require_unfinished(flattened=True)
+        order = self.axis + 1 if self.written_as == "flattened" else self.order
+        chosen = sorted(axis % order for axis in ((axes,) if isinstance(axes, int) else axes))
+        if chosen != list(range(chosen[0], order)):
+            raise TypeError("a formula can reduce only its last axes")
+        return _Term(self._steps, self._step, self.order, name, chosen[0])
 
     return apply
 
@@ -110,32 +132,52 @@ class _Term:
     """A value in a formula, with those of Tensor's methods that formulas use. Flags are 0 or 1."""
 
     def __init__(
-        self, steps: dict[tuple, int], step: tuple, written_as: str = "real", axis: int = 0
+        self,
+        steps: dict[tuple, int],
+        step: tuple,
+        order: int = 0,
+        written_as: str = "real",
+        axis: int = 0,
     ) -> None:
-        self._steps, self._step, self.written_as, self.axis = steps, step, written_as, axis
+        self._steps, self._step = steps, step
+        self.order, self.written_as, self.axis = order, written_as, axis
 
     @property
     def number(self) -> int:
         """Its place among the steps, which it joins when it is first used."""
         return self._steps.setdefault(self._step, len(self._steps))
 
+    def _require_unfinished(self, flattened: bool = False) -> None:
+        if self.written_as in (*REDUCTIONS, "integer"):
+            raise TypeError("a reduction or long() must be a formula's last step")
+        if self.written_as == "flattened" and not flattened:
+            raise TypeError("a formula can flatten only just before a reduction")
+
     def _number_of(self, other: Any) -> int:
         if not isinstance(other, _Term):
             return _Term(self._steps, ("constant", float(other))).number
-        if {self.written_as, other.written_as} & {*REDUCTIONS}:
-            raise TypeError("a reduction must be a formula's last step")
+        other._require_unfinished()
         return other.number
+
+    def _written_as(self, kind: str, axis: int = 0) -> "_Term":
+        self._require_unfinished()
+        return _Term(self._steps, self._step, self.order, kind, axis)
+
+    def __getattr__(self, name: str) -> Any:
+        raise TypeError(f"a formula cannot use {name}; compute it outside")
 
     def __bool__(self) -> bool:
         raise TypeError("a formula can branch only on None, True and False")
 
-    def __getitem__(self, index: tuple) -> "_Term":
+    def __getitem__(self, index: Any) -> "_Term":
         """New axes for an argument, as in `x[:, None]`."""
-        name, place, field, _ = self._step
-        if name != "input" or any(item not in (None, slice(None)) for item in index):
+        self._require_unfinished()
+        index = index if isinstance(index, tuple) else (index,)
+        is_argument = self._step[0] == "input" and not self._step[3]
+        if not is_argument or any(item is not None and item != slice(None) for item in index):
             raise TypeError("a formula can only give its arguments new axes")
         axes = sum(1 << axis for axis, item in enumerate(index) if item is None)
-        return _Term(self._steps, (name, place, field, axes))
+        return _Term(self._steps, (*self._step[:3], axes), self.order + axes.bit_count())
 
     __add__ = __radd__ = _operation("add")
     __mul__ = __rmul__ = _operation("mul")
@@ -160,6 +202,8 @@ class _Term:
         return self * -1
 
     def __pow__(self, power: Any) -> "_Term":
+        if power != 0.5 and not (isinstance(power, int) and power > 0):
+            raise TypeError("a formula's powers are 0.5 or positive integers")
         return self.sqrt() if power == 0.5 else functools.reduce(_Term.__mul__, [self] * power)
 
     def square(self) -> "_Term":
@@ -178,14 +222,15 @@ class _Term:
         return self
 
     def to(self, like: "_Term") -> "_Term":
-        return _Term(self._steps, self._step)
+        if not isinstance(like, _Term):
+            raise TypeError("a formula can convert only to the type of another tensor")
+        return self._written_as("real")
 
     def bool(self) -> "_Term":
         return self != 0
 
     def long(self) -> "_Term":
-        return _Term(self._steps, self._step, "integer")
+        return self._written_as("integer")
 
     def flatten(self, axis: int) -> "_Term":
-        """Before a reduction from that axis on."""
-        return self
+        return self._written_as("flattened", axis)

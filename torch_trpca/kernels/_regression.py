@@ -22,7 +22,7 @@ def regress_rows(
     design: Tensor,
     coefficients: Tensor,
     penalty: Tensor,
-    pull: Tensor | None = None,
+    prior_term: Tensor | None = None,
     prior: Tensor | None = None,
     stiffness: Tensor | None = None,
     communicator: Communicator = SINGLE_PROCESS,
@@ -31,8 +31,8 @@ def regress_rows(
     """Take one step of reweighted least squares in every row, and return the coefficients' change.
 
     With B the design, W a row's weights and r its residuals, the change c solves
-    `(B W Bᵀ + penalty) c = B W r + pull`, at p² an entry. A prior draws the coefficients to 0, and
-    each row's stiffness, `(b, d)`, multiplies it. Penalty and prior are `(b, p, p)`. A
+    `(B W Bᵀ + penalty) c = B W r + prior_term`, at p² an entry. A prior draws the coefficients
+    to 0, and each row's stiffness, `(b, d)`, multiplies it. Penalty and prior are `(b, p, p)`. A
     communicator's processes share out the columns.
     """
     _, unknowns, count = design.shape
@@ -49,7 +49,7 @@ def regress_rows(
     if prior is not None and stiffness is not None:
         gram = gram + prior.unsqueeze(3) * stiffness[:, None, None]
         target = target - torch.bmm(prior, coefficients) * stiffness.unsqueeze(1)
-    target = target if pull is None else target + pull
+    target = target if prior_term is None else target + prior_term
     return solve_rows(gram, target.unsqueeze(2), penalty).squeeze(2)
 
 
@@ -70,13 +70,13 @@ def descend_rows(
     design: Tensor,
     coefficients: Tensor,
     penalty: Tensor,
-    pull: Tensor,
+    prior_term: Tensor,
     steps: int,
     communicator: Communicator,
 ) -> Tensor:
     """`regress_rows` by conjugate gradients, at p an entry and step, for an orthonormal design."""
     weights, influence = weigh_rows(rows, design, coefficients)
-    target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1) + pull
+    target = communicator.sum(design @ influence.mT) * rows.widths.unsqueeze(1) + prior_term
 
     def times_gram(change: Tensor) -> Tensor:
         image = communicator.sum(design @ (change.mT @ design).mul_(weights).mT)

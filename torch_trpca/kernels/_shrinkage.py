@@ -85,10 +85,12 @@ def inlier_weight(errors: Tensor, width: Tensor) -> Tensor:
 @fused
 @formula
 def clipped_dual(
-    x: Tensor, shown: Tensor, fitted: Tensor, dual: Tensor, clip: Tensor, pull: float
+    x: Tensor, shown: Tensor, fitted: Tensor, dual: Tensor, clip: Tensor, relaxation: float
 ) -> tuple[Tensor, Tensor]:
     """The next dual variable under Huber's loss, and the reflection. All but `clip` are 3-D."""
-    new = (pull * (x - fitted + dual)).clamp(-clip[:, None, None], clip[:, None, None]) * shown
+    new = (relaxation * (x - fitted + dual)).clamp(
+        -clip[:, None, None], clip[:, None, None]
+    ) * shown
     return new, fitted + 2 * new - dual
 
 
@@ -186,8 +188,8 @@ def shrunk_core(
 def _iterated(basis: Tensor, rows: Tensor, level: Tensor) -> Tensor:
     """One subspace iteration. The level is a ridge: no component under it can survive."""
     is_wide = 2 * basis.shape[1] > basis.shape[2]
-    pulled = basis @ (rows @ rows.mT) if is_wide else large_product(basis, rows) @ rows.mT
-    return torch.linalg.qr(pulled.addcmul(basis, level.view(-1, 1, 1)).mT).Q.mT
+    iterated = basis @ (rows @ rows.mT) if is_wide else large_product(basis, rows) @ rows.mT
+    return torch.linalg.qr(iterated.addcmul(basis, level.view(-1, 1, 1)).mT).Q.mT
 
 
 def _resized(basis: Tensor, needed: int, rng: np.random.Generator) -> Tensor:

@@ -57,7 +57,7 @@ def refit_basis(
 @fused
 def regress_core(
     design: Tensor,
-    pulls: Tensor,
+    psi: Tensor,
     moments: Tensor,
     weights: Tensor,
     damping: float,
@@ -68,15 +68,15 @@ def regress_core(
     """Take `steps` of conjugate gradients toward the change in a core's unfolding, `(b, r, m)`.
 
     The design is `(b, m, n)`. With U the mode's basis and w a fiber's weights, `moments` holds each
-    fiber's U diag(w) Uᵀ, `(b, r², n)`, `pulls` U times its pulls, and `weights` the mean of w.
+    fiber's U diag(w) Uᵀ, `(b, r², n)`, `psi` U times its psi, and `weights` the mean of w.
     """
     weighted = (design * (weights + 1e-9).sqrt()).double()
     transform = whitener(weighted, design.dtype, 1e-6, communicator).to(design.dtype)
-    design, moments = torch.bmm(transform, design), moments.unflatten(1, (pulls.shape[1], -1))
+    design, moments = torch.bmm(transform, design), moments.unflatten(1, (psi.shape[1], -1))
 
     def times_gram(unknowns: Tensor) -> Tensor:
         mixed = (moments * torch.bmm(unknowns, design).unsqueeze(1)).sum(2)
         return communicator.sum(torch.bmm(mixed, design.mT)).add(unknowns, alpha=damping)
 
-    target = communicator.sum(torch.bmm(pulls, design.mT))
+    target = communicator.sum(torch.bmm(psi, design.mT))
     return conjugate_gradients(times_gram, target, None, steps, (1, 2)) @ transform

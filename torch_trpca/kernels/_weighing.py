@@ -1,7 +1,7 @@
 """Weighing the residuals of many rows on one design, and summing over them.
 
 Values are `(b, d, n)`: d rows of n entries. A design is `(b, p, n)`, and coefficients `(b, p, d)`.
-An entry's pull is its weight times its residual.
+An entry's psi, the ψ of M-estimation, is its weight times its residual.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from torch import Tensor
 from .._runtime.devices import spans
 from .._runtime.tracing import transforms_active
 from ._backends import fused, try_at_once, try_fused
+from ._registry import register
 
 # From residuals in widths, which it may overwrite, and a mask: the weights and the influence.
 Loss = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
@@ -46,10 +47,10 @@ class Rows(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Along each row or each column: products with the weights and the pulls, and the pulls²."""
+    """Along each row or each column: products with the weights and with ψ, and the sum of ψ²."""
 
     weighted: Any  # None if nothing was given to multiply the weights by
-    pulled: Tensor
+    psi_sums: Tensor
     squares: Tensor
 
 
@@ -68,18 +69,20 @@ def weigh_rows(rows: Rows, design: Tensor, coefficients: Tensor, /) -> tuple[Ten
     return rows.loss((values * inverse).baddbmm_(factor, design, alpha=-1), factors)
 
 
+@register
 def row_sums(
-    rows: Rows, design: Tensor, coefficients: Tensor, on_weights: Tensor | None, on_pulls: Tensor
+    rows: Rows, design: Tensor, coefficients: Tensor, on_weights: Tensor | None, on_psi: Tensor
 ) -> Sums:
     """Multiply by `(b, k, n)` and `(b, m, n)`: `(b, k, d)`, `(b, m, d)`, `(b, 1, d)`."""
-    return _sums("row_sums", rows, design, coefficients, on_weights, on_pulls)
+    return _sums("row_sums", rows, design, coefficients, on_weights, on_psi)
 
 
+@register
 def column_sums(
-    rows: Rows, design: Tensor, coefficients: Tensor, on_weights: Tensor | None, on_pulls: Tensor
+    rows: Rows, design: Tensor, coefficients: Tensor, on_weights: Tensor | None, on_psi: Tensor
 ) -> Sums:
     """Multiply by `(b, k, d)` and `(b, m, d)`: `(b, k, n)`, `(b, m, n)`, `(b, 1, n)`."""
-    return _sums("column_sums", rows, design, coefficients, on_weights, on_pulls)
+    return _sums("column_sums", rows, design, coefficients, on_weights, on_psi)
 
 
 def sums_side_by_side(sums: Callable[..., Sums], calls: Sequence[tuple]) -> list[Sums]:
@@ -101,7 +104,7 @@ def _reference(
     design: Tensor,
     coefficients: Tensor,
     on_weights: Tensor | None,
-    on_pulls: Tensor,
+    on_psi: Tensor,
 ) -> Sums:
     """Both sums, in blocks of whole rows or whole columns."""
     (batch, size, count), everything, parts = rows.values.shape, slice(None), []
@@ -111,10 +114,10 @@ def _reference(
         down, across = (run, everything) if along_rows else (everything, run)
         part = rows.part(down, across)
         weights, influence = weigh_rows(part, design[:, :, across], coefficients[:, :, down])
-        pulls = influence * part.widths.unsqueeze(2)
-        weights, pulls = (weights.mT, pulls.mT) if along_rows else (weights, pulls)
+        psi = influence * part.widths.unsqueeze(2)
+        weights, psi = (weights.mT, psi.mT) if along_rows else (weights, psi)
         weighted = None if on_weights is None else torch.bmm(on_weights, weights)
-        parts.append((weighted, torch.bmm(on_pulls, pulls), pulls.square().sum(1, keepdim=True)))
+        parts.append((weighted, torch.bmm(on_psi, psi), psi.square().sum(1, keepdim=True)))
     found: list[Any] = [
         p[0] if len(p) == 1 or p[0] is None else torch.cat(p, 2) for p in zip(*parts)
     ]
@@ -159,11 +162,11 @@ def _gradients(
     design: Tensor,
     coefficients: Tensor,
     on_weights: Any,
-    on_pulls: Tensor,
+    on_psi: Tensor,
 ) -> Any:
-    """Both sums give the weights and the pulls adjoints that are products of two thin factors."""
+    """Both sums give the weights and ψ adjoints that are products of two thin factors."""
     ones = design.new_ones((1, 1, 1))
-    pairs = zip(adjoints, (on_weights, on_pulls, ones))
+    pairs = zip(adjoints, (on_weights, on_psi, ones))
     factors = [factor for pair in pairs for factor in (pair if name == "row_sums" else pair[::-1])]
     found = try_fused("weighing_gradient", rows, design, coefficients, *factors)
     if found is NotImplemented:
@@ -177,8 +180,26 @@ def _gradients(
         None if rows.unit is None else in_rows[:, -2] / rows.unit,
         None if rows.across is None else in_columns[:, -2:-1] / rows.across,
         *(in_columns[:, -1:], in_columns[:, :-2], in_rows[:, :-2]),
-        *opposite(rows, design, coefficients, adjoints.weighted, adjoints.pulled)[:2],
+        *opposite(rows, design, coefficients, adjoints.weighted, adjoints.psi_sums)[:2],
     )
+
+
+@register
+def weighing_gradient(rows: Rows, design: Tensor, coefficients: Tensor, *factors: Tensor) -> tuple:
+    """What the fused backward pass of both sums computes, by autograd."""
+    with torch.enable_grad():
+        inputs: Any = [rows.values, *rows[3:], design, coefficients]
+        inputs = values, *rest = [x.clone().requires_grad_() for x in inputs]
+        weights, influence = weigh_rows(Rows(values, *rows[1:3], *rest[:4]), *rest[4:])
+        psi = influence * rest[0].unsqueeze(2)
+        terms = zip(factors[::2], factors[1::2], (weights, psi, psi.square()))
+        total = torch.stack([(left.mT @ right * term).sum() for left, right, term in terms]).sum()
+        in_values, in_widths, in_unit, in_across, in_trust, in_design, in_coefficients = (
+            torch.autograd.grad(total, inputs)
+        )
+    in_rows = [in_coefficients, (in_unit * rows.unit).unsqueeze(1), in_widths.unsqueeze(1)]
+    in_columns = [in_design, in_across * rows.across, in_trust]
+    return in_values, torch.cat(in_columns, 1), torch.cat(in_rows, 1).unsqueeze(1)
 
 
 def _reference_gradients(name: str, inputs: list[Any], wanted: Any, adjoints: Any) -> list[Any]:

@@ -10,8 +10,8 @@ from ._formulas import formula
 from ._scales import SCALE_QUANTILE
 from ._statistics import geometric_series, quantiles
 
-# A convex start's width begins at this quantile of |residual|, and falls to this share in a step.
-CONVEX_CLIP, CONVEX_DECAY = 0.75, 0.75
+# An L1 start's width begins at this quantile of |residual|, and falls to this share in a step.
+L1_CLIP, L1_DECAY = 0.75, 0.75
 
 NARROWEST, _WIDTH_RATIO, _CANDIDATES = 2.27, 1.35, 8  # in residual scales
 _WIDEST = NARROWEST * _WIDTH_RATIO ** (_CANDIDATES - 1)

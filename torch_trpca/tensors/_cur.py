@@ -30,6 +30,8 @@ class CURTensor(TuckerTensor):
         fiber_indices: each J_i, as column numbers of `kernels.unfold(x, i)`.
     """
 
+    _has_spare_components = False
+
     def __init__(
         self,
         tucker: TuckerTensor,
@@ -133,8 +135,7 @@ def cur(
     References:
         Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Theorem 1.4.
     """
-    source = Source(x, batch_dims=batch_dims)
-    source.require_unmasked("cur")
+    source = Source(x, batch_dims=batch_dims, complete_for="cur")
     ranks = tucker_rank(check_rank(rank), source.shape)
     constant = check_optional("sampling_constant", sampling_constant)
     sampling, rng = check_sampling(sampling), generator(check_integer("seed", seed, 0), "cur")

@@ -16,6 +16,8 @@ from ..kernels._fibers import Fibers
 class FactorizedTensor(ABC):
     """A tensor, or a batch of them, held as factors."""
 
+    _has_spare_components = False  # whether a fit may have some that the data does not determine
+
     @property
     @abstractmethod
     def shape(self) -> torch.Size:

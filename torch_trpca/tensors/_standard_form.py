@@ -251,10 +251,10 @@ def _of_one_mode(samples: list[tuple[Tensor, Tensor | None]], ordered: list[bool
     for mode, ((offset, unit, step), (values, observed)) in enumerate(zip(modes, samples)):
         # A faint slice with outliers as large as the others' has no unit of its own.
         distances = (values - offset.unsqueeze(2)).abs() * (1 if observed is None else observed)
-        reach = unit.maximum(distances.mean(2))
+        extent = unit.maximum(distances.mean(2))
         chosen, usual = narrowest == mode, quantile(unit, 0.5).unsqueeze(1)
         offset = offset - offset.clamp(-_SAME_KIND * unit, _SAME_KIND * unit)
-        unit = usual.clamp(unit / _SAME_KIND, reach * _SAME_KIND)
+        unit = usual.clamp(unit / _SAME_KIND, extent * _SAME_KIND)
         kept.append(Units(offset.where(chosen, 1), unit.where(chosen, 1), step * chosen))
     return kept
 

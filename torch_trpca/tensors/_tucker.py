@@ -42,6 +42,8 @@ class TuckerTensor(FactorizedTensor):
         Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Definition 1.3.
     """
 
+    _has_spare_components = True
+
     def __init__(self, core: Tensor, factors: Sequence[Tensor]) -> None:
         self.core = core
         self.factors = tuple(factors)
@@ -201,8 +203,7 @@ def hosvd(x: Array, rank: int | Sequence[int], *, batch_dims: int = 0) -> Tucker
     References:
         Cai, Chao, Huang and Needell, Robust Tensor CUR Decompositions, Section 1.1.
     """
-    source = Source(x, batch_dims=batch_dims)
-    source.require_unmasked("hosvd")
+    source = Source(x, batch_dims=batch_dims, complete_for="hosvd")
     ranks = tucker_rank(check_rank(rank), source.shape)
     core, _ = source.whole()
     source.require_finite()

@@ -19,7 +19,7 @@ from ...io._gaps import FrameGaps
 from ...kernels._statistics import all_finite
 from ...tasks._background.exposure import shown_range
 from ...tasks._background.fit import DEFAULT_RANK, learn, sample_size
-from ...tasks._background.frames import Block, filled, without_nan
+from ...tasks._background.frames import FrameBlock, filled, without_nan
 from ...tasks._background.live import RUN_LENGTH, LiveBackground
 from ...tasks._background.projection import Projector
 from ...tasks._background.verdict import judge
@@ -110,7 +110,7 @@ def _prepare(reader: Reader, gaps: FrameGaps | None) -> torch.Size:
 
 
 def _shown(
-    reader: Reader, block: Block, earlier: tuple[float, float] | None = None
+    reader: Reader, block: FrameBlock, earlier: tuple[float, float] | None = None
 ) -> tuple[float, float]:
     if reader.look.white is not None:
         return 0, reader.look.white

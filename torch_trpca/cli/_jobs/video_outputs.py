@@ -18,7 +18,7 @@ from ...io._frames.reader import Reader
 from ...io._panels import write_panels
 from ...io._tables.delimited import inert
 from ...io._writers import video_writer, write_mask
-from ...tasks._background.verdict import Verdict
+from ...tasks._background.verdict import ClipFaults
 
 OUTPUTS = ("background.mp4", "foreground.mp4", "masks/", "frames.csv", "preview.png", "report.json")
 
@@ -131,7 +131,7 @@ class VideoOutputs:
         source: Path,
         device: torch.device,
         rank: int,
-        verdict: Verdict,
+        verdict: ClipFaults,
         seconds: dict[str, float],
         **more: Any,
     ) -> dict[str, Any]:

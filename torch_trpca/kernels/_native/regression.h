@@ -7,7 +7,7 @@
 // One step of reweighted least squares in each of a member's rows. penalty(k, c, i) is an entry of
 // row i's penalty.
 template <class T, class Penalty>
-void regress(const Member<T>& member, Penalty penalty, const Matrix<T>& pull,
+void regress(const Member<T>& member, Penalty penalty, const Matrix<T>& prior_term,
              const Matrix<T>& change) {
   const Index size = member.design.rows, distinct = size * (size + 1) / 2;
   const Runs runs = column_runs(member.all.columns), bands = bands_of(member.all.rows);
@@ -31,7 +31,7 @@ void regress(const Member<T>& member, Penalty penalty, const Matrix<T>& pull,
       for (Index c = 0; c <= k; ++c, ++pair)
         for (Index i = 0; i < band.count; ++i) grams(pair, i) += penalty(k, c, band.first + i);
     targets.fill([&](Index k, Index i) {
-      return targets(k, i) * member.width(band.first + i) + pull(k, band.first + i);
+      return targets(k, i) * member.width(band.first + i) + prior_term(k, band.first + i);
     });
     solve_columns<T>(grams, targets);
     change.in_columns(band).assign(targets);
@@ -42,7 +42,7 @@ template <class T>
 void regress_rows(Arguments& args) {
   const Regression<T> all(args);
   const auto penalty = args.batch<T>("bpp");
-  const auto pull = args.batch<T>("?bpd");
+  const auto prior_term = args.batch<T>("?bpd");
   const auto prior = args.batch<T>("?bpp"), stiffness = args.batch<T>("?bd");
   require(!prior == !stiffness, "a prior needs a stiffness");
   args.single_process();
@@ -51,12 +51,13 @@ void regress_rows(Arguments& args) {
     auto entry = [&](Index k, Index c, Index i) {
       return penalty[b](k, c) + (prior ? prior[b](k, c) * stiffness(b, i) : 0);
     };
-    const Block<T> pulls =
+    const Block<T> prior_terms =
         prior ? product(prior[b], Block<T>(all.coefficients[b])) : Block<T>(all.unknowns, all.rows);
-    pulls.fill([&](Index k, Index i) {
-      return (pull ? pull[b](k, i) : 0) - (prior ? pulls(k, i) * stiffness(b, i) : 0);
+    prior_terms.fill([&](Index k, Index i) {
+      return (prior_term ? prior_term[b](k, i) : 0) -
+             (prior ? prior_terms(k, i) * stiffness(b, i) : 0);
     });
-    regress(Member<T>{all, b}, entry, pulls, change[b]);
+    regress(Member<T>{all, b}, entry, prior_terms, change[b]);
   });
 }
 

@@ -47,10 +47,10 @@ template <class T>
 void clipped_dual(Arguments& args) {
   const Splitting<T> splitting(args);
   const Batch<T> clip = args.batch<T>("b");
-  const T pull = T(args.number());
+  const T relaxation = T(args.number());
   splitting.run(args, [=](Index b, Index) {
     return [=, bound = splat(clip(b))](auto, Vector<T> errors, Mask<T> shown, Vector<T> old) {
-      const Vector<T> found = shown ? within(pull * (errors + old), bound) : Vector<T>{};
+      const Vector<T> found = shown ? within(relaxation * (errors + old), bound) : Vector<T>{};
       return std::array{found, splat<T>(1)};
     };
   });

@@ -32,11 +32,11 @@ void refit_basis(Arguments& args) {
     root.fill([&](Index k, Index c) {
       return within(whitener.inverse(k, c) * std::sqrt(variance(b)), 1e6);
     });
-    const Block<T> prior(dots(root, root)), pull = product(prior, coefficients);
-    pull.fill([&](Index k, Index i) { return -pull(k, i); });
+    const Block<T> prior(dots(root, root)), prior_term = product(prior, coefficients);
+    prior_term.fill([&](Index k, Index i) { return -prior_term(k, i); });
     regress(
-        member, [&](Index k, Index c, Index) { return prior(k, c) + damping * (k == c); }, pull,
-        change);
+        member, [&](Index k, Index c, Index) { return prior(k, c) + damping * (k == c); },
+        prior_term, change);
     change.fill([&](Index k, Index i) { return change(k, i) * T(relaxation); });
 
     const Block<T> factor = precise_product(whitener.inverse.transposed(), change);
@@ -83,7 +83,7 @@ Block<T> conjugate_gradients(Times times_matrix, const Block<T>& target, Index s
 
 template <class T>
 void regress_core(Arguments& args) {
-  const auto designs = args.batch<T>("bmn"), pulls = args.batch<T>("brn");
+  const auto designs = args.batch<T>("bmn"), psi = args.batch<T>("brn");
   args['q'] = args['r'] * args['r'];
   const auto moments = args.rows<T>("bqn");
   const auto weights = args.batch<T>("b1n");
@@ -115,7 +115,7 @@ void regress_core(Arguments& args) {
       return image;
     };
     change[b].assign(
-        product(conjugate_gradients(times_gram, collect(Block<T>(pulls[b])), steps), transform));
+        product(conjugate_gradients(times_gram, collect(Block<T>(psi[b])), steps), transform));
   });
 }
 

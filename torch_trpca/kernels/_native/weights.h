@@ -159,13 +159,13 @@ class Weigher {
     if (!rank) multiply<false>(factors_.transposed(), design, influence);
     const Index ahead = kRows * all.values.strides[1] * sizeof(T);
     const T *factors = factors_.data, *vectors = design.data, *columns = columns_.data;
-    T *weight = weights.data, *pull = influence.data;
+    T *weight = weights.data, *influences = influence.data;
     each_vector<T>(run_.count, [&](auto at) __attribute__((always_inline)) {
       const Index j = at.first;
       Vector<T> fitted[kRows] = {};
 #pragma GCC unroll 4
       for (Index a = 0; a < kRows; ++a)
-        if (!rank) fitted[a] = load(pull + a * stride + j);
+        if (!rank) fitted[a] = load(influences + a * stride + j);
 #pragma GCC unroll 1
       for (Index k = 0; k < rank; ++k)
 #pragma GCC unroll 4
@@ -182,7 +182,7 @@ class Weigher {
         }
         const Weighed<T> found = weighed<loss, T>(u);
         store(weight + a * stride + j, found.weight * factor);
-        store(pull + a * stride + j, found.weight * factor * found.residual);
+        store(influences + a * stride + j, found.weight * factor * found.residual);
       }
     });
   }

@@ -1,10 +1,9 @@
-"""The fused kernels in Triton, each named after the function in `kernels` that is its reference.
+"""The fused kernels in Triton, each registered under the name of its reference.
 
 No kernel serves a device until it has matched its reference there. After any error or mismatch,
 that device uses the references.
 """
 
-import importlib
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,6 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._registry import KERNELS
 
 _PLAIN: tuple[type, ...] = (Tensor, torch.nn.Parameter)
 _COPYING, _REALS = {"gather_points", "pooled"}, {torch.float32, torch.float64}
@@ -32,15 +33,16 @@ def run(name: str, calls: list[tuple]) -> Any:
         return NotImplemented
     key = (device, reals, *({args[-1] for args in calls} if name == "formula" else [name]))
     try:
-        kernels = importlib.import_module(".checked", __name__)  # importing Triton may fail too
-        if name not in kernels.KERNELS:
+        from . import checked  # importing Triton may fail too
+
+        if KERNELS[name].triton is None:
             return NotImplemented
         if key not in _checked:
             with _checking:
-                if device in _failed or not kernels.check(name, calls, device, reals):
+                if device in _failed or not checked.check(name, calls, device, reals):
                     return NotImplemented
                 _checked.add(key)
-        return kernels.run(name, calls)
+        return checked.run(name, calls)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:

@@ -1,6 +1,5 @@
 """Running a kernel by its name, and comparing it with its reference."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,7 +8,8 @@ from torch import Tensor
 from ..._runtime.precision import full_precision
 from ..._runtime.trees import leaves, map_tensors
 from .._backends import references_only
-from . import (
+from .._registry import KERNELS
+from . import (  # noqa: F401  # each registers its kernels
     cur,
     examples,
     fibers,
@@ -21,27 +21,17 @@ from . import (
     tucker,
     weighing,
 )
-from .launch import Declined, Plan, execute, together
+from .launch import Declined, execute, together
 
-KERNELS: dict[str, Callable[..., Plan]] = {
-    kernel.__name__: kernel
-    for kernel in (
-        *(formula.formula, cur.cur_update, linalg.cholesky_qr, regression.regress_rows),
-        *(fibers.gather_points, fibers.fiber_design, fibers.fiber_coefficients),
-        *(fibers.small_mode_product, fibers.ring_design, image.window_sum),
-        *(statistics.pooled, statistics.quantile, statistics.low_quantile, statistics.low_mean),
-        *(statistics.rectangle_moments, tucker.refit_basis, tucker.regress_core),
-        *(weighing.weigh_rows, weighing.residual_magnitudes, weighing.weighing_gradient),
-        *(weighing.row_sums, weighing.column_sums),
-    )
-}
 _TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}  # of a result's largest entry
 _FLIPPED = 1e-3  # the share of a formula's entries in which rounding may have turned a comparison
 
 
 def run(name: str, calls: list[tuple]) -> Any:
+    plan = KERNELS[name].triton
+    assert plan is not None
     try:
-        return execute(together([KERNELS[name](*args) for args in calls]))
+        return execute(together([plan(*args) for args in calls]))
     except Declined:
         return NotImplemented
 
@@ -54,8 +44,8 @@ def check(name: str, calls: list[tuple], device: torch.device, dtypes: frozenset
         if name == "formula":  # as many as are asked for, which saves compiling a second variant
             groups = [[(map_tensors(draw.like, args), *rest) for args, *rest in calls]]
         else:
-            groups = [[args] for args in examples.EXAMPLES[name][1](draw)]
-        answers = [[examples.reference(name)(*args) for args in group] for group in groups]
+            groups = [[args] for args in examples.EXAMPLES[name](draw)]
+        answers = [[KERNELS[name].reference(*args) for args in group] for group in groups]
     flipped = _FLIPPED if name == "formula" else 0.0
     for group, expected in zip(groups, answers):
         with full_precision(device):

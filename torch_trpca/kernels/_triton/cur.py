@@ -7,8 +7,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import _cur
 from .._fibers import Fibers
 from .._linalg import default_ridge
+from .._registry import triton_version_of
 from .._weighing import Loss, Rows
 from .fibers import design_at, factors_of, fiber_coefficients
 from .launch import Plan, blocks_of, launch, require_short, together
@@ -38,6 +40,7 @@ from .weighing import Weighting, row_sums, weigh, weighting_of
 _COLUMNS, _ROWS, _DEPTH = 32, 16, 4  # of a tile
 
 
+@triton_version_of(_cur.cur_update)
 def cur_update(
     core: Tensor,
     bases: Sequence[Tensor],
@@ -148,8 +151,8 @@ def _project(
         place = along(first, SUMMED)
         i = chosen_at(chosen, place, basis.columns)
         fitted = product_at(basis, design, i, j)
-        pull = weigh(rows, tl.where(has_all_rows != 0, i, place), j, fitted)[2]
-        found += times_transposed(fitted + scalar(gain) * pull, load(onto, down(0, SIDE), i))
+        psi = weigh(rows, tl.where(has_all_rows != 0, i, place), j, fitted)[2]
+        found += times_transposed(fitted + scalar(gain) * psi, load(onto, down(0, SIDE), i))
     store(out, along(0, SIDE), j, found)
 
 

@@ -27,7 +27,7 @@ from .._ring import ring_design
 from .._scales import low_mean, low_quantile, residual_magnitudes
 from .._statistics import pooled, quantile, rectangle_moments
 from .._tucker import refit_basis, regress_core
-from .._weighing import Loss, Rows, column_sums, row_sums, weigh_rows
+from .._weighing import Loss, Rows, column_sums, row_sums, weigh_rows, weighing_gradient
 from .._weights import biweight, cutoff, huber
 from .weighing import LOSSES
 
@@ -98,22 +98,6 @@ def _gradients(draw: Draw) -> Iterator[tuple]:
         yield *draw.regression(loss, 5), *factors
 
 
-def _weighing_gradient(rows: Rows, design: Tensor, coefficients: Tensor, *factors: Tensor) -> tuple:
-    with torch.enable_grad():
-        inputs: Any = [rows.values, *rows[3:], design, coefficients]
-        inputs = values, *rest = [x.clone().requires_grad_() for x in inputs]
-        weights, influence = weigh_rows(Rows(values, *rows[1:3], *rest[:4]), *rest[4:])
-        pulls = influence * rest[0].unsqueeze(2)
-        terms = zip(factors[::2], factors[1::2], (weights, pulls, pulls.square()))
-        total = torch.stack([(left.mT @ right * term).sum() for left, right, term in terms]).sum()
-        in_values, in_widths, in_unit, in_across, in_trust, in_design, in_coefficients = (
-            torch.autograd.grad(total, inputs)
-        )
-    in_rows = [in_coefficients, (in_unit * rows.unit).unsqueeze(1), in_widths.unsqueeze(1)]
-    in_columns = [in_design, in_across * rows.across, in_trust]
-    return in_values, torch.cat(in_columns, 1), torch.cat(in_rows, 1).unsqueeze(1)
-
-
 def _row_regression(draw: Draw) -> list[tuple]:
     root = draw.normal(_RANK, _RANK)
     terms = root @ root.mT, draw.normal(_RANK, 3), root.mT @ root, draw.positive(3)
@@ -168,7 +152,7 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     residual_magnitudes: _magnitudes,
     row_sums: partial(_sums, _COLUMNS),
     column_sums: partial(_sums, _ROWS),
-    _weighing_gradient: _gradients,
+    weighing_gradient: _gradients,
     regress_rows: _row_regression,
     cholesky_qr: lambda draw: [(draw.normal(_RANK, _COLUMNS),)],
     refit_basis: _refit,
@@ -181,10 +165,4 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     rectangle_moments: lambda draw: [(draw.positive(_ROWS, _COLUMNS),)],
     window_sum: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 1, 2)],
 }
-EXAMPLES = {function.__name__.lstrip("_"): (function, make) for function, make in _MAKERS.items()}
-
-
-def reference(name: str) -> Callable:
-    if name == "formula":
-        return lambda args, _, program: program.function(*args)
-    return EXAMPLES[name][0]
+EXAMPLES = {reference.__name__: make for reference, make in _MAKERS.items()}

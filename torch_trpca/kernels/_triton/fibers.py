@@ -9,7 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import _fibers, _products, _ring
 from .._fibers import Fibers
+from .._registry import triton_version_of
 from .._ring import around, as_rows
 from .launch import TILE, Address, Declined, Plan, blocks_of, launch, padded, require_short
 from .tiles import Matrix, Tile, along, chosen_at, down, load, store, transposed_times, zeros
@@ -55,6 +57,7 @@ def design_at(factors: tl.tuple, row: Tile, fiber: Tile) -> Tile:
     return tl.where(row == 0, found, 0)
 
 
+@triton_version_of(_fibers.gather_points)
 def gather_points(x: Tensor, kept: int, positions: Sequence[Tensor], grid: bool) -> Plan[Tensor]:
     if x.element_size() not in _BY_SIZE or x.is_complex() or len(positions) != x.ndim - kept:
         raise Declined
@@ -94,6 +97,7 @@ def _gather(
     tl.store(out + place, tl.load(x + offset, valid, 0), place < entries)
 
 
+@triton_version_of(_fibers.fiber_design)
 def fiber_design(bases: Sequence[Tensor], fibers: Fibers) -> Plan[Tensor]:
     others = (*bases[: fibers.mode], *bases[fibers.mode + 1 :])
     members, depth = max(map(len, others)), math.prod(basis.shape[1] for basis in others)
@@ -113,6 +117,7 @@ def _design(
         store(out, down(first, DEPTH), j, design_at(factors, down(first, DEPTH), j))
 
 
+@triton_version_of(_fibers.fiber_coefficients)
 def fiber_coefficients(core: Tensor, bases: Sequence[Tensor], fibers: Fibers) -> Plan[Tensor]:
     mode, (members, *rank) = fibers.mode, core.shape
     depth, after = math.prod(rank) // rank[mode], math.prod(rank[mode + 1 :])
@@ -151,6 +156,7 @@ def _coefficients(
         store(out, down(component, RANK), j, found)
 
 
+@triton_version_of(_products.small_mode_product)
 def small_mode_product(core: Tensor, matrix: Tensor, mode: int) -> Plan[Tensor]:
     members, *rank = core.shape
     if matrix.ndim != 3 or matrix.shape[2] != rank[mode] or rank[mode] > 64:
@@ -175,6 +181,7 @@ def _mode_product(
     store(out, i, j, found)
 
 
+@triton_version_of(_ring.ring_design)
 def ring_design(cores: Sequence[Tensor], fibers: Fibers) -> Plan[Tensor]:
     mode, (members, left, _, right) = fibers.mode, cores[fibers.mode].shape
     side = padded(max(core.shape[1] for core in cores), _MOST_RING_RANK)

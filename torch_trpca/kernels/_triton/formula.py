@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _formulas
 from .._formulas import REDUCTIONS, Program
+from .._registry import triton_version_of
 from . import tiles
 from .launch import TILE, Address, Declined, Plan, blocks_of, launch, written
 
@@ -35,6 +37,7 @@ _MANY_STEPS = 40  # more of them need the registers that further entries would t
 _SHORT_ROW, _TILES_PER_RUN = 128, 64
 
 
+@triton_version_of(_formulas.formula)
 def formula(args: tuple, code: bytes, program: Program) -> Plan[Any]:
     inputs = [_input(args, *rest) for name, *rest in program.steps if name == "input"]
     tensors = [x for x in inputs if isinstance(x, Tensor)]

@@ -4,12 +4,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import _image
+from .._registry import triton_version_of
 from .launch import Declined, Plan, blocks_of, launch
 from .tiles import Matrix, Tile, along, down, load, store, zeros
 
 _LARGEST_WINDOW = 256  # entries; for more, summing each axis apart is the quicker
 
 
+@triton_version_of(_image.window_sum)
 def window_sum(x: Tensor, down: int, across: int) -> Plan[Tensor]:
     if min(down, across) < 0 or (2 * down + 1) * (2 * across + 1) > _LARGEST_WINDOW:
         raise Declined

@@ -9,7 +9,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS, Communicator
+from .. import _linalg
 from .._linalg import default_ridge
+from .._registry import triton_version_of
 from .launch import TILE, Declined, Plan, launch, padded, require_short
 from .tiles import (
     Matrix,
@@ -75,6 +77,7 @@ def factorize_rows(rows: Matrix, ridge: Tile, SIDE: tl.constexpr, WIDTH: tl.cons
     return factorize(gram, rows.rows, ridge)
 
 
+@triton_version_of(_linalg.cholesky_qr)
 def cholesky_qr(
     rows: Tensor, communicator: Communicator = SINGLE_PROCESS
 ) -> Plan[tuple[Tensor, Tensor]]:

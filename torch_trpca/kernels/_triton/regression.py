@@ -6,6 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS, Communicator
+from .. import _regression
+from .._registry import triton_version_of
 from .._weighing import Rows
 from .launch import TILE, Declined, Plan, filled, launch, padded, require_short
 from .tiles import Matrix, Tile, along, broadcast, column_of, down, load, row_of, store, zeros
@@ -14,12 +16,13 @@ from .weighing import Weighting, weigh, weighting_of
 _MOST_UNKNOWNS = 32
 
 
+@triton_version_of(_regression.regress_rows)
 def regress_rows(
     rows: Rows,
     design: Tensor,
     coefficients: Tensor,
     penalty: Tensor,
-    pull: Tensor | None = None,
+    prior_term: Tensor | None = None,
     prior: Tensor | None = None,
     stiffness: Tensor | None = None,
     communicator: Communicator = SINGLE_PROCESS,
@@ -31,7 +34,7 @@ def regress_rows(
     width = regression_width(side, design)
     require_short(length, width)
     zero = filled(0, design.dtype, design.device)
-    terms = [zero if term is None else term for term in (pull, prior, stiffness)]
+    terms = [zero if term is None else term for term in (prior_term, prior, stiffness)]
     out = design.new_empty((members, design.shape[1], height))
     parts = weighting, design, coefficients, penalty, *terms, out
     inflation = 1 + 64 * torch.finfo(design.dtype).eps
@@ -51,7 +54,7 @@ def _regress(
     design: Matrix,
     coefficients: Matrix,
     penalty: Matrix,
-    pull: Matrix,
+    prior_term: Matrix,
     prior: Matrix,
     stiffness: Matrix,
     out: Matrix,
@@ -65,13 +68,13 @@ def _regress(
     for first in range(0, design.columns, WIDTH):
         j = along(first, WIDTH)
         tile = load(design, a, j)
-        weight, _, pulls = weigh(rows, row, j, tl.sum(tile * start, 0, keep_dims=True))
+        weight, _, psi = weigh(rows, row, j, tl.sum(tile * start, 0, keep_dims=True))
         grams += (tile * weight)[:, None, :] * tile[None, :, :]
-        targets += tile * pulls
+        targets += tile * psi
     stiff = load(prior, a, b) * broadcast(stiffness, 0, row)
     system = tl.sum(grams, 2) + load(penalty, a, b) + stiff
     system = tl.where(a == b, system * inflation.to(start.dtype), system)
-    target = tl.sum(targets, 1, keep_dims=True) + load(pull, a, row)
+    target = tl.sum(targets, 1, keep_dims=True) + load(prior_term, a, row)
     target -= tl.sum(stiff * load(coefficients, b, row), 1, keep_dims=True)
     for k in range(design.rows):  # Gauss-Jordan
         column = column_of(system, k)

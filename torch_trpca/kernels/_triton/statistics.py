@@ -8,6 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import _scales, _statistics
+from .._registry import triton_version_of
 from .._statistics import pooling_stride
 from .launch import TILE, Declined, Plan, blocks_of, filled, launch, padded, require_short
 from .tiles import Matrix, Tile, along, broadcast, divide, down, inside, load, store, total, zeros
@@ -19,6 +21,7 @@ def _as_matrices(x: Tensor) -> Tensor:
     return x[(None,) * (3 - x.ndim)] if x.ndim <= 3 else x.flatten(0, -3)
 
 
+@triton_version_of(_statistics.pooled)
 def pooled(parts: Sequence[Tensor], limit: int) -> Plan[Tensor]:
     members, counts = len(parts[0]), [math.prod(part.shape[1:]) for part in parts]
     if not all(counts) or any(part.dtype != parts[0].dtype for part in parts):
@@ -39,10 +42,12 @@ def _pool(block: Tile, part: Matrix, stride: Tile, out: Matrix, SIZE: tl.constex
     store(out, 0, j, load(part, j * stride // part.columns, j * stride % part.columns))
 
 
+@triton_version_of(_statistics.quantile)
 def quantile(values: Tensor, share: float, valid: Tensor | None = None) -> Plan[Tensor]:
     return _by_rank(_quantile, values, valid, float(share))
 
 
+@triton_version_of(_scales.low_quantile)
 def low_quantile(
     values: Tensor, valid: Tensor | None, share: float, divisor: float, skipped: Tensor | float
 ) -> Plan[Tensor]:
@@ -52,6 +57,7 @@ def low_quantile(
     return _by_rank(_low_quantile, values, valid, float(share), float(divisor), own, float(common))
 
 
+@triton_version_of(_scales.low_mean)
 def low_mean(values: Tensor, valid: Tensor | None, share: float, divisor: float) -> Plan[Tensor]:
     return _by_rank(_low_mean, values, valid, float(share), float(divisor))
 
@@ -163,6 +169,7 @@ def _low_mean(
     store(out, 0, i, found / taken.to(tile.dtype) / divisor.to(tile.dtype))
 
 
+@triton_version_of(_statistics.rectangle_moments)
 def rectangle_moments(matrices: Tensor) -> Plan[tuple[Tensor, ...]]:
     wide = matrices if matrices.shape[1] < matrices.shape[2] else matrices.mT
     require_short(blocks_of(wide.shape[1], 16) * wide.shape[2], 64)

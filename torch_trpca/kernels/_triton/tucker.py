@@ -6,7 +6,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS, Communicator
+from .. import _tucker
 from .._linalg import default_ridge
+from .._registry import triton_version_of
 from .._weighing import Rows
 from .launch import TILE, Declined, Plan, launch, padded, require_short
 from .linalg import factorize, factorize_rows, precise_gram, precise_product, thin_tiles
@@ -33,6 +35,7 @@ from .tiles import (
 _MOST_RANK, _MOST_DESIGN = 8, 64
 
 
+@triton_version_of(_tucker.refit_basis)
 def refit_basis(
     rows: Rows,
     design: Tensor,
@@ -50,16 +53,16 @@ def refit_basis(
     (members, rank, height), length = basis.shape, design.shape[2]
     sizes, ridge = thin_tiles(rank, height, length), default_ridge(design.dtype)
     white, trust = design.new_empty(design.shape), design.new_empty((members, 1, length))
-    start, pull, new = (basis.new_empty(basis.shape) for _ in range(3))
+    start, prior_term, new = (basis.new_empty(basis.shape) for _ in range(3))
     penalty, turn = (basis.new_empty((members, rank, rank)) for _ in range(2))
     transform = basis.new_empty((members, rank, rank), dtype=torch.float64)
     moved, largest = basis.new_empty(members), basis.new_empty((members, height))
     given = design, basis, variance, float(damping), ridge
     yield launch(
-        _whiten, members, 1, *given, white, trust, transform, start, penalty, pull, **sizes
+        _whiten, members, 1, *given, white, trust, transform, start, penalty, prior_term, **sizes
     )
     rows = rows._replace(trust=trust) if distrusts_leverage else rows
-    change = yield from regress_rows(rows, white, start, penalty, pull)
+    change = yield from regress_rows(rows, white, start, penalty, prior_term)
     found = white, basis, transform, change, float(relaxation), ridge
     yield launch(_rebase, members, 1, *found, new, turn, moved, largest, **sizes)
     return new, turn, moved, largest
@@ -78,7 +81,7 @@ def _whiten(
     transform: Matrix,
     start: Matrix,
     penalty: Matrix,
-    pull: Matrix,
+    prior_term: Matrix,
     SIDE: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -102,7 +105,7 @@ def _whiten(
         j = along(first, WIDTH)
         whitened = precise_product(lower, load(basis, a, j))
         store(start, a, j, whitened)
-        store(pull, a, j, -transposed_times(prior, whitened))
+        store(prior_term, a, j, -transposed_times(prior, whitened))
 
 
 @triton.jit
@@ -165,9 +168,10 @@ def _rebase(
     tl.store(moved.data, tl.sqrt(total(squares)))
 
 
+@triton_version_of(_tucker.regress_core)
 def regress_core(
     design: Tensor,
-    pulls: Tensor,
+    psi: Tensor,
     moments: Tensor,
     weights: Tensor,
     damping: float,
@@ -176,14 +180,14 @@ def regress_core(
 ) -> Plan[Tensor]:
     if communicator.size > 1:
         raise Declined
-    (members, rank, length), depth = pulls.shape, design.shape[1]
+    (members, rank, length), depth = psi.shape, design.shape[1]
     side, deep = padded(rank, _MOST_RANK), padded(depth, _MOST_DESIGN, 16)
     entries = 16 * TILE // design.element_size()
     sizes = {"SIDE": side, "DEPTH": deep, "WIDTH": entries // (_MOST_RANK * deep)}
     sizes["FEW"] = max(1, entries // deep**2)
     require_short(length, sizes["FEW"])
     out = design.new_empty((members, rank, depth))
-    parts = design, pulls, moments, weights, float(damping), 1e-6, steps, out
+    parts = design, psi, moments, weights, float(damping), 1e-6, steps, out
     yield launch(_regress_core, members, 1, *parts, **sizes)
     return out
 
@@ -205,7 +209,7 @@ def _times_square(rows: Tile, matrix: Tile, TRANSPOSED: tl.constexpr) -> Tile:
 def _regress_core(
     block: Tile,
     design: Matrix,
-    pulls: Matrix,
+    psi: Matrix,
     moments: Matrix,
     weights: Matrix,
     damping: Tile,
@@ -224,7 +228,7 @@ def _regress_core(
         j = along(first, FEW)
         few = load(design, q, j)
         gram += times_transposed(few * (load(weights, 0, j) + 1e-9), few)
-        target += times_transposed(load(pulls, a, j), few)
+        target += times_transposed(load(psi, a, j), few)
     _, inverse = factorize(gram, design.rows, ridge)
     target = _times_square(target, inverse, False)
     norm = maximum(tl.max(amax(tl.abs(target))), 1e-30)

@@ -7,7 +7,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import _scales, _weighing
 from .._correntropy import correntropy
+from .._registry import triton_version_of
 from .._weighing import Rows
 from .._weights import biweight, cutoff, huber, smooth_cutoff, square_root
 from .launch import Declined, Plan, blocks_of, filled, launch, require_short
@@ -104,13 +106,14 @@ def _scaled(rows: Weighting, i: Tile, j: Tile) -> tl.tuple:
 
 @triton.jit
 def weigh(rows: Weighting, i: Tile, j: Tile, fitted: Tile) -> tl.tuple:
-    """The weights, the influence and the pulls of some entries, which are 0 beyond the edges."""
+    """The weights, the influence and ψ of some entries, which are 0 beyond the edges."""
     seen, scaled, _, width = _scaled(rows, i, j)
     u, weight, _slope = _loss(rows.loss, scaled - fitted * (1 / width))
     weight = tl.where(seen, weight * broadcast(rows.trust, 0, j), 0)
     return weight, weight * u, weight * u * width
 
 
+@triton_version_of(_weighing.weigh_rows)
 def weigh_rows(rows: Rows, design: Tensor, coefficients: Tensor) -> Plan[tuple[Tensor, Tensor]]:
     weighting, members = weighting_of(rows, design, coefficients)
     _, height, length = rows.values.shape
@@ -136,6 +139,7 @@ def _weights(
     store(out, i, j, influence)
 
 
+@triton_version_of(_scales.residual_magnitudes)
 def residual_magnitudes(
     values: Tensor,
     design: Tensor,
@@ -168,10 +172,12 @@ def _magnitudes(
     store(out, i, j, minimum(tl.abs(scaled - product_at(coefficients, design, i, j)), 1e20))
 
 
+@triton_version_of(_weighing.row_sums)
 def row_sums(*args: Any) -> Plan[tuple]:
     return _planned_sums(True, *args)
 
 
+@triton_version_of(_weighing.column_sums)
 def column_sums(*args: Any) -> Plan[tuple]:
     return _planned_sums(False, *args)
 
@@ -191,10 +197,10 @@ def _planned_sums(
     design: Tensor,
     coefficients: Tensor,
     on_weights: Tensor | None,
-    on_pulls: Tensor,
+    on_psi: Tensor,
 ) -> Plan[tuple]:
     weighting, members = weighting_of(rows, design, coefficients)
-    factors = on_pulls[:, :1] if on_weights is None else on_weights, on_pulls
+    factors = on_psi[:, :1] if on_weights is None else on_weights, on_psi
     counts = [factor.shape[1] for factor in factors]
     lines, blocks, constants = _layout(along_rows, rows.values, max(counts))
     if any(factor.shape[2] != rows.values.shape[1 + along_rows] for factor in factors):
@@ -220,30 +226,31 @@ def _sums(
     design: Matrix,
     coefficients: Matrix,
     on_weights: Matrix,
-    on_pulls: Matrix,
+    on_psi: Matrix,
     weighted: Matrix,
-    pulled: Matrix,
+    psi_sums: Matrix,
     squares: Matrix,
     ALONG_ROWS: tl.constexpr,
     COMPONENTS: tl.constexpr,
     OWN: tl.constexpr,
     SUMMED: tl.constexpr,
 ) -> None:
-    own, component = _own_lines(block, pulled, OWN, COMPONENTS)
-    k, of_squares = down(component, COMPONENTS), zeros(pulled, OWN, SUMMED)
-    of_weights, of_pulls = zeros(pulled, OWN, COMPONENTS), zeros(pulled, OWN, COMPONENTS)
-    for first in range(0, on_pulls.columns, SUMMED):
+    own, component = _own_lines(block, psi_sums, OWN, COMPONENTS)
+    k, of_squares = down(component, COMPONENTS), zeros(psi_sums, OWN, SUMMED)
+    of_weights, of_psi = zeros(psi_sums, OWN, COMPONENTS), zeros(psi_sums, OWN, COMPONENTS)
+    for first in range(0, on_psi.columns, SUMMED):
         summed = along(first, SUMMED)
         i, j = own if ALONG_ROWS else summed, summed if ALONG_ROWS else own
-        weight, _, pull = weigh(rows, i, j, product_at(coefficients, design, i, j))
+        weight, _, psi = weigh(rows, i, j, product_at(coefficients, design, i, j))
         of_weights += times_transposed(weight, load(on_weights, k, summed))
-        of_pulls += times_transposed(pull, load(on_pulls, k, summed))
-        of_squares += pull * pull
+        of_psi += times_transposed(psi, load(on_psi, k, summed))
+        of_squares += psi * psi
     store(weighted, along(component, COMPONENTS), own, of_weights)
-    store(pulled, along(component, COMPONENTS), own, of_pulls)
+    store(psi_sums, along(component, COMPONENTS), own, of_psi)
     store(squares, component, own, tl.sum(of_squares, 1, keep_dims=True))
 
 
+@triton_version_of(_weighing.weighing_gradient)
 def weighing_gradient(
     rows: Rows, design: Tensor, coefficients: Tensor, *factors: Any
 ) -> Plan[tuple[Tensor, Tensor, Tensor]]:
@@ -288,18 +295,18 @@ def _gradient(
         i, j = own if ALONG_ROWS else summed, summed if ALONG_ROWS else own
         seen, scaled, gain, width = _scaled(rows, i, j)
         u, weight, slope = _loss(rows.loss, scaled - product_at(coefficients, design, i, j) / width)
-        factor, pull = tl.where(seen, broadcast(rows.trust, 0, j), 0), weight * u * width
+        factor, psi = tl.where(seen, broadcast(rows.trust, 0, j), 0), weight * u * width
         on_weight = product_at(adjoints[0], adjoints[1], i, j)
-        on_pull = product_at(adjoints[2], adjoints[3], i, j)
-        on_pull += 2 * product_at(adjoints[4], adjoints[5], i, j) * factor * pull
-        in_u = factor * (on_weight * slope + on_pull * width * (weight + u * slope))
+        on_psi = product_at(adjoints[2], adjoints[3], i, j)
+        on_psi += 2 * product_at(adjoints[4], adjoints[5], i, j) * factor * psi
+        in_u = factor * (on_weight * slope + on_psi * width * (weight + u * slope))
         in_model -= times_transposed(in_u / width, load(other, down(component, COMPONENTS), summed))
         in_divisor -= tl.where(in_u != 0, in_u * scaled, 0)
         if ALONG_ROWS:
-            in_last += (on_pull * factor * pull - in_u * u) / width
+            in_last += (on_psi * factor * psi - in_u * u) / width
             store(in_values, tl.where(component == 0, i, in_values.rows), j, in_u * gain)
         else:
-            in_last += tl.where(seen, on_weight * weight + on_pull * pull, 0)
+            in_last += tl.where(seen, on_weight * weight + on_psi * psi, 0)
     k = along(component, COMPONENTS)
     store(out, tl.where(k < other.rows, k, out.rows), own, in_model)
     if component == 0:

@@ -14,7 +14,7 @@ from ...kernels._batches import per_member
 from ...kernels._correntropy import correntropy
 from ...kernels._formulas import formula
 from ...kernels._ring import around, as_rows, core_gram, from_rows, subchain_gram
-from ...kernels._weights import CONVEX_DECAY, huber
+from ...kernels._weights import L1_DECAY, huber
 from ...tensors._ring import (
     RingTensor,
     core_shapes,
@@ -32,7 +32,7 @@ from .sketch import Sketcher
 from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
-_STARTS, _CONVEX_SWEEPS = 8, 20
+_STARTS, _L1_SWEEPS = 8, 20
 # Shrinking the cores in the first sweeps keeps them out of most local minima. But it leaves spare
 # components to rounding, which would spoil the gradient of a fixed number of steps.
 _SHRINKAGES = 2.0, 0.8, 0.3, 0.12
@@ -107,12 +107,12 @@ class RingFit:
             if run.interrupted or not is_any(retry):
                 break
             state = self._start(attempt)
-            if convex := bool(attempt % 2 and self._exact):
+            if is_l1 := bool(attempt % 2 and self._exact):
                 state = run.iterate(
-                    self._convex_sweep, state, self._low_rank, members=retry, limit=_CONVEX_SWEEPS
+                    self._l1_sweep, state, self._low_rank, members=retry, limit=_L1_SWEEPS
                 )
             state = run.iterate(
-                partial(self._sweep, fresh=not convex), state, self._low_rank, members=retry
+                partial(self._sweep, fresh=not is_l1), state, self._low_rank, members=retry
             )
             won = retry & (contest().judge(self._low_rank(best), self._low_rank(state)).gain > 0)
             apart, noise, _ = self._probe.compare(best.statistics, state.statistics)
@@ -172,9 +172,9 @@ class RingFit:
         slack = slack - math.inf if shrinkage else slack
         return RingState(cores, statistics, fraction, change, residual, slack)
 
-    def _convex_sweep(self, state: RingState, k: int) -> RingState:
+    def _l1_sweep(self, state: RingState, k: int) -> RingState:
         """A step of least absolute deviations, which rejects no peak unseen."""
-        cores, width = list(state.cores), self._probe.convex_width[:, None] * CONVEX_DECAY**k
+        cores, width = list(state.cores), self._probe.l1_width[:, None] * L1_DECAY**k
         samples = self._sketcher.fibers(k)
         for mode in self._order:
             cores[mode] = cores[mode] + solve_rows(cores, samples[mode], width, huber)

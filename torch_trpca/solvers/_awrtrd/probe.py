@@ -13,7 +13,7 @@ from ...kernels._formulas import formula
 from ...kernels._ring import ring_fibers
 from ...kernels._scales import smooth_residual_scales
 from ...kernels._statistics import pooled, quantile, quantiles, subsample, typical_magnitude
-from ...kernels._weights import CONVEX_CLIP
+from ...kernels._weights import L1_CLIP
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from .sketch import MISSING
@@ -62,9 +62,9 @@ class Probe:
             self._data, self._valid = self._data.where(observed, MISSING), self._few(observed)
         few = self._few(self._data)
         valid = few != 0 if self._valid is None else (few != 0) & self._valid
-        self._widest, self.first_sigma, self.offset, self.convex_width = _from_quantiles(
+        self._widest, self.first_sigma, self.offset, self.l1_width = _from_quantiles(
             *quantiles(few, (0.01, 0.25, 0.75, 0.99), self._valid),
-            quantile(few.abs(), CONVEX_CLIP, valid),
+            quantile(few.abs(), L1_CLIP, valid),
         )
         self._measurable = [
             None if seen is None else seen.sum(2) >= _LEAST_PER_SLICE for seen in self._observed
@@ -107,7 +107,7 @@ class Probe:
 
 @formula
 def _from_quantiles(*found: Tensor) -> tuple[Tensor, ...]:
-    """The widest σ, the first, the data's offset, and a convex start's width."""
+    """The widest σ, the first, the data's offset, and an L1 start's width."""
     least, low, high, most = (q.where(q < math.inf, 0) for q in found[:4])
     extent, quartiles = most - least, high - low
     return (

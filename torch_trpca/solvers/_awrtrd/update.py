@@ -48,9 +48,9 @@ def solve_rows(
     identity = constant(torch.eye, unknowns, like=rows)
     share, least = _RIDGE[rows.dtype] + shrinkage / unknowns, torch.finfo(rows.dtype).tiny ** 0.5
     penalty = _multiple(identity, energy, share, least)
-    pull = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
+    prior_term = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
     weighted = Rows(sample.values, sample.observed, loss, width, sample.unit)
-    return from_rows(regress_rows(weighted, design, rows, penalty, pull), core.shape[1])
+    return from_rows(regress_rows(weighted, design, rows, penalty, prior_term), core.shape[1])
 
 
 @formula

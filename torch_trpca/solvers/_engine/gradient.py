@@ -11,7 +11,6 @@ from ..._runtime.tracing import is_transformed
 from ...kernels._statistics import max_abs
 from ...tensors._arrays import as_real, compute_dtype
 from ...tensors._tape import Tape, finite
-from ...tensors._tucker import TuckerTensor
 from .._operators import DenseOperator
 from .._result import Result, has_gradient, pack_result, unpack_result
 from .call import Call
@@ -77,13 +76,13 @@ def gradients(
 
 @torch.no_grad()
 def _clip(gradient: Tensor, result: Result, adjoints: Sequence[Tensor | None]) -> None:
-    """Bound each member's gradient through a Tucker fit by a multiple of a projection's.
+    """Bound each member's gradient by a multiple of a projection's, if the model asks for that.
 
     Spare components are settled by rounding errors, so the steps' true derivative has no bound.
     """
     low_rank, batch = result.low_rank, len(gradient)
     pairs = list(zip(*_paired(result, adjoints)))
-    if type(low_rank) is not TuckerTensor or not pairs:
+    if not low_rank._has_spare_components or not pairs:
         return
 
     def norm(tensor: Tensor) -> Tensor:

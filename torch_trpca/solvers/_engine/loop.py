@@ -71,10 +71,10 @@ def _after_step(
     most: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each member's steps, whether it has settled, and whether it goes on."""
-    steps, enough = (steps + active).long(), tol + slack
+    steps, enough = steps + active, tol + slack
     settled = (active & (residual <= enough)) | (~active & settled)
     # Written with > so that a NaN residual stops too, without counting as settled.
-    return steps, settled, active & (residual > enough) & (steps < most)
+    return steps.long(), settled, active & (residual > enough) & (steps < most)
 
 
 class Run:

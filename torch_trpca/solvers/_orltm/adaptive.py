@@ -120,9 +120,9 @@ class AdaptiveRule:
         ones, seen = values.new_ones((1, 1)), None if observed is None else observed[None]
         model, votes = batch.coefficients.mT[None], fitting[None, None]
 
-        def sums(loss: Loss, width: Tensor, on_pulls: Tensor) -> Sums:
+        def sums(loss: Loss, width: Tensor, on_psi: Tensor) -> Sums:
             rows = Rows(values[None], seen, loss, ones, None, width[None, None])
-            return column_sums(rows, (subspace.basis / width)[None], model, votes, on_pulls)
+            return column_sums(rows, (subspace.basis / width)[None], model, votes, on_psi)
 
         below = sums(cutoff, subspace.spread, votes).weighted[0, 0]
         confirmed, step = (part[0] for part in sums(biweight, subspace.width, gain[None])[:2])

@@ -43,7 +43,7 @@ def extended(
     width: Tensor,
     rng: np.random.Generator,
 ) -> State:
-    """Raise the rank, leaving L as it is, by the directions in which the residuals pull hardest.
+    """Raise the rank, leaving L as it is, by the weighted residuals' leading directions.
 
     An empty state, which has no floors yet, gets all its components so, and the width as its floor.
     """
@@ -54,7 +54,7 @@ def extended(
         drawn = draw_normal(rng, (1, rank[sample.mode] - basis.shape[1], sample.size), basis)
         new.append(drawn[:, :, : basis.shape[2]].expand(len(basis), -1, -1))
     if not (state.floors and projects(rank, samples)):  # a projection finds them itself
-        new = _leading_pulls(state, growing, new, loss, width)
+        new = _leading_directions(state, growing, new, loss, width)
     joined = [torch.cat(pair, 1) for pair in zip(known, new)] if state.floors else new
     for sample, basis in zip(growing, each_orthonormal(joined, [s.across_slices for s in growing])):
         bases[sample.mode] = basis
@@ -65,10 +65,10 @@ def extended(
     return state if state.floors else state.with_floor(width)
 
 
-def _leading_pulls(
+def _leading_directions(
     state: State, samples: Samples, new: list[Tensor], loss: Loss, width: Tensor
 ) -> list[Tensor]:
-    """Power iterations on each mode's pulls, outside the components that it has."""
+    """Power iterations on each mode's weighted residuals, outside the components that it has."""
     designs = side_by_side(
         fiber_coefficients, [(state.core, state.bases, s.fibers) for s in samples]
     )
@@ -81,7 +81,7 @@ def _leading_pulls(
         for sums, communicators in ((column_sums, slices), (row_sums, fibers)):
             new = side_by_side(_in_widths, [(vectors, width) for vectors in new])
             found = sums_side_by_side(sums, [(*p, vectors) for p, vectors in zip(problems, new)])
-            new = [across.sum(own.pulled) for across, own in zip(communicators, found)]
+            new = [across.sum(own.psi_sums) for across, own in zip(communicators, found)]
         for k, sample in enumerate(samples if state.floors else ()):
             known = state.bases[sample.mode]
             new[k] = new[k] - sample.across_slices.sum(new[k] @ known.mT) @ known

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...kernels._fibers import along_fibers
 from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...kernels._weighing import Loss
-from ...kernels._weights import CONVEX_CLIP, biweight, huber, square_root
+from ...kernels._weights import L1_CLIP, biweight, huber, square_root
 from ...tensors._checks import attainable
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -122,7 +122,7 @@ class Fitter:
             scales[sample.mode] = sample.across_fibers.geometric_mean(own.clamp(1e-6, 1e6), 1.0)
         return state._replace(scales=tuple(scales))
 
-    def add_convex(self, state: State, rank: Sequence[int], clip: float = CONVEX_CLIP) -> State:
+    def add_convex(self, state: State, rank: Sequence[int], clip: float = L1_CLIP) -> State:
         """Fit more components by least absolute deviations, which rejects no peak unseen."""
         sample = max(self.samples, key=lambda sample: sample.size)
         sizes = subsample(state.probe(sample, state.designs(sample)[1]).magnitudes, 1 << 13)
@@ -162,9 +162,9 @@ def further_starts(rank: Sequence[int]) -> list[Callable[[Fitter], State]]:
     most = max(rank)
     by_degrees = [size for size in range(1, most) if size <= LOW_RANK or size.bit_count() == 1]
     recipes = [
-        ([*by_degrees, most], CONVEX_CLIP, False),
+        ([*by_degrees, most], L1_CLIP, False),
         ([most], 0.9, False),
-        (sorted({1, most}), CONVEX_CLIP, True),
+        (sorted({1, most}), L1_CLIP, True),
     ]
     return [
         partial(Fitter.convex, rank=rank, sizes=sizes, clip=clip, equilibrate=equilibrate)

@@ -13,13 +13,13 @@ from ...kernels._backends import side_by_side
 from ...kernels._formulas import formula
 from ...kernels._statistics import subsample
 from ...kernels._weighing import Loss
-from ...kernels._weights import CONVEX_DECAY, best_width, biweight
+from ...kernels._weights import L1_DECAY, best_width, biweight
 from .sample import ModeSample, Samples
 from .scales import rescaled, typical
 from .state import Probed, State
 from .updates import LOW_RANK, projected, refit_factor, weigh
 
-_CONVEX_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
+_L1_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
 _WIDTH_TOLERANCE = 1.25
 _PROJECTED_DECAY, _FASTEST_DECAY = 0.3, 0.01  # of the least width, in a step
 _UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
@@ -75,9 +75,9 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     moves: list[Any] = []  # norms, each followed by what makes it a root mean square
     updates = []
     if projecting:
-        assert weighed.pulls is not None
+        assert weighed.psi is not None
         length = share.reciprocal().clamp_max(_LONGEST_STEP).view(-1, 1, 1)
-        state, change = projected(state, lead, design, weighed.pulls * length)
+        state, change = projected(state, lead, design, weighed.psi * length)
         moves += waiting, 1
     else:
         change = weighed.core_change()
@@ -104,7 +104,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     if adapts and not projecting:
         floors = side_by_side(_lowered, updates)
     else:
-        floors = [floor * (_PROJECTED_DECAY if adapts else CONVEX_DECAY) for floor in state.floors]
+        floors = [floor * (_PROJECTED_DECAY if adapts else L1_DECAY) for floor in state.floors]
 
     noise = noise[:, 0]
     with torch.no_grad():
@@ -198,7 +198,7 @@ def _to_go(
 def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Settings) -> Tensor:
     """The width in residual scales, `(b, 1)`."""
     if settings.loss is not biweight:
-        multiple = torch.full_like(own[:, 0], _CONVEX_WIDTH)
+        multiple = torch.full_like(own[:, 0], _L1_WIDTH)
     else:
         valid, count = probed.valid, round(1024 / sample.share)
         if valid is not None and probed.substantial is not None:

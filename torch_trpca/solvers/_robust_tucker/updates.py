@@ -37,7 +37,7 @@ def refit_factor(
     Each row's prior is the rows' own distribution, whose covariance is I / d, so `variance` is d
     times the noise's. A convex loss bounds
     a residual's influence but not a fiber's: one that had a component to itself would be matched,
-    outliers and all. Moves within the basis do not count, since core and factors pull toward their
+    outliers and all. Moves within the basis do not count, since core and factors drift toward their
     samples for ever.
     """
     convex, basis = rows.loss is not biweight, state.bases[sample.mode]
@@ -57,29 +57,29 @@ def refit_factor(
 
 
 class Weighed(NamedTuple):
-    """The sums of a sample's weights and of its squared pulls, and how the fit would change."""
+    """The sums of a sample's weights and of its ψ², and how the fit would change."""
 
     weight: Tensor
     square: Tensor
-    pulls: Tensor | None  # of every entry, at a high rank
+    psi: Tensor | None  # of every entry, at a high rank
     core_change: Callable[[], Tensor]
 
 
 def weigh(state: State, sample: ModeSample, design: Tensor, rows: Rows, densely: bool) -> Weighed:
-    """A low rank needs only a few sums along each fiber, unless all pulls are asked for."""
+    """A low rank needs only a few sums along each fiber, unless all of ψ is asked for."""
     basis, rest = state.bases[sample.mode], others(state.rank, sample.mode)
     if densely or basis.shape[1] > LOW_RANK or math.prod(rest) > LOW_RANK**2:
         weights, influence = weigh_rows(rows, design, basis)
-        pulls = influence * rows.widths.unsqueeze(2)
-        change = partial(_core_change, state, sample, weights, pulls)
-        return Weighed(weights.sum((1, 2)), square_sum(pulls), pulls, change)
+        psi = influence * rows.widths.unsqueeze(2)
+        change = partial(_core_change, state, sample, weights, psi)
+        return Weighed(weights.sum((1, 2)), square_sum(psi), psi, change)
     pairs = pad(row_pairs(basis), (0, 0, 1, 0), value=1 / basis.shape[2])
-    moments, pulled, squares = column_sums(rows, design, basis, pairs, basis)
+    moments, psi_sums, squares = column_sums(rows, design, basis, pairs, basis)
     mean, design = moments[:, :1], fiber_design(state.bases, sample.fibers)
 
     def core_change() -> Tensor:
         change = regress_core(
-            design, pulled, moments[:, 1:], mean, _DAMPING, 2, sample.communicator
+            design, psi_sums, moments[:, 1:], mean, _DAMPING, 2, sample.communicator
         )
         return fold(change, sample.mode, state.rank)
 
@@ -91,7 +91,7 @@ def _totals(mean_weights: Tensor, length: int, squares: Tensor) -> tuple[Tensor,
     return (mean_weights * length).sum((1, 2)), squares.sum((1, 2))
 
 
-def _core_change(state: State, sample: ModeSample, weights: Tensor, pulls: Tensor) -> Tensor:
+def _core_change(state: State, sample: ModeSample, weights: Tensor, psi: Tensor) -> Tensor:
     """Take a few steps of conjugate gradients in the core's unfolding."""
     basis, rest = state.bases[sample.mode], others(state.bases, sample.mode)
     total, transform = sample.communicator.sum, None
@@ -109,7 +109,7 @@ def _core_change(state: State, sample: ModeSample, weights: Tensor, pulls: Tenso
         fitted = torch.bmm(basis.mT, spread(unknowns)).mul_(weights)
         return total(collect(torch.bmm(basis, fitted))).add(unknowns, alpha=_DAMPING)
 
-    target, steps = total(collect(torch.bmm(basis, pulls))), 2 + (transform is None)
+    target, steps = total(collect(torch.bmm(basis, psi))), 2 + (transform is None)
     change = conjugate_gradients(times_gram, target, None, steps, (1, 2))
     return fold(change if transform is None else change @ transform, sample.mode, state.rank)
 

@@ -9,7 +9,8 @@ from ...tensors._cur import CURTensor
 from ...tensors._sampling import CURSample, check_sampling, generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
-from .._engine.loop import Fit, Run
+from .._engine.call import Call
+from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._verdict.audit import audit
 from . import paper, tuned
@@ -121,8 +122,11 @@ class RTCUR(Solver):
         settings = {"sampling_constant": paper.SAMPLING_CONSTANT, "decay": paper.DECAY}
         return cls._in_published_form(rank, settings, options)
 
+    def _problem(self, call: Call) -> tuple[Source, Algorithm]:
+        source = Source(call.x, call.mask, call.batch_dims, call.device, complete_for="RTCUR")
+        return source, self._fit
+
     def _fit(self, source: Source, run: Run) -> Fit:
-        source.require_unmasked("RTCUR")
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
 

@@ -62,7 +62,7 @@ class Iteration:
             bases.append(draw_normal(rng, (r, len(chosen)), unit).expand(batch, -1, -1))
         for sums in (column_sums, row_sums):
             found = sums_side_by_side(sums, [(*p, basis) for p, basis in zip(problems, bases)])
-            bases = each_orthonormal([own.pulled for own in found])
+            bases = each_orthonormal([own.psi_sums for own in found])
         bases = [
             zero.expand(*left.shape[:2], values.shape[1]).index_copy(2, chosen, left)
             for left, values, chosen in zip(bases, first.fibers, rows)

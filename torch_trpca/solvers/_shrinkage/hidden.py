@@ -20,7 +20,7 @@ _HIDEABLE_ROWS = 0.9  # the smallest; what a table's largest rows hide is never 
 _SCALE_RATE = 0.4  # per step
 
 
-class Noise(NamedTuple):
+class HiddenErrors(NamedTuple):
     """An error's deviation is `scale` times the product of its slices' exp(logs)."""
 
     logs: Tensor  # `(b, Σ d)`
@@ -52,7 +52,7 @@ class Hidden:
         steps = entries.of_slices(self.form.steps).amax(1)
         return (steps * (GAUSSIAN_MEDIAN / 2)).clamp_min(self.precision)
 
-    def spread(self) -> Noise:
+    def spread(self) -> HiddenErrors:
         """Before any fit. Peaks count toward the variance, but gross outliers must not."""
         entries, zeros = self.entries, torch.zeros_like(self.values)
         sizes = (self.values - entries.median(self.values).nan_to_num(posinf=0)[:, None]).abs()
@@ -60,9 +60,9 @@ class Hidden:
         squares = (sizes.minimum(100 * usual[:, None]) * entries.valid).square().mean(1)
         variance = (squares / self.form.observed_share).maximum(usual**2)
         logs = torch.zeros_like(self.form.steps)
-        return Noise(logs, usual, zeros, zeros, variance, usual, usual)
+        return HiddenErrors(logs, usual, zeros, zeros, variance, usual, usual)
 
-    def noise(self, fitted: Tensor, last: Noise, *, evens: bool) -> Noise:
+    def noise(self, fitted: Tensor, last: HiddenErrors, *, evens: bool) -> HiddenErrors:
         entries, regime = self.entries, self._regime
         errors, log_sizes, left = _errors(self.values, entries.of(fitted), self._least, last.own)
         logs = entries.rescaled(last.logs, left, _SCALE_RATE)
@@ -80,9 +80,9 @@ class Hidden:
             regime.evening if evens else None,
         )
         means = _means(count, weight, squares, loss, self.form.observed_share, self.precision**2)
-        return Noise(logs, scale, own, errors, *means)
+        return HiddenErrors(logs, scale, own, errors, *means)
 
-    def clip(self, noise: Noise, level: Tensor) -> Tensor:
+    def clip(self, noise: HiddenErrors, level: Tensor) -> Tensor:
         """The widest c√level, with c ≥ 1, at which clipped errors have about that power."""
         widths = geometric_series(1.0, self._regime.widest_clip ** (1 / 15), 16, like=level)
         allowed = self._regime.clipped * self.form.observed_share * self.kept

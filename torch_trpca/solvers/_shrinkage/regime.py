@@ -8,7 +8,7 @@ _LONG_FIBER = 100  # observed entries
 class Regime(NamedTuple):
     first_level: float  # in squared spreads of the data
     decay: float  # of the level in a step, without gaps
-    pull: float  # toward the data, while annealing
+    relaxation: float  # of the step toward the data, while annealing
     clipped: float  # the power of the errors after clipping, in levels
     widest_clip: float  # in √level
     width: float  # of the inliers, in deviations
@@ -18,11 +18,11 @@ class Regime(NamedTuple):
 
 
 # A weak component is signal along a short fiber. Among a hundred bands it is more likely a stripe
-# in a few, and is dropped. That needs a gentle pull, or each dropped component would bounce back.
+# in a few, and is dropped. That needs a short step, or each dropped component would bounce back.
 _SHORT = Regime(
     first_level=500,
     decay=2.2,
-    pull=0.85,
+    relaxation=0.85,
     clipped=1.25,
     widest_clip=8,
     width=3.5,
@@ -32,14 +32,14 @@ _SHORT = Regime(
 _LONG = Regime(
     first_level=15,
     decay=2.6,
-    pull=0.5,
+    relaxation=0.5,
     clipped=0.6,
     widest_clip=3,
     width=3.15,
     stiffness=1,
     evening=0.78,
 )
-_WIDE_TABLE = _LONG._replace(pull=0.7)  # or a column with large outliers lags, and is given up
+_WIDE_TABLE = _LONG._replace(relaxation=0.7)  # or a column with large outliers is given up
 
 
 def regime_for(length: int, observed_share: float, is_table: bool) -> Regime:

@@ -12,7 +12,7 @@ from ...kernels._shrinkage import Expansion, clipped_dual, shrink, weighed_dual,
 from ...tensors._sampling import generator
 from ...tensors._standard_form import StandardForm, outer
 from .._engine.loop import Run
-from .hidden import Hidden, Noise
+from .hidden import Hidden, HiddenErrors
 from .regime import regime_for
 
 _DECAY_WITH_GAPS = 1.4  # a gap, or a hidden entry, takes time to fill
@@ -30,7 +30,7 @@ class State(NamedTuple):
     scales: tuple[Tensor, ...]
     dual: Tensor
     level: Tensor
-    noise: Noise
+    noise: HiddenErrors
     residual: Tensor
     slack: Tensor  # infinity once the stage is done, and its negative before
 
@@ -82,7 +82,7 @@ class Steps:
         )
         clip = self._learned(hidden.clip(noise, level), "width", k)
         data = self._values, hidden.others.view_as(fitted)
-        dual, reflected = clipped_dual(*data, fitted, old.dual, clip, self._regime.pull)
+        dual, reflected = clipped_dual(*data, fitted, old.dual, clip, self._regime.relaxation)
         del fitted
         low_rank = self._shrunk(reflected, old, level, k, soft=True)
         change = _change(noise.errors, old.noise.errors)
@@ -107,7 +107,7 @@ class Steps:
         change = _change(noise.errors, old.noise.errors)
         return State(low_rank, scales, dual, level, noise, change, slack)
 
-    def _scales(self, noise: Noise) -> tuple[Tensor, ...]:
+    def _scales(self, noise: HiddenErrors) -> tuple[Tensor, ...]:
         return _power(noise.logs, self._evening).split(self._form.shape, 1)
 
     def _learned(self, value: Tensor, name: str, k: int) -> Tensor:

@@ -10,7 +10,7 @@ from ...tensors._sampling import generator
 from ...tensors._tucker import TuckerTensor
 from .._verdict.audit import LEAST_REAL_NOISE, Fault, Verdict
 from .._verdict.noise import OUTLIER_DEVIATIONS
-from .hidden import GAUSSIAN_MEDIAN, Hidden, Noise
+from .hidden import GAUSSIAN_MEDIAN, Hidden, HiddenErrors
 
 _SURVEYED = 1 << 17
 _LEAST_GAIN = 0.02  # of a typical error
@@ -21,7 +21,7 @@ _EXACT = 10  # precisions; a smaller error is none
 
 
 @torch.no_grad()
-def judge(hidden: Hidden, noise: Noise, fitted: Tensor, fades: Tensor) -> Verdict:
+def judge(hidden: Hidden, noise: HiddenErrors, fitted: Tensor, fades: Tensor) -> Verdict:
     """`noise` is from before the hidden entries were given back, and `fitted` from after."""
     form = hidden.form
     # Far more entries, and the same for every seed, set the bar for outliers.
@@ -56,7 +56,7 @@ def judge(hidden: Hidden, noise: Noise, fitted: Tensor, fades: Tensor) -> Verdic
     )
 
 
-def _error(hidden: Hidden, noise: Noise, fitted: Tensor) -> Tensor:
+def _error(hidden: Hidden, noise: HiddenErrors, fitted: Tensor) -> Tensor:
     """L's, in X's unit. A hidden error is that plus the noise, and seeing the entry removes it."""
     entries = hidden.entries
     removed = noise.errors - (hidden.values - entries.of(fitted))
@@ -74,7 +74,7 @@ def _lost_peaks(centred: Tensor, errors: Tensor, rejected: Tensor, valid: Tensor
     return (squares * excess.nan_to_num().clamp_min(0)).sqrt()
 
 
-def _beats_medians(hidden: Hidden, noise: Noise, survey: Entries, values: Tensor) -> Tensor:
+def _beats_medians(hidden: Hidden, noise: HiddenErrors, survey: Entries, values: Tensor) -> Tensor:
     """Whether the hidden errors are clearly smaller than any one mode's slice medians'."""
     entries, valid = hidden.entries, hidden.entries.valid.unsqueeze(1)
     medians = survey.slice_medians(values, survey.of(hidden.others)).nan_to_num(posinf=0)
@@ -85,7 +85,7 @@ def _beats_medians(hidden: Hidden, noise: Noise, survey: Entries, values: Tensor
 
 
 @torch.no_grad()
-def lead(hidden: Hidden, noise: Noise, rival: TuckerTensor, on_inliers: bool) -> float:
+def lead(hidden: Hidden, noise: HiddenErrors, rival: TuckerTensor, on_inliers: bool) -> float:
     """By how many standard errors the hidden errors beat another fit's, had it not seen them."""
     form, entries = hidden.form, hidden.entries
     sizes = (hidden.values - form.values_at(rival, entries)).abs()

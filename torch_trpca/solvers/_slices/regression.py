@@ -15,10 +15,10 @@ from ...kernels._regression import best_subset_fits, descend_rows, regress_rows
 from ...kernels._scales import residual_magnitudes, residual_scale
 from ...kernels._statistics import pooling_stride, quantile
 from ...kernels._weighing import Loss, Rows
-from ...kernels._weights import CONVEX_CLIP, NARROWEST, biweight, huber
+from ...kernels._weights import L1_CLIP, NARROWEST, biweight, huber
 
 _FEW_UNKNOWNS, _GRADIENT_STEPS = 16, 4  # beyond so many, conjugate gradients are the cheaper
-_CONVEX_STEPS, _MOST_STEPS = 3, 60
+_L1_STEPS, _MOST_STEPS = 3, 60
 _PROBE, _PROBE_PER_UNKNOWN = 128, 8  # the entries on which a slice's residuals are measured
 _SUBSETS = 256
 _EFFICIENT_WIDTH = 4.685  # of the biweight, in deviations of the noise
@@ -48,11 +48,11 @@ def regress(problem: Regression, rng: np.random.Generator) -> Solution:
     fitter, (batch, size, _) = _Fitter(problem), problem.values.shape
     coefficients = problem.design.new_zeros((batch, problem.design.shape[1], size))
     history = []
-    for _ in range(_CONVEX_STEPS):
+    for _ in range(_L1_STEPS):
         change = fitter.step(coefficients, huber, fitter.spread(coefficients, 0.5))
         coefficients = coefficients + change
         history.append(fitter.moves(change).amax(1))
-    widths = NARROWEST * fitter.spread(coefficients, CONVEX_CLIP)
+    widths = NARROWEST * fitter.spread(coefficients, L1_CLIP)
     widths = widths.maximum(fitter.peak * fitter.moves(change))
     found = fitter.polish(Solution(coefficients, widths, widths > 0, history))
     doubtful = fitter.is_outvoted(found.coefficients)
@@ -107,11 +107,13 @@ class _Fitter:
 
     def step(self, coefficients: Tensor, loss: Loss, widths: Tensor) -> Tensor:
         values, observed, design, penalty, _ = self._problem
-        rows, pull = Rows(values, observed, loss, widths), -torch.bmm(penalty, coefficients)
+        rows, prior_term = Rows(values, observed, loss, widths), -torch.bmm(penalty, coefficients)
         if self._unknowns <= _FEW_UNKNOWNS:
-            return regress_rows(rows, design, coefficients, self._damped, pull)
+            return regress_rows(rows, design, coefficients, self._damped, prior_term)
         steps = _GRADIENT_STEPS
-        return descend_rows(rows, design, coefficients, self._damped, pull, steps, SINGLE_PROCESS)
+        return descend_rows(
+            rows, design, coefficients, self._damped, prior_term, steps, SINGLE_PROCESS
+        )
 
     def moves(self, change: Tensor) -> Tensor:
         """The root mean square of each slice's change."""

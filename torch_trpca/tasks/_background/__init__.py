@@ -14,7 +14,7 @@ from ...tensors._labelled import labelled_like
 from ...tensors._sampling import evenly_spaced
 from . import format_1
 from .fit import DEFAULT_RANK, Background, learn, sample_size
-from .frames import Block, Frames
+from .frames import FrameBlock, Frames
 from .projection import Projection, Projector
 from .verdict import judge
 
@@ -111,7 +111,7 @@ class BackgroundModel:
         return f"BackgroundModel(frame_shape={self._frame_shape}, rank={self.rank})"
 
 
-def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, Block, Projection]]:
+def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, FrameBlock, Projection]]:
     for run in spans(video.count, video.entries_each, video.device, _RUN_ENTRIES):
         block = video.read(run)
         yield run, block, projector.project(block)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._runtime.devices import empty, spans
 from .exposure import BRIGHTEST, Levels
-from .frames import Block, planar
+from .frames import FrameBlock, planar
 
 _MOST_CELLS = 1 << 16
 
@@ -65,7 +65,7 @@ def weighted_mean(frames: Tensor, weights: Tensor, side: int) -> Tensor:
 
 
 def spot_residuals(
-    sample: Block, unlit: Tensor, lit: Tensor, gains: Tensor, side: int
+    sample: FrameBlock, unlit: Tensor, lit: Tensor, gains: Tensor, side: int
 ) -> tuple[Tensor, Tensor]:
     """How far one pixel of each cell is from the scene, and 1 where there is such a pixel.
 

@@ -19,8 +19,8 @@ from ...solvers._robust_tucker import RobustTucker
 from ...tensors._sampling import draw_rows, generator
 from .cells import cell_means, cell_side, reduced, spot_residuals, weighted_mean
 from .exposure import BRIGHTEST, measure_levels
-from .frames import Block, filled
-from .noise import Noise, limits_of, measure_noise
+from .frames import FrameBlock, filled
+from .noise import PixelNoise, limits_of, measure_noise
 from .survey import THUMBNAIL_PIXELS, Survey, survey
 
 DEFAULT_RANK = 10
@@ -62,9 +62,9 @@ def in_range(scene: Tensor, black: Tensor, unit: Tensor) -> Tensor:
     return (scene >= black) & (scene <= black + BRIGHTEST * unit)
 
 
-def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Background, Findings]:
+def learn(sample: FrameBlock, variations: int, dtype: torch.dtype) -> tuple[Background, Findings]:
     """Fit a still scene and at most this many variations."""
-    sample = Block(filled(sample, dtype), sample.observed)
+    sample = FrameBlock(filled(sample, dtype), sample.observed)
     size, levels = sample.values.shape[1:3], measure_levels(sample.values, dtype)
     side, (black, unit) = cell_side(*size), levels[:2]
     cells = cell_means(sample.values, side, levels)
@@ -96,7 +96,7 @@ def learn(sample: Block, variations: int, dtype: torch.dtype) -> tuple[Backgroun
     residuals.div_(unit).flatten(1).addmm_(curves[1:].mT, images[1:].flatten(1), alpha=-1)
     noise = measure_noise(residuals.clamp_(-1, 1), present.mul_(weights), images[0], found.contrast)
     # In a large picture a ripple spans all the pixels that vote, so their number protects less.
-    noise = Noise(noise.hue, *(variance * side**_VARIANCE_GROWTH for variance in noise[1:]))
+    noise = PixelNoise(noise.hue, *(variance * side**_VARIANCE_GROWTH for variance in noise[1:]))
     hue, *limits = limits_of(noise, images[0], found.contrast)
     parts = unlit + lit, images[1:] * unit, hue, torch.stack(limits) * unit, black, unit
     return Background(*parts, unit.new_tensor(side)), Findings(cells, found)

@@ -13,7 +13,7 @@ from ...kernels._regression import solve_rows
 from ...kernels._statistics import quantile
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_rows, generator
-from .frames import Block, pixels_at, planar
+from .frames import FrameBlock, pixels_at, planar
 from .projection import Projection
 
 _PROBE_PIXELS = 1024
@@ -86,7 +86,7 @@ class Projector:
         usual = self.rule.noise.flatten()[self._probe] / self._scale
         self._usual, self._restless = usual.topk(max(1, len(usual) // 4))
 
-    def project(self, block: Block) -> Projection:
+    def project(self, block: FrameBlock) -> Projection:
         values = pixels_at(block.values, self._probe, self.basis.dtype)
         seen = None if block.observed is None else block.observed.flatten(1)[:, self._probe]
         values = values.sub_(self.black).div_(self._scale)
@@ -120,7 +120,7 @@ class Projector:
     def backgrounds(self, found: Projection) -> Tensor:
         return (found.coefficients @ self.basis).view(-1, *self._shape).movedim(1, 3)
 
-    def masks(self, block: Block, found: Projection) -> Tensor:
+    def masks(self, block: FrameBlock, found: Projection) -> Tensor:
         residual = planar(block.values, self.basis.dtype)
         residual.flatten(1).addmm_(found.coefficients, self.basis, alpha=-1)
         if block.observed is not None:

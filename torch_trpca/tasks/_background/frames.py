@@ -15,7 +15,7 @@ from ...tensors._arrays import MOST_CHANNELS, as_array, as_tensor, compute_dtype
 from ...tensors._labelled import LazyValues, nan_masked, unlabelled
 
 
-class Block(NamedTuple):
+class FrameBlock(NamedTuple):
     """`(n, H, W, C)` frames in their stored dtype, and which pixels, `(n, H, W)`, were observed."""
 
     values: Tensor
@@ -50,7 +50,7 @@ class Frames:
         self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
-    def read(self, index: slice | list[int]) -> Block:
+    def read(self, index: slice | list[int]) -> FrameBlock:
         """Return `frames[index]`. A pixel that is masked in any channel is missing, and holds 0."""
         if self._lazy:
             return Frames(nan_masked(np.asarray(self._array[index]))).read(slice(None))
@@ -70,18 +70,18 @@ class Frames:
                 "frames contain NaN or infinity; fill those pixels, or leave them out by passing "
                 "numpy.ma.masked_invalid(frames)"
             )
-        return Block(values, observed)
+        return FrameBlock(values, observed)
 
 
-def without_nan(frames: Tensor) -> Block:
+def without_nan(frames: Tensor) -> FrameBlock:
     """A pixel that is NaN in any channel is missing."""
     if all_finite(frames):
-        return Block(frames)
+        return FrameBlock(frames)
     observed = ~frames.isnan().any(3)
-    return Block(frames.where(observed.unsqueeze(3), 0), observed)
+    return FrameBlock(frames.where(observed.unsqueeze(3), 0), observed)
 
 
-def filled(block: Block, dtype: torch.dtype) -> Tensor:
+def filled(block: FrameBlock, dtype: torch.dtype) -> Tensor:
     """Give each missing pixel its median over time, or failing that the picture's."""
     if block.observed is None:
         return block.values

@@ -23,12 +23,12 @@ class Ghosts(NamedTuple):
     hiding: Tensor  # bool (n, h, w): where a frame does not show that
 
 
-def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits, reach: int) -> Ghosts:
+def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits, radius: int) -> Ghosts:
     """Find the objects in a scene.
 
     Where a frame differs from the scene, one of the two shows an object: the one with edges along
     the outline of the difference. Enough frames must blame the scene, and agree with each other.
-    An outline's evidence is pooled over a few times `reach` pixels.
+    An outline's evidence is pooled over a few times `radius` pixels.
     """
     different = deviations(frames - scene, limits).gt_(1)
     # Where an object happens to match what it hides, it has no outline.
@@ -36,7 +36,7 @@ def find_ghosts(frames: Tensor, scene: Tensor, limits: Limits, reach: int) -> Gh
     evidence = (1 - _EVIDENCE) * edges(scene) - (1 + _EVIDENCE) * edges(frames)
     evidence *= different - erode(different, 1)
     for _ in range(_SPREADING_STEPS):  # inward from the outline, without leaving the region
-        evidence = neighbour_sum(evidence, reach).mul_(different)
+        evidence = neighbour_sum(evidence, radius).mul_(different)
     # Something flat and near the lens also hides edges, but never quite in the same way twice.
     blames = (evidence > 0) & (different.mean((1, 2), True) < _MOST_HIDDEN)
     behind, alike = consensus(frames, blames, limits)

@@ -10,7 +10,7 @@ from ...tensors._arrays import compute_dtype
 from .fit import learn, sample_size
 from .frames import without_nan
 from .projection import Projector
-from .verdict import Verdict, judge
+from .verdict import ClipFaults, judge
 
 RUN_LENGTH = 16  # frames
 
@@ -27,7 +27,7 @@ class LiveBackground:
     def __init__(self, rank: int) -> None:
         self._rank, self._seen, self._next_fit = rank, 0, 0
         self._kept: dict[int, Tensor] = {}
-        self._verdict = Verdict()
+        self._verdict = ClipFaults()
 
     def __call__(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the backgrounds and bool `(n, H, W)` masks of the next `(n, H, W, C)` frames."""
@@ -43,7 +43,7 @@ class LiveBackground:
         )
         return backgrounds, masks
 
-    def final_verdict(self) -> Verdict:
+    def final_verdict(self) -> ClipFaults:
         """Judge the frames since the last fit too."""
         if self._kept:
             self._fit(self._kept, 0)

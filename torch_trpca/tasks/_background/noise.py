@@ -31,7 +31,7 @@ class Contrast(NamedTuple):
     haze: Tensor
 
 
-class Noise(NamedTuple):
+class PixelNoise(NamedTuple):
     """The terms of `Limits`, with variances in place of the limits."""
 
     hue: Tensor
@@ -51,7 +51,9 @@ def measure_contrast(residuals: Tensor, levels: Levels) -> Contrast:
     return Contrast(least, (_SHADOW_OF_PEAK * peak).clamp_max(1), levels.haze)
 
 
-def measure_noise(residuals: Tensor, weights: Tensor, scene: Tensor, contrast: Contrast) -> Noise:
+def measure_noise(
+    residuals: Tensor, weights: Tensor, scene: Tensor, contrast: Contrast
+) -> PixelNoise:
     """Pool each place's weighted residuals with its neighbours'."""
     channels = len(scene)
     with_brightness, total = torch.zeros_like(scene), torch.zeros_like(scene[:1])
@@ -69,10 +71,10 @@ def measure_noise(residuals: Tensor, weights: Tensor, scene: Tensor, contrast: C
     own, prior = scene.clamp_min(0) + 0.05, (contrast.least / _DEVIATIONS) ** 2
     hue = (with_brightness + prior * own / own.mean(0)) / (brightness + prior)
     colour = total[0] - (hue * (2 * with_brightness - hue * brightness)).mean(0)
-    return Noise(hue, brightness, colour.clamp_min(0))
+    return PixelNoise(hue, brightness, colour.clamp_min(0))
 
 
-def limits_of(noise: Noise, scene: Tensor, contrast: Contrast, typical: float = 1.0) -> Limits:
+def limits_of(noise: PixelNoise, scene: Tensor, contrast: Contrast, typical: float = 1.0) -> Limits:
     """No limit is under `typical` times the median: few frames cannot prove a place quiet."""
     brightness, colour = (_DEVIATIONS * variance.sqrt() for variance in noise[1:])
     lighter, least_colour = (

@@ -14,7 +14,7 @@ from ...tensors._sampling import draw_rows, generator
 from .cells import reduced
 from .exposure import exposure_gains
 from .fit import Background, in_range
-from .frames import Block, pixels_at, without_nan
+from .frames import FrameBlock, pixels_at, without_nan
 
 _PROBE_PIXELS, _GAIN_STRIDE = 1024, 8
 _WIDTHS = (4.0, 2.0, 1.5)  # in limits, one per round of reweighting
@@ -63,7 +63,7 @@ class Projector:
         self._quiet, self._restless = order[:quarter], order[-quarter:]
         self._usual = (_MEDIAN_PER_LIMIT * brightness / self._scale)[self._restless]
 
-    def project(self, block: Block) -> Projection:
+    def project(self, block: FrameBlock) -> Projection:
         values = pixels_at(block.values, self._probe, self._scale.dtype).sub_(self._origin)
         count, channels, _ = values.shape
         seen = None if block.observed is None else block.observed.flatten(1)[:, self._probe]
@@ -117,7 +117,7 @@ class Projector:
     def backgrounds(self, found: Projection) -> Tensor:
         return draw_backgrounds(self._parts(found.coefficients), False)
 
-    def masks(self, block: Block, found: Projection) -> Tensor:
+    def masks(self, block: FrameBlock, found: Projection) -> Tensor:
         frames, parts = block.values, self._parts(found.coefficients)
         frames = frames if frames.dtype == torch.uint8 else frames.to(self._lit.dtype)
         if block.observed is not None:

@@ -13,7 +13,7 @@ from ...kernels._image import dilate, erode, local_mean
 from .exposure import Levels, exposure_gains
 from .ghosts import find_ghosts
 from .lighting import switched_light, uneven_light
-from .noise import LEAST_CONTRAST, Contrast, Noise, limits_of, measure_contrast, measure_noise
+from .noise import LEAST_CONTRAST, Contrast, PixelNoise, limits_of, measure_contrast, measure_noise
 from .recurrence import Recurrence
 
 THUMBNAIL_PIXELS = 4800
@@ -21,7 +21,7 @@ THUMBNAIL_PIXELS = 4800
 _FIRST_FRAMES, _FIRST_AGREEING = 32, 3
 _GAIN_PIXELS, _LEAST_GAIN = 600, 0.1
 _GHOST_PENALTY = 20.0
-_BODY_REACH, _SLIVER_REACH = 6, 3
+_BODY_RADIUS, _SLIVER_RADIUS = 6, 3
 _ROUNDS, _SHARPNESS, _OF_TYPICAL_PLACE = 3, 12, 1.5
 _PERSISTENCE, _FLICKER = 1.5, 0.4
 _OPENING_RADIUS, _MOST_OVER_SURROUNDINGS, _OBJECT_OVER_SURROUNDINGS = 5, 2.0, 16.0
@@ -52,12 +52,14 @@ def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
         scene = _mean(frames, weights)
         noise = measure_noise(frames - scene, weights, scene, contrast)
         variances = _within_surroundings(torch.stack(noise[1:]), slow)
-        return scene, limits_of(Noise(noise.hue, *variances), scene, contrast, _OF_TYPICAL_PLACE)
+        return scene, limits_of(
+            PixelNoise(noise.hue, *variances), scene, contrast, _OF_TYPICAL_PLACE
+        )
 
     recurrence = Recurrence(frames, contrast.least)
     scene, limits = describe(recurrence.calm_frames())
     ghosts = find_ghosts(
-        frames / uneven_light(frames, scene, seen, contrast), scene, limits, _BODY_REACH
+        frames / uneven_light(frames, scene, seen, contrast), scene, limits, _BODY_RADIUS
     )
     frames -= switched_light(frames, scene, limits)
     clear = recurrence.calm_frames(_GHOST_PENALTY * ghosts.hiding.to(frames.dtype))
@@ -65,7 +67,7 @@ def survey(thumbnails: Tensor, seen: Tensor, levels: Levels) -> Survey:
         scene, limits = describe(clear)
         frames /= uneven_light(frames, scene, seen, contrast)
         if done == 1:  # whole patches were chosen, and may have brought a sliver of an object
-            ghosts = find_ghosts(frames, scene, limits, _SLIVER_REACH)
+            ghosts = find_ghosts(frames, scene, limits, _SLIVER_RADIUS)
             scene = ghosts.behind.where(ghosts.places, scene)
         activity = local_mean(
             deviations(frames - scene, limits, 1 + _FLICKER * (1 - slow)).clamp_max_(2), 1

@@ -22,7 +22,7 @@ _RARELY, _RARE_PLACES = 0.12, 0.2
 _RESTLESS = 0.1  # of the range, in the quietest quarter of the picture
 
 
-class Verdict(NamedTuple):
+class ClipFaults(NamedTuple):
     camera_moves: bool = False
     cuts: tuple[int, ...] = ()  # for each, the first frame that is known to follow it
     rarely_seen: bool = False
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
         return found
 
 
-def judge(findings: Findings, times: Sequence[int]) -> Verdict:
+def judge(findings: Findings, times: Sequence[int]) -> ClipFaults:
     """`times` are the numbers of the frames that were learned from."""
     details, found = _details(findings.cells), findings.survey
     rare = (found.clear.mean(0) < _RARELY).to(details.dtype).mean() > _RARE_PLACES
@@ -68,7 +68,7 @@ def judge(findings: Findings, times: Sequence[int]) -> Verdict:
     moving &= _changes_widely(findings.cells)
     flags = torch.cat([torch.stack([moving, rare, restless]), cutting])
     moves, rarely_seen, restless, *cuts = flags.tolist()
-    return Verdict(moves, tuple(t for t, cut in zip(times, cuts) if cut), rarely_seen, restless)
+    return ClipFaults(moves, tuple(t for t, cut in zip(times, cuts) if cut), rarely_seen, restless)
 
 
 def _details(cells: Tensor) -> Tensor:

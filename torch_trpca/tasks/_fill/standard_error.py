@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._runtime.devices import upload
 from ...tensors._holes import distances
 
-_REACH = 8  # entries to each side that tell how rough the data is
+_RADIUS = 8  # entries to each side that tell how rough the data is
 _GRADES = 2.0  # of isolation, for each factor of e in distance
 _FEW = 10  # hidden entries, which cannot stand for many gaps
 _RARE = 1e-3  # gaps that a hidden entry stands for, where there are none like it
@@ -139,7 +139,7 @@ def _around(x: Tensor, mode: int, is_ordered: bool) -> Tensor:
     if not is_ordered:
         return x.sum(mode, keepdim=True)
     total, size = x.clone(), x.shape[mode]
-    for lag in range(1, min(_REACH + 1, size)):
+    for lag in range(1, min(_RADIUS + 1, size)):
         total.narrow(mode, lag, size - lag).add_(x.narrow(mode, 0, size - lag))
         total.narrow(mode, 0, size - lag).add_(x.narrow(mode, lag, size - lag))
     return total

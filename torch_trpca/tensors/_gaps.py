@@ -1,4 +1,4 @@
-"""What a sample tells of the gaps in an array that has no mask in memory."""
+"""How much of an array is missing, and which slices wholly: from its mask, or from a sample."""
 
 import math
 from collections.abc import Sequence
@@ -28,12 +28,24 @@ class Sampled(Protocol):
     def subtensor(self, rows: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]: ...
 
 
-class Survey(NamedTuple):
+class Gaps(NamedTuple):
     observed_share: float  # an estimate
     empty_slices: list[Tensor]  # per mode, `(batch, d)`; these are certain
 
 
-def survey_gaps(source: Sampled) -> Survey:
+def empty_in(mask: Tensor, batch_shape: Sequence[int], shape: Sequence[int]) -> list[Tensor]:
+    """Per mode, the slices in which a mask is false everywhere, `(batch, d)`."""
+    batch_dims, found = len(batch_shape), []
+    flags = mask[(None,) * (batch_dims + len(shape) - mask.ndim)].view(torch.uint8)
+    for size in shape:  # peeling off one mode at a time reads the mask only twice
+        inner = tuple(range(batch_dims + 1, flags.ndim))
+        seen = flags.amax(inner) if inner else flags
+        found.append((seen == 0).expand(*batch_shape, size).reshape(-1, size))
+        flags = flags.amax(batch_dims)
+    return found
+
+
+def survey_gaps(source: Sampled) -> Gaps:
     """Read some fibers of each mode, and all of each slice in which they meet no entry."""
     rng, shares, empty_slices = generator(0, "gaps"), [], []
     everything = [torch.arange(size, device=source.device) for size in source.shape]
@@ -48,4 +60,4 @@ def survey_gaps(source: Sampled) -> Survey:
             assert observed is not None
             empty[:, chosen] = ~unfold(observed, mode, batch_dims=1).any(2)
         empty_slices.append(empty)
-    return Survey(sum(shares) / len(shares), empty_slices)
+    return Gaps(sum(shares) / len(shares), empty_slices)
