@@ -46,7 +46,7 @@ from torch_trpca.kernels._shrinkage import clipped_dual, weighed_dual
 from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments
 from torch_trpca.kernels._tucker import refit_basis, regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
-from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff, square_root
+from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff
 from torch_trpca.tensors._sampling import others
 from torch_trpca.tensors._source import Source
 
@@ -55,7 +55,7 @@ pytestmark = needs_backend
 batches, ranks = st.integers(1, 2 if INTERPRETED else 3), st.integers(1, 9)
 heights = st.sampled_from([1, 3, 4, 13, 35 if INTERPRETED else 70])
 long_lengths = st.sampled_from([33, 95, 261 if INTERPRETED else 1030])
-SMOOTH_LOSSES = [biweight, huber, square_root, correntropy, smooth_cutoff]
+SMOOTH_LOSSES = [biweight, huber, correntropy, smooth_cutoff]
 losses, scales = st.sampled_from([*SMOOTH_LOSSES, cutoff]), st.sampled_from([1e-20, 1.0, 1e20])
 shapes = st.lists(st.sampled_from([1, 2, 5, 9, 21]), min_size=2, max_size=4)
 

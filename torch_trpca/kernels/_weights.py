@@ -39,14 +39,6 @@ def huber(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
     return weights, weights * scaled
 
 
-def square_root(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Like `huber`, for a loss of √|u| beyond the width, which is half way to the biweight."""
-    scaled = scaled.clamp(-_FARTHEST, _FARTHEST)
-    weights = scaled.abs().clamp_min(1).rsqrt() ** 3
-    weights = weights if observed is None else weights * observed
-    return weights, weights * scaled
-
-
 def cutoff(scaled: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
     """Like `biweight`, for a weight of 1 within the width and 0 beyond: a hard threshold."""
     weights = scaled.detach().abs().lt_(1)

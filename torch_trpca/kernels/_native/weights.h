@@ -3,7 +3,7 @@
 
 #include "arguments.h"
 
-enum class Loss { kBiweight, kHuber, kSquareRoot, kCorrentropy, kCutoff, kSmoothCutoff };
+enum class Loss { kBiweight, kHuber, kCorrentropy, kCutoff, kSmoothCutoff };
 
 template <class T>
 struct Weighed {
@@ -19,11 +19,10 @@ inline Weighed<T> weighed(Vector<T> u) {
     u = within(u, one);
     const Vector<T> root = one - u * u;
     return {u, root * root, -4 * root * u};
-  } else if constexpr (loss == Loss::kHuber || loss == Loss::kSquareRoot) {
+  } else if constexpr (loss == Loss::kHuber) {
     u = within(u, splat<T>(1e12));
-    const Vector<T> inverse = one / at_least(magnitude<T>(u), one);
-    const Vector<T> weight = loss == Loss::kHuber ? inverse : inverse * square_root<T>(inverse);
-    return {u, weight, inverse < one ? T(loss == Loss::kHuber ? -1 : -1.5) * weight / u : zero};
+    const Vector<T> weight = one / at_least(magnitude<T>(u), one);
+    return {u, weight, weight < one ? -weight / u : zero};
   } else if constexpr (loss == Loss::kCorrentropy) {
     u = within(u, splat<T>(5.5));
     const Vector<T> weight = exponential<T>(-u * u);
@@ -47,8 +46,8 @@ void with_loss(Loss loss, Visit visit) {
 }
 
 inline Loss read_loss(Arguments& args) {
-  constexpr std::array<std::string_view, 6> kNames = {"biweight",    "huber",  "square_root",
-                                                      "correntropy", "cutoff", "smooth_cutoff"};
+  constexpr std::array<std::string_view, 5> kNames = {"biweight", "huber", "correntropy", "cutoff",
+                                                      "smooth_cutoff"};
   const auto found = std::find(kNames.begin(), kNames.end(), args.function_name());
   if (found == kNames.end()) throw Declined();
   return Loss(found - kNames.begin());

@@ -11,7 +11,7 @@ from .. import _scales, _weighing
 from .._correntropy import correntropy
 from .._registry import triton_version_of
 from .._weighing import Rows
-from .._weights import biweight, cutoff, huber, smooth_cutoff, square_root
+from .._weights import biweight, cutoff, huber, smooth_cutoff
 from .launch import Declined, Plan, blocks_of, filled, launch, require_short
 from .tiles import (
     Matrix,
@@ -30,7 +30,7 @@ from .tiles import (
     zeros,
 )
 
-LOSSES = (biweight, huber, square_root, correntropy, cutoff, smooth_cutoff)
+LOSSES = (biweight, huber, correntropy, cutoff, smooth_cutoff)
 _MOST_UNKNOWNS = 64  # beyond them a matrix product is the quicker
 _COMPONENTS = 8  # of a sum, for each block
 
@@ -72,16 +72,15 @@ def _loss(loss: Tile, u: Tile) -> tl.tuple:
         u = clamp(u, 1.0)
         weight = (1 - u * u) * (1 - u * u)
         slope = -4 * (1 - u * u) * u
-    elif loss <= 2:
+    elif loss == 1:
         u = clamp(u, 1e12)
         weight = 1 / maximum(tl.abs(u), 1.0)
-        weight = tl.where(loss == 1, weight, weight * tl.sqrt(weight))
-        slope = tl.where(tl.abs(u) > 1, tl.where(loss == 1, -weight, -1.5 * weight) / u, 0)
-    elif loss == 3:
+        slope = tl.where(tl.abs(u) > 1, -weight / u, 0)
+    elif loss == 2:
         u = clamp(u, 5.5)
         weight = tl.exp(-u * u)
         slope = -2 * u * weight
-    elif loss == 4:
+    elif loss == 3:
         weight = (tl.abs(u) < 1).to(u.dtype)
         u = clamp(u, 1.0)
         slope = 0 * weight

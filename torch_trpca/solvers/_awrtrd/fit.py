@@ -1,7 +1,7 @@
 """Sweeps over a ring's cores, and new starts when they stall."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ..._runtime.tracing import is_any
 from ...kernels._batches import per_member
 from ...kernels._correntropy import correntropy
 from ...kernels._formulas import formula
@@ -24,7 +23,8 @@ from ...tensors._ring import (
 )
 from ...tensors._sampling import generator
 from ...tensors._source import Source
-from .._engine.loop import Fit, Run, choose
+from .._engine.loop import Fit, Run
+from .._engine.restarts import Judged, restarted
 from .._verdict.audit import Rivals, Verdict, audit
 from .._verdict.contest import Contest
 from .probe import Probe, ProbeStatistics
@@ -38,8 +38,6 @@ _STARTS, _L1_SWEEPS = 8, 20
 _SHRINKAGES = 2.0, 0.8, 0.3, 0.12
 _PLAIN_SHRINKAGE = 0.004  # least squares alone would run wild where entries are scarce
 _NO_KERNEL = 1e6  # a width at which every entry has weight 1
-_SAME_FIT = 0.5  # two fits this close, as a share of the residual, are one optimum
-_MOST_REPEATS = 3  # of one optimum, which is then taken for the best there is
 _STEPS_TO_GO = 5  # where progress is slow, L has about so many of its last changes to go
 _SLACK = {True: 0.03, False: 0.07}  # changes under this share of the noise, by small rank
 
@@ -80,7 +78,8 @@ class RingFit:
         *,
         robust: bool = True,
     ) -> None:
-        self._source, self._seed, self._run = source, seed, run
+        self._source, self._seed, self.run = source, seed, run
+        self.contest: Callable[[], Contest] = cache(lambda: Contest(source, seed))
         self._shapes = core_shapes(rank, source.shape)
         self._small = all(left * right <= _SMALL_RANK for left, _, right in self._shapes)
         self._exact = self._small if update == "auto" else update == "exact"
@@ -96,37 +95,22 @@ class RingFit:
         self._shrinkages = shrinkages if self._exact else ()
 
     def solve(self) -> Fit:
-        run = self._run
-        best = run.iterate(self._sweep, self._start(0), self._low_rank)
-        verdict = self._audit(best)
-        # At small ranks a few random starts still end in a local minimum.
-        retry, repeats = verdict.doubts, torch.zeros_like(run.iterations)
-        contest, losers = cache(lambda: Contest(self._source, self._seed)), []
-        for attempt in range(1, _STARTS if self._small and run.may_stop_early else 0):
-            retry = retry & (run.iterations < run.max_iter)
-            if run.interrupted or not is_any(retry):
-                break
-            state = self._start(attempt)
-            if is_l1 := bool(attempt % 2 and self._exact):
-                state = run.iterate(
-                    self._l1_sweep, state, self._low_rank, members=retry, limit=_L1_SWEEPS
-                )
-            state = run.iterate(
-                partial(self._sweep, fresh=not is_l1), state, self._low_rank, members=retry
-            )
-            won = retry & (contest().judge(self._low_rank(best), self._low_rank(state)).gain > 0)
-            apart, noise, _ = self._probe.compare(best.statistics, state.statistics)
-            losers.append(self._low_rank(choose(won, best, state)))
-            best = choose(won, state, best)
-            rivals = contest().rivals(self._low_rank(best), losers)
-            verdict = choose(retry, self._audit(best, rivals), verdict)
-            repeats = repeats + (apart < _SAME_FIT * noise)
-            retry = retry & verdict.doubts & (repeats < _MOST_REPEATS)
-        return Fit(self._low_rank(best), verdict)
+        """At small ranks a few random starts still end in a local minimum."""
+        first = self.run.iterate(self._sweep, self._start(0), self.low_rank)
+        starts = [partial(self._restart, k) for k in range(1, _STARTS if self._small else 0)]
+        best, verdict, _ = restarted(self, Judged(first, self.audit(first)), starts)
+        return Fit(self.low_rank(best), verdict)
+
+    def _restart(self, attempt: int, _: RingState, members: Tensor) -> RingState:
+        state = self._start(attempt)
+        iterate = partial(self.run.iterate, low_rank=self.low_rank, members=members)
+        if is_l1 := bool(attempt % 2 and self._exact):
+            state = iterate(self._l1_sweep, state, limit=_L1_SWEEPS)
+        return iterate(partial(self._sweep, fresh=not is_l1), state)
 
     def without_audit(self) -> RingTensor:
         """Fit from a single start, without the audit."""
-        return self._low_rank(self._run.iterate(self._sweep, self._start(0), self._low_rank))
+        return self.low_rank(self.run.iterate(self._sweep, self._start(0), self.low_rank))
 
     def _start(self, attempt: int) -> RingState:
         """Random cores, but zero for the first to be updated, so that L starts at zero."""
@@ -187,7 +171,7 @@ class RingFit:
     def _updated(
         self, state: RingState, step_fraction: Tensor, k: int, shrinkage: float
     ) -> tuple[Tensor, ...]:
-        cores, width_scale = list(state.cores), self._run.factor("log_width", k)
+        cores, width_scale = list(state.cores), self.run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
         samples = self._sketcher.fibers(k) if self._exact else {}
         for mode in self._order:
@@ -203,23 +187,15 @@ class RingFit:
             del change  # before the next is made
         return tuple(cores)
 
-    def _low_rank(self, state: RingState) -> RingTensor:
+    def low_rank(self, state: RingState) -> RingTensor:
         cores = scaled_cores(state.cores, self._probe.unit)
         for mode, empty in enumerate(self._source.empty_slices):
             cores[mode] = cores[mode].masked_fill(empty[:, None, :, None], 0)
         return ring_from_flat(cores, self._source.batch_shape)
 
-    def _audit(self, state: RingState, rivals: Rivals | None = None) -> Verdict:
-        low_rank, tol = self._low_rank(state), self._run.tol
-        return audit(
-            self._source,
-            low_rank,
-            self._redundancy,
-            self._seed,
-            tol,
-            rivals,
-            restarts=self._small and self._run.may_stop_early,
-        )
+    def audit(self, state: RingState, rivals: Rivals | None = None) -> Verdict:
+        low_rank = self.low_rank(state)
+        return audit(self._source, low_rank, self._redundancy, self._seed, self.run.tol, rivals)
 
 
 @formula

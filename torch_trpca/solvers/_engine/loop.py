@@ -108,6 +108,13 @@ class Run:
         """Whether every member may take so many more."""
         return not self.interrupted and bool((self.iterations + steps <= self.max_iter).all())
 
+    def able(self, members: Tensor) -> Tensor | None:
+        """Those of the members that may take further steps, or None if none may."""
+        if not self.may_stop_early or self.interrupted:
+            return None
+        members = members & (self.iterations < self.max_iter)
+        return members if is_any(members) else None
+
     @contextmanager
     def reserving(self, steps: int) -> Iterator[None]:
         """Keep so many of the budget's steps for later."""

@@ -12,10 +12,11 @@ from ...tensors._source import Source
 from ...tensors._standard_form import slice_units
 from .._engine.loop import Fit, Run
 from .._shrinkage.fit import COPIES, Shrunk, fit_by_shrinkage
-from .._verdict.audit import MOST_ERROR, Fault, Verdict
+from .._verdict.audit import Fault, Verdict
+from .._verdict.checks import MOST_ERROR
 from .components import pruned
 from .rank import LEAST_SHARE
-from .sample import FIRST, affordable_rank
+from .sample import Stage, affordable_rank
 from .search import CONTEST_STEPS, RANK_ENTRIES, run_on_part, search, subtensor_of
 from .stages import Stages
 
@@ -34,7 +35,7 @@ class Choice:
         self._stages, self._size = Stages(source, run, seed), math.prod(source.shape)
         trial = attainable([min(_TRIAL_RANK, size) for size in source.shape])
         self._trial_rank = affordable_rank(trial)
-        self._overrules = False
+        self._overruled = Fault.NONE
 
     def fit(self) -> Fit:
         return self.exact_fit() or self._confirmed(self._shrunk.fit)
@@ -42,7 +43,13 @@ class Choice:
     @torch.no_grad()
     def _confirmed(self, fit: Fit) -> Fit:
         """To lift the exact fit's warning, a second seed has to give the same shrunken fit."""
-        if not self._overrules or fit.verdict.fault or self._run.interrupted:
+        if self._overruled == Fault.DENSE_OUTLIERS:  # which shrinkage takes for noise
+            return fit._replace(verdict=fit.verdict.faulted(fit.verdict.noisy, self._overruled))
+        if (
+            self._overruled in (Fault.NONE, Fault.UNCERTAIN)
+            or fit.verdict.fault
+            or self._run.interrupted
+        ):
             return fit
         other = fit_by_shrinkage(self._source, run_on_part(self._source), self._seed + 1).fit
         first, second = (own.low_rank.to_dense().double() for own in (fit, other))
@@ -72,7 +79,7 @@ class Choice:
         if fit is None or run.interrupted:
             return fit
         fit = fit._replace(verdict=fit.verdict.faulted(unfinished, Fault.UNFINISHED))
-        self._overrules = int(fit.verdict.fault) not in (Fault.NONE, Fault.UNCERTAIN)
+        self._overruled = Fault(int(fit.verdict.fault))
         return fit if self._is_exact(fit) else None
 
     def _is_exact(self, fit: Fit) -> bool:
@@ -111,11 +118,11 @@ class Choice:
 
     def _trial(self) -> tuple[Fit, bool]:
         """A few steps with components to spare, and whether the rest fit beyond doubt."""
-        fitter = self._stages.fitter(self._trial_rank, FIRST)
+        fitter = self._stages.fitter(self._trial_rank, Stage.FIRST)
         self._source.require_finite()
         state = fitter.polish(fitter.begin(self._trial_rank), limit=_TRIAL_STEPS)
         state = pruned(state, fitter.samples, LEAST_SHARE)
-        verdict = self._stages.judged(fitter, state).verdict
+        verdict = fitter.audit(state)
         # A component that leaves most slices alone may be a block of outliers.
         sizes = [quantile(b.detach().abs(), 0.5) * b.shape[2] ** 0.5 for b in state.bases]
         spread_out = torch.cat(sizes, 1).amin() >= _SPREAD_OUT
@@ -125,7 +132,7 @@ class Choice:
     @torch.no_grad()
     def _rejects_steps(self, fit: Fit) -> bool:
         """Whether some slices have far more outliers of one step than others: on/off or coarse."""
-        samples = self._stages.fitter(self._trial_rank, FIRST).samples
+        samples = self._stages.fitter(self._trial_rank, Stage.FIRST).samples
         if not torch.stack([(s.probe_values.diff() == 0).any() for s in samples]).any():
             return False
         scales = fit.verdict.slice_scales.split(self._source.shape, 1)

@@ -18,13 +18,12 @@ from ...kernels._linalg import cholesky_qr, each_orthonormal, orthonormal_rows
 from ...kernels._regression import best_subset_fits
 from ...kernels._subspace import leading_vectors
 from ...kernels._weighing import Loss, column_sums, row_sums, sums_side_by_side
-from ...tensors._checks import attainable, parameter_count
+from ...tensors._checks import attainable
 from ...tensors._sampling import draw_normal, others
 from .sample import ModeSample, Samples
 from .state import State, replaced
-from .sweep import projects
 
-LONE_LEVERAGE = 0.9  # of a fiber or a slice that has a component to itself
+_LONE_LEVERAGE = 0.9  # of a fiber that has a component to itself
 _POWER_ITERATIONS = 3
 _EDGE_MARGIN = 1.05
 _CORE_SHRINKAGE = 2.0
@@ -53,15 +52,13 @@ def extended(
     for sample, basis in zip(growing, known):
         drawn = draw_normal(rng, (1, rank[sample.mode] - basis.shape[1], sample.size), basis)
         new.append(drawn[:, :, : basis.shape[2]].expand(len(basis), -1, -1))
-    if not (state.floors and projects(rank, samples)):  # a projection finds them itself
-        new = _leading_directions(state, growing, new, loss, width)
+    new = _leading_directions(state, growing, new, loss, width)
     joined = [torch.cat(pair, 1) for pair in zip(known, new)] if state.floors else new
     for sample, basis in zip(growing, each_orthonormal(joined, [s.across_slices for s in growing])):
         bases[sample.mode] = basis
     added = [basis.shape[1] - r for basis, r in zip(bases, state.rank)]
     core = pad(state.core, [side for more in reversed(added) for side in (0, more)])
-    count = parameter_count(core.shape[1:], [sample.size for sample in samples])
-    state = state._replace(core=core, bases=tuple(bases), parameters=torch.full_like(width, count))
+    state = state._replace(core=core, bases=tuple(bases))
     return state if state.floors else state.with_floor(width)
 
 
@@ -103,9 +100,9 @@ def pruned(state: State, samples: Samples, least: float, admission: float = 0.0)
     shape, strengths = [sample.size for sample in samples], []
     for sample, basis in zip(samples, state.bases):
         design = unfold(state.core, sample.mode, batch_dims=1)
-        if not projects(state.rank, samples) and sample.total_fibers >= 2 * design.shape[1]:
+        if sample.total_fibers >= 2 * design.shape[1]:
             design = state.design(sample)  # what a single fiber holds is an outlier, however strong
-            design = design * (orthonormal_rows(design).square().sum(1, True) < LONE_LEVERAGE)
+            design = design * (orthonormal_rows(design).square().sum(1, True) < _LONE_LEVERAGE)
             design = design / sample.coverage**0.5  # as strong as on all fibers
         turn = leading_vectors(design, design.shape[1]).mT
         core = mode_product(state.core, turn, sample.mode, batch_dims=1)
@@ -130,7 +127,6 @@ def pruned(state: State, samples: Samples, least: float, admission: float = 0.0)
     return state._replace(
         core=core * retained,
         bases=tuple(basis[:, :r] for basis, r in zip(state.bases, rank)),
-        parameters=retained.flatten(1).sum(1) + sum(r * (d - r) for r, d in zip(rank, shape)),
         slack=slack,
     )
 

@@ -1,79 +1,80 @@
-"""Two ways to grow the rank of one tensor's fit, and the hidden entries that judge them."""
+"""Finding an exact rank: every start is grown and pruned, and the shortest description is kept."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import upload
 from ...kernels._weights import biweight, huber
 from ...tensors._checks import attainable
-from ...tensors._sampling import generator, others
+from .._engine.loop import Fit
+from .._engine.restarts import Judged, restarted
+from .._verdict.audit import Fault, Rivals
 from .components import grown, pruned
-from .sample import ModeSample, can_sample
+from .sample import Stage, can_sample
+from .stages import Stages, TuckerModel
 from .starts import NEW_WIDTH, Fitter
 from .state import State
 from .updates import LOW_RANK
 
 LEAST_SHARE = 1e-4  # of L's variation, for a component
-_GROWTH_STEPS = 40
-_FALLING = 0.95  # noise that falls by more than this in a step may yet uncover components
-_HELD_OUT = 10  # one entry in so many
-_PATIENCE = 2  # tries beyond the last that helped
-_MOST_CONVEX_DESIGN = 216
+# For each further start: which of `from_l1`'s it is, and what it adds to the best rank so far.
+_RESTARTS = (0, 1), (1, -1), (2, 0), (0, -1), (1, 0)
 
 
-class HeldOut:
-    """Hides some entries of a fitter's sample."""
-
-    def __init__(self, fitter: Fitter) -> None:
-        rng, samples = generator(fitter.seed, "held out"), fitter.samples
-        # An entry is hidden if its slices' keys add up to 0, so every mode's sample hides the same.
-        self._keys = [upload(rng.permutation(s.size), fitter.source.device) for s in samples]
-        self.fitter = replace(fitter, samples=[s.without(self._hidden(s)) for s in samples])
-        self._sample = sample = max(samples, key=lambda s: s.size * s.total_fibers)
-        scored = self._hidden(sample) & (True if sample.observed is None else sample.observed)
-        self._scored = scored.flatten().nonzero()[:, 0]
-        self._values = sample.values.take(self._scored).double()
-        self._known: list[tuple[State, Tensor]] = []  # a best fit is compared again and again
-
-    def _hidden(self, sample: ModeSample) -> Tensor:
-        parts = [key[p] for key, p in zip(others(self._keys, sample.mode), sample.fibers.positions)]
-        across = torch.stack(torch.meshgrid(*parts, indexing="ij") if sample.fibers.grid else parts)
-        own, across = self._keys[sample.mode] % _HELD_OUT, -across.sum(0).flatten() % _HELD_OUT
-        return own.byte()[None, :, None] == across.byte()
-
-    def _predicted(self, state: State) -> Tensor:
-        found = next((known for other, known in self._known if other is state), None)
-        if found is None:
-            found = self.fitter.low_rank(state)._fibers(self._sample.fibers).take(self._scored)
-        self._known = [*self._known[-2:], (state, found)]
-        return found
-
-    @torch.no_grad()
-    def advantage(self, new: State, old: State, least: float) -> float:
-        """By how many standard errors the hidden |X − L| falls, beyond a share of L's variation."""
-        values, after, before = self._values, self._predicted(new), self._predicted(old)
-        if not len(values):
-            return 0.0
-        errors, change = values - before, (after - before).double()
-        errors = errors.clamp(-change.abs(), change.abs())  # the same gains, without overflow
-        gains = errors.abs() - (errors - change).abs()
-        excess = (gains - least * new.size * new.unit).sum()
-        return float((excess / (gains - gains.mean()).norm()).nan_to_num())
+def fit_any_rank(stages: Stages, is_futile: Callable[[], bool]) -> Fit | None:
+    """On all of one tensor. A high rank is slow to find, so it first asks whether there is none."""
+    fitter = stages.fitter([1] * len(stages.source.shape), Stage.WHOLE)
+    state = fitter.anneal(fitter.begin([1] * len(fitter.samples)), biweight, 2)
+    # One-sided outliers can shift a slice of the first component for good, but not its median.
+    state = fitter.anneal(state.with_floor(state.noise), huber, 3)
+    state = fitter.anneal(state.with_floor(1.5 * NEW_WIDTH * state.noise), biweight, 1)
+    state = _grow(fitter, state, low=True)
+    if _is_high(state.rank):
+        if is_futile():
+            return None
+        state = _grow(fitter, state)
+    state = _settled(fitter, state)
+    verdict = fitter.audit(state)
+    if max(state.rank) >= LOW_RANK and verdict.inexact_model:
+        return Fit(fitter.low_rank(state), verdict)
+    # A component that one slice has to itself may be outliers.
+    alone = any(2 * len(b[0]) < b.shape[2] and b.square().sum(1).max() > 0.9 for b in state.bases)
+    found = Judged(state, verdict._replace(doubtful=verdict.doubts | alone))
+    plans = _RESTARTS if max(state.rank) <= LOW_RANK else _RESTARTS[:1]
+    found = restarted(fitter, found, [partial(_restart, stages, fitter, *plan) for plan in plans])
+    return Fit(fitter.low_rank(found.state), found.verdict)
 
 
-def _grew(new: State, old: State) -> bool:
-    return any(r > 1.1 * before for r, before in zip(new.rank, old.rank))
+def _restart(
+    stages: Stages, whole: TuckerModel, attempt: int, more: int, best: State, _: Tensor
+) -> State | None:
+    most = min(max(max(best.rank) + more, 1), max(*best.rank, LOW_RANK))
+    sizes = zip(best.rank, whole.source.shape)
+    rank = attainable([min(r + max(more, 0), most, d) for r, d in sizes])
+    state = stages.fitter(rank, Stage.SECOND).from_l1(rank, attempt)
+    state = _settled(whole, _grow(whole, state, admission=0) if more > 0 else state)
+    # To take in a few of many blocks of outliers shortens the description, but is no gain.
+    if math.prod(state.rank) > math.prod(best.rank):
+        unconfirmed = whole.audit(state, Rivals(nearest=1e30))
+        return None if unconfirmed.fault == Fault.PATTERNED_OUTLIERS else state
+    return state
 
 
-def is_high(rank: Sequence[int]) -> bool:
+def _is_high(rank: Sequence[int]) -> bool:
     return max(rank) >= LOW_RANK or not can_sample(rank)
 
 
-def grow(fitter: Fitter, state: State, *, low: bool = False) -> State:
+def _settled(fitter: Fitter, state: State) -> State:
+    """Drop what only an unsettled fit needed."""
+    state = fitter.polish(state, last=True)
+    trimmed = pruned(state, fitter.samples, LEAST_SHARE)
+    return state if trimmed.rank == state.rank else fitter.polish(trimmed, last=True)
+
+
+def _grow(fitter: Fitter, state: State, *, admission: float = 0.25, low: bool = False) -> State:
     """Add components for as long as some stand out from the inliers' noise, strongest first.
 
     Outliers have no say, and a faint block of them is rejected before its turn comes. But a peak
@@ -84,36 +85,15 @@ def grow(fitter: Fitter, state: State, *, low: bool = False) -> State:
     def advance(old: State, k: int) -> State:
         width = (NEW_WIDTH * old.noise).maximum(0.3 * old.floors[0].mean(1))
         state = fitter.add(old, grown(old.rank, fitter.source.shape), biweight, width)
-        state = fitter.sweep(state._replace(parameters=old.parameters), k)
-        state = pruned(state, fitter.samples, least, admission=0.5 ** (k + 2))
-        falling = (state.noise < _FALLING * old.noise) & (state.noise > least * state.size / 10)
+        state = pruned(fitter.sweep(state, k), fitter.samples, least, admission / 2**k)
+        # Noise that still falls may yet uncover components.
+        falling = (state.noise < 0.95 * old.noise) & (state.noise > least * state.size / 10)
         wide = state.floors[0].mean(1) > 10 * state.noise.maximum(least * state.size)
-        unsettled = state.slack.isinf() | falling | wide | _grew(state, old) | (k < 2)
-        unsettled = unsettled & (not (low and is_high(state.rank)))
+        grew = any(r > 1.1 * before for r, before in zip(state.rank, old.rank))
+        unsettled = state.slack.isinf() | falling | wide | grew | (k < 2)
+        unsettled = unsettled & (not (low and _is_high(state.rank)))
         return state._replace(slack=torch.where(unsettled, -math.inf, math.inf).to(state.slack))
 
-    state = state.with_scales()
-    return fitter.run.iterate(advance, state, fitter.low_rank, limit=_GROWTH_STEPS, reshapes=True)
-
-
-def grow_directly(fitter: Fitter) -> State:
-    state = fitter.anneal(fitter.begin([1] * len(fitter.samples)), biweight, 2)
-    # One-sided outliers can shift a slice of the first component for good, but not its median.
-    state = fitter.anneal(state.with_floor(state.noise), huber, 3)
-    state = fitter.anneal(state.with_floor(1.5 * NEW_WIDTH * state.noise), biweight, 1)
-    return grow(fitter, state, low=True)
-
-
-def grow_convexly(held: HeldOut) -> State:
-    """Add components one by one, by least absolute deviations, while hidden entries gain."""
-    fitter, shape = held.fitter, held.fitter.source.shape
-    state = best = fitter.add_convex(fitter.begin_convex(), [1] * len(shape))
-    for size in range(2, LOW_RANK + 1):
-        rank = attainable([min(size, d) for d in shape])
-        costly = math.prod(rank) // max(rank) > _MOST_CONVEX_DESIGN
-        if costly or size > max(best.rank) + _PATIENCE or rank == state.rank:
-            break
-        state = fitter.add_convex(state, rank)
-        if held.advantage(state, best, 10 * LEAST_SHARE) > 2:
-            best = state
-    return fitter.finish(best)
+    return fitter.run.iterate(
+        advance, state.with_scales(), fitter.low_rank, limit=40, reshapes=True
+    )

@@ -1,12 +1,11 @@
 """RobustTucker's sample: some fibers of every mode, or all of them."""
 
-import copy
 import math
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS
 from ..._runtime.devices import constant, upload, upload_indices
@@ -15,9 +14,7 @@ from ...tensors._checks import attainable
 from ...tensors._sampling import draw_fibers, generator, others
 from ...tensors._source import Source
 
-# Observed entries per slice: for a first fit, for further starts, and for the last word on noisy
-# data, where this many per parameter bring L's error down to a thirtieth of the noise.
-FIRST, SECOND, AMPLE, WHOLE = range(4)
+# Observed entries per slice. So many per parameter bring L's error to a thirtieth of the noise.
 _SECOND_FIBERS = 2048
 _FIRST_FIBERS, _FIBERS_PER_RANK, _AMPLE_REDUNDANCY = 512, 64, 900
 _LEAST_ENTRIES, MOST_ENTRIES = 1 << 15, 1 << 26  # in one mode's sample
@@ -25,6 +22,12 @@ _MOST_SAMPLED_RANK, _MOST_SAMPLED_DESIGN = 32, 1024
 _PROBE = 96  # observed entries that set a slice's scale; an eighth of them, if that is more
 _LEAST_OWN = 32  # fibers of a thin slab
 _COPIES = 12  # of the tensor, at the peak of a fit that reads it all
+
+
+class Stage(IntEnum):
+    """Ever larger samples: for a first fit, for further starts, for noisy data, and everything."""
+
+    FIRST, SECOND, AMPLE, WHOLE = range(4)
 
 
 class ModeSample:
@@ -44,7 +47,7 @@ class ModeSample:
             (SINGLE_PROCESS, communicator) if mode else (communicator, SINGLE_PROCESS)
         )
         self.size, self.share = source.whole_shape[mode], source.observed_share
-        total = math.prod(others(source.whole_shape, mode))
+        self.whole_shape, total = source.whole_shape, math.prod(source.whole_shape) // self.size
         if count >= total:
             everywhere = [np.arange(d) for d in others(source.shape, mode)]
             self.fibers = Fibers(mode, upload_indices(everywhere, source.device), grid=True)
@@ -65,25 +68,11 @@ class ModeSample:
         probe = upload(np.sort(rng.choice(own, length, replace=False)), source.device)
         self.probe, self.probe_fibers = probe, self.fibers.chosen(probe)
         self.probe_values = take_columns(self.values, probe)
-        self._observe(None if observed is None else observed.contiguous())
-
-    def _observe(self, observed: Tensor | None) -> None:
-        self.observed = observed
+        self.observed = observed = None if observed is None else observed.contiguous()
         self.probe_observed = None if observed is None else take_columns(observed, self.probe)
-        counts = (
-            constant(torch.full, (), self.fibers.size, like=self.values).expand(
-                self.values.shape[:2]
-            )
-            if observed is None
-            else observed.sum(2, dtype=self.values.dtype)
-        )
+        full = constant(torch.full, (), own, like=values).expand(values.shape[:2])
+        counts = full if observed is None else observed.sum(2, dtype=values.dtype)
         self.counts = self.across_fibers.sum(counts)
-
-    def without(self, hidden: Tensor) -> "ModeSample":
-        """The same fibers, with some more entries missing."""
-        sample, shown = copy.copy(self), ~hidden
-        sample._observe(shown if self.observed is None else self.observed & shown)
-        return sample
 
 
 Samples = Sequence[ModeSample]
@@ -100,7 +89,7 @@ def affordable_rank(rank: Sequence[int]) -> tuple[int, ...]:
     return next(filter(can_sample, cuts))
 
 
-def fiber_counts(source: Source, rank: Sequence[int], stage: int) -> tuple[int, ...]:
+def fiber_counts(source: Source, rank: Sequence[int], stage: Stage) -> tuple[int, ...]:
     """How many fibers each mode samples at a stage."""
     least = min(_FIRST_FIBERS, _FIRST_FIBERS * max(*rank, 3) // 5)  # low ranks need fewer
     first = max(least, _FIBERS_PER_RANK * max(rank), 4 * math.prod(rank) // max(rank))

@@ -1,9 +1,8 @@
 """The ways to reach a Tucker fit of a given rank. Each fails on other data, so they compete."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from ...kernels._fibers import along_fibers
 from ...kernels._statistics import quantile, subsample, typical_magnitude
 from ...kernels._weighing import Loss
-from ...kernels._weights import L1_CLIP, biweight, huber, square_root
+from ...kernels._weights import L1_CLIP, biweight, huber
 from ...tensors._checks import attainable
 from ...tensors._sampling import generator
 from ...tensors._source import Source
@@ -38,7 +37,7 @@ class Fitter:
     run: Run
     samples: Samples
     seed: int
-    members: Tensor | None = None
+    members: Tensor | None
 
     def low_rank(self, state: State) -> TuckerTensor:
         return from_flat(*state.factors(), self.source.batch_shape)
@@ -50,21 +49,15 @@ class Fitter:
             state, self.samples, Settings(resolution=resolution, width_scale=scale, **settings)
         )
 
-    def repeat(
-        self,
-        advance: Callable[[State, int], State],
-        state: State,
-        steps: int,
-        reshapes: bool = False,
-    ) -> State:
-        def unsettled(state: State, k: int) -> State:
-            return (state := advance(state, k))._replace(slack=state.slack - math.inf)
+    def anneal(self, state: State, loss: Loss, steps: int = _STAGE_STEPS, done: int = 0) -> State:
+        """Take just so many steps."""
 
-        options: dict[str, Any] = {"members": self.members, "limit": steps, "reshapes": reshapes}
-        return self.run.iterate(unsettled, state, self.low_rank, **options)
+        def advance(state: State, k: int) -> State:
+            return (state := self.sweep(state, k, done, loss=loss))._replace(
+                slack=state.slack - math.inf
+            )
 
-    def anneal(self, state: State, loss: Loss, steps: int = _STAGE_STEPS) -> State:
-        return self.repeat(partial(self.sweep, loss=loss), state, steps)
+        return self.run.iterate(advance, state, self.low_rank, members=self.members, limit=steps)
 
     def polish(
         self, state: State, *, last: bool = False, done: int = 0, limit: int = _POLISH_STEPS
@@ -100,7 +93,7 @@ class Fitter:
         """
         state, done = self.begin(rank if max(rank) <= LOW_RANK else [1] * len(rank)), 0
         while state.rank != tuple(rank):
-            state = self.repeat(partial(self.sweep, done=done), state.with_scales(), 1)
+            state = self.anneal(state.with_scales(), biweight, 1, done)
             width = (NEW_WIDTH * state.noise).maximum(state.floors[0].amin(1))
             state = self.add(
                 state, grown(state.rank, rank), biweight, self.source.communicator.max(width)
@@ -108,21 +101,7 @@ class Fitter:
             done += 1
         return self.polish(state, done=done)
 
-    def begin_convex(self, equilibrate: bool = False) -> State:
-        """L = 0, if asked with the scales that make all slices about equally large."""
-        sizes = torch.cat([subsample(sample.values, 1024) for sample in self.samples], 1).abs()
-        unit = self.source.communicator.geometric_mean(_nonzero_median(sizes), 1.0)
-        state = empty_state(self.samples, unit)
-        if not equilibrate:
-            return state
-        scales = list(state.with_scales().scales)
-        for sample in sorted(self.samples, key=lambda sample: sample.size):
-            across = along_fibers(scales, sample.probe_fibers)
-            own = _nonzero_median(sample.probe_values.abs() / (across * unit.view(-1, 1, 1)))
-            scales[sample.mode] = sample.across_fibers.geometric_mean(own.clamp(1e-6, 1e6), 1.0)
-        return state._replace(scales=tuple(scales))
-
-    def add_convex(self, state: State, rank: Sequence[int], clip: float = L1_CLIP) -> State:
+    def add_l1(self, state: State, rank: Sequence[int], clip: float = L1_CLIP) -> State:
         """Fit more components by least absolute deviations, which rejects no peak unseen."""
         sample = max(self.samples, key=lambda sample: sample.size)
         sizes = subsample(state.probe(sample, state.designs(sample)[1]).magnitudes, 1 << 13)
@@ -131,19 +110,29 @@ class Fitter:
         width = self.source.communicator.geometric_mean(width, 1.0)
         return self.anneal(self.add(state, rank, huber, width).with_floor(width), huber)
 
-    def finish(self, state: State) -> State:
-        """Lead a convex fit over to the biweight."""
-        state = self.anneal(self.anneal(state, huber), square_root)
-        return self.polish(state.with_scales().with_floor(1.5 * NEW_WIDTH * state.noise))
+    def from_l1(self, rank: Sequence[int], attempt: int) -> State:
+        """One component at a time; all at once, for tall peaks; or on slices of equal size."""
+        sizes = torch.cat([subsample(sample.values, 1024) for sample in self.samples], 1).abs()
+        unit = self.source.communicator.geometric_mean(_nonzero_median(sizes), 1.0)
+        state, most = empty_state(self.samples, unit), max(rank)
+        if attempt == 2:
+            state = self._equilibrated(state)
+        by_degrees = [size for size in range(1, most) if size <= LOW_RANK or size.bit_count() == 1]
+        for size in [*(by_degrees, [], by_degrees[:1])[attempt], most]:
+            lower = attainable([min(size, r) for r in rank])
+            state = self.add_l1(state, lower, 0.9 if attempt == 1 else L1_CLIP)
+        state = self.anneal(state, huber, 2 * _STAGE_STEPS)
+        return self.reseed(
+            self.polish(state.with_scales().with_floor(1.5 * NEW_WIDTH * state.noise))
+        )
 
-    def convex(
-        self, rank: Sequence[int], sizes: Sequence[int], clip: float, equilibrate: bool
-    ) -> State:
-        """Fit by least absolute deviations at each of these sizes of the rank, then finish."""
-        state = self.begin_convex(equilibrate)
-        for size in sizes:
-            state = self.add_convex(state, attainable([min(size, r) for r in rank]), clip)
-        return self.finish(state)
+    def _equilibrated(self, state: State) -> State:
+        scales = list(state.with_scales().scales)
+        for sample in sorted(self.samples, key=lambda sample: sample.size):
+            across = along_fibers(scales, sample.probe_fibers) * state.unit.view(-1, 1, 1)
+            own = _nonzero_median(sample.probe_values.abs() / across).clamp(1e-6, 1e6)
+            scales[sample.mode] = sample.across_fibers.geometric_mean(own, 1.0)
+        return state._replace(scales=tuple(scales))
 
     def reseed(self, state: State) -> State:
         """Let each short slice start afresh from a few of its entries, if that fits better."""
@@ -155,21 +144,6 @@ class Fitter:
                 state = reseeded(state, sample, generator(self.seed, "subsets", k))
             state = self.polish(state.with_floor(0 * state.noise))
         return state
-
-
-def further_starts(rank: Sequence[int]) -> list[Callable[[Fitter], State]]:
-    """One component at a time; all at once, for tall peaks; and on slices of equal size."""
-    most = max(rank)
-    by_degrees = [size for size in range(1, most) if size <= LOW_RANK or size.bit_count() == 1]
-    recipes = [
-        ([*by_degrees, most], L1_CLIP, False),
-        ([most], 0.9, False),
-        (sorted({1, most}), L1_CLIP, True),
-    ]
-    return [
-        partial(Fitter.convex, rank=rank, sizes=sizes, clip=clip, equilibrate=equilibrate)
-        for sizes, clip, equilibrate in recipes[: 3 if most <= LOW_RANK else 1]
-    ]
 
 
 def _nonzero_median(sizes: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from torch import Tensor
 from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
 from ...kernels._fibers import Fibers, along_fibers, fiber_coefficients
-from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import small_mode_product
 from ...kernels._scales import residual_magnitudes, residual_scale
@@ -20,7 +19,6 @@ from ...kernels._statistics import max_abs
 from ...kernels._weighing import Loss, Rows
 from .sample import ModeSample, Samples
 
-_FAINT = 0.1  # of the mean size of a slice or a fiber
 _LARGEST_CORE = 1e9
 
 
@@ -30,7 +28,6 @@ class Probed(NamedTuple):
     magnitudes: Tensor
     valid: Tensor | None
     scale: Tensor
-    substantial: Tensor | None  # whether the slice is more than faint
 
 
 class State(NamedTuple):
@@ -43,7 +40,6 @@ class State(NamedTuple):
     floors: tuple[Tensor, ...]  # each slice's least width; it falls as the slice settles
     noise: Tensor  # the residuals' scale
     core_noise: Tensor  # the deviation that they cause in an entry of the core
-    parameters: Tensor
     size: Tensor  # of L's variation
     change: Tensor
     residual: Tensor
@@ -118,15 +114,11 @@ class State(NamedTuple):
         basis = self.bases[sample.mode]
         units = self._units(sample.mode, sample.probe_fibers)
         sizes = residual_magnitudes(sample.probe_values, design, basis, *units)
-        valid, substantial = sample.probe_observed, None
-        if self.scales:
-            # Dead slices and a flat baseline fit at once, and would hide the error of the rest.
-            telling, substantial = _substantial(design).unsqueeze(1), _substantial(basis)
-            valid = telling if valid is None else valid & telling
+        valid = sample.probe_observed
         count = sample.total_fibers if sample.observed is None else sample.counts.clamp_min(1)
         scale = residual_scale(sizes, valid, basis.shape[1] / count)
         scale = sample.across_fibers.geometric_mean(scale, sample.fibers.size)
-        return Probed(sizes, valid, scale, substantial)
+        return Probed(sizes, valid, scale)
 
 
 def empty_state(samples: Samples, unit: Tensor) -> State:
@@ -134,18 +126,8 @@ def empty_state(samples: Samples, unit: Tensor) -> State:
     zero = torch.zeros_like(unit)
     bases = tuple(torch.zeros_like(sample.counts).unsqueeze(1) for sample in samples)
     core = zero.view(-1, *[1] * len(samples))
-    return State(core, bases, (), unit, (), zero, zero, zero, zero, zero, zero + 1, zero)
+    return State(core, bases, (), unit, (), zero, zero, zero, zero, zero + 1, zero)
 
 
 def replaced(items: Sequence[Tensor], mode: int, item: Tensor) -> tuple[Tensor, ...]:
     return (*items[:mode], item, *items[mode + 1 :])
-
-
-def _substantial(columns: Tensor) -> Tensor:
-    sizes = torch.linalg.vector_norm(columns.detach(), dim=1)
-    return _not_faint(sizes, sizes.mean(1))
-
-
-@formula
-def _not_faint(sizes: Tensor, mean: Tensor) -> Tensor:
-    return sizes >= _FAINT * mean[:, None]

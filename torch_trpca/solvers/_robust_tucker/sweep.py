@@ -2,7 +2,6 @@
 
 import math
 import operator
-from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -17,14 +16,11 @@ from ...kernels._weights import L1_DECAY, best_width, biweight
 from .sample import ModeSample, Samples
 from .scales import rescaled, typical
 from .state import Probed, State
-from .updates import LOW_RANK, projected, refit_factor, weigh
+from .updates import core_step, refit_factor
 
 _L1_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
 _WIDTH_TOLERANCE = 1.25
-_PROJECTED_DECAY, _FASTEST_DECAY = 0.3, 0.01  # of the least width, in a step
 _UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
-_MOST_USED = 0.7  # parameters per inlier
-_LEAST_PROJECTED_SHARE, _LONGEST_STEP = 0.4, 1.8
 _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
 
 
@@ -35,17 +31,10 @@ class Settings(NamedTuple):
     width_scale: Tensor | None = None
 
 
-def projects(rank: Sequence[int], samples: Samples) -> bool:
-    """Whether to step by projection, which at a high rank costs a fifth of the regressions."""
-    if not all(sample.coverage == 1 and sample.communicator.size == 1 for sample in samples):
-        return False
-    return max(rank) > 2 * LOW_RANK and samples[0].share > _LEAST_PROJECTED_SHARE
-
-
 def step(state: State, samples: Samples, settings: Settings) -> State:
     """Refit the core, then each factor in turn, with weights from the latest residuals.
 
-    The biweight's width follows each slice's residuals, and so do the scales. Under a convex loss
+    The biweight's width follows each slice's residuals, and so do the scales. Under the L1 loss
     the scales stay, and there is one width, which falls at a fixed rate.
     """
     loss, adapts = settings.loss, settings.loss is biweight
@@ -55,7 +44,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     magnitude, least = _magnitude(norm, entries, eps, max(settings.resolution / 2, eps**2))
     least, (design, on_probe) = least.unsqueeze(1), state.designs(lead)
     probed, fitted = state.probe(lead, on_probe), state.fitted(lead, on_probe)
-    noise = typical(probed.scale, probed, lead).maximum(least)
+    noise = typical(probed.scale, lead).maximum(least)
     own = probed.scale.maximum(noise)
     multiple = _multiple(probed, own, lead, settings)
 
@@ -63,28 +52,17 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
         return _widths(noise, scale, multiple, state.floors[sample.mode])
 
     width, waiting = widths(lead, own if adapts else None)
-    projecting = adapts and projects(state.rank, samples)
-    weighed = weigh(state, lead, design, state.rows(lead, loss, width), projecting)
-    weight, square = (lead.communicator.sum(total) for total in weighed[:2])
-    sampled = lead.size * lead.total_fibers
-    counts = sampled, entries, *(sample.size for sample in samples)
-    share, core_noise, *variances = _inlier_noise(
-        weight, square, state.parameters, least[:, 0], adapts, *counts
-    )
+    weight, square, change = core_step(state, lead, design, state.rows(lead, loss, width))
+    counts = lead.size * lead.total_fibers, *(sample.size for sample in samples)
+    weight, square = map(lead.communicator.sum, (weight, square))
+    core_noise, *variances = _inlier_noise(weight, square, least[:, 0], *counts)
+    state = state._replace(core=state.core + change)
 
     moves: list[Any] = []  # norms, each followed by what makes it a root mean square
     updates = []
-    if projecting:
-        assert weighed.psi is not None
-        length = share.reciprocal().clamp_max(_LONGEST_STEP).view(-1, 1, 1)
-        state, change = projected(state, lead, design, weighed.psi * length)
-        moves += waiting, 1
-    else:
-        change = weighed.core_change()
-        state = state._replace(core=state.core + change)
     if lead.coverage == 1:
         moves += torch.linalg.vector_norm(change.detach().flatten(1), dim=1), entries**0.5
-    for sample in () if projecting else samples:
+    for sample in samples:
         fresh, scale = probed, None
         if adapts and sample is not lead:
             design, on_probe = state.designs(sample)
@@ -101,10 +79,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
         )
         moves += moved, math.sqrt(sample.values.shape[1] * sample.total_fibers), waiting, 1
         updates.append((state.floors[sample.mode], largest, _UPDATES_TO_GO if state.scales else 1))
-    if adapts and not projecting:
-        floors = side_by_side(_lowered, updates)
-    else:
-        floors = [floor * (_PROJECTED_DECAY if adapts else L1_DECAY) for floor in state.floors]
+    floors = side_by_side(_lowered, updates) if adapts else [L1_DECAY * f for f in state.floors]
 
     noise = noise[:, 0]
     with torch.no_grad():
@@ -148,27 +123,17 @@ def _widths(
 
 @formula
 def _inlier_noise(
-    weight: Tensor,
-    square: Tensor,
-    parameters: Tensor,
-    least: Tensor,
-    adapts: bool,
-    sampled: int,
-    entries: int,
-    *sizes: int,
+    weight: Tensor, square: Tensor, least: Tensor, sampled: int, *sizes: int
 ) -> tuple[Tensor, ...]:
-    """The inliers' share, the deviation that they cause in the core, and their variance × sizes."""
-    share, variance = weight.clamp_min(1e-6) / sampled, square / weight.clamp_min(1e-6)
-    if adapts:
-        variance = variance / (1 - (parameters / (share * entries)).clamp_max(_MOST_USED)) ** 2
-    variance = variance.maximum(least**2)
-    return share, (variance / share).sqrt(), *(variance * size for size in sizes)
+    """The deviation that the inliers cause in the core, and their variance × sizes."""
+    variance = (square / weight.clamp_min(1e-6)).maximum(least**2)
+    return (variance * sampled / weight.clamp_min(1e-6)).sqrt(), *(variance * d for d in sizes)
 
 
 @formula
 def _lowered(floor: Tensor, update: Tensor, to_go: float) -> Tensor:
     """A width under L's error would reject what is still being learned."""
-    return (update * to_go).clamp(floor * _FASTEST_DECAY, floor)
+    return (update * to_go).clamp(floor / 100, floor)
 
 
 @formula
@@ -201,8 +166,6 @@ def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Setting
         multiple = torch.full_like(own[:, 0], _L1_WIDTH)
     else:
         valid, count = probed.valid, round(1024 / sample.share)
-        if valid is not None and probed.substantial is not None:
-            valid = valid & probed.substantial.unsqueeze(2)
         sizes = subsample(probed.magnitudes / own.unsqueeze(2), count)
         valid = None if valid is None else subsample(valid, count)
         multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)

@@ -1,21 +1,19 @@
-"""Weighted least squares for one factor, for the core, or roughly for everything at once."""
+"""Weighted least squares for one factor, and for the core."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...kernels import fold, mode_product, multi_mode_product, unfold
+from ...kernels import fold
 from ...kernels._fibers import fiber_design
 from ...kernels._formulas import formula
 from ...kernels._linalg import conjugate_gradients, row_pairs, whitener
 from ...kernels._products import contract_leading
 from ...kernels._statistics import square_sum
-from ...kernels._subspace import leading_vectors
 from ...kernels._tucker import refit_basis, regress_core
 from ...kernels._weighing import Rows, column_sums, weigh_rows
 from ...kernels._weights import biweight
@@ -26,7 +24,7 @@ from .state import State
 LOW_RANK = 8  # beyond it, rows are solved by conjugate gradients
 _GRADIENT_STEPS = 3
 _DAMPING = 1e-5
-_OVER_RELAXATION = 1.5  # reweighting for a convex loss takes steps that are too short
+_OVER_RELAXATION = 1.5  # reweighting for the L1 loss takes steps that are too short
 
 
 def refit_factor(
@@ -35,20 +33,19 @@ def refit_factor(
     """Regress a mode's slices. Also return the norm of L's move, and each slice's largest.
 
     Each row's prior is the rows' own distribution, whose covariance is I / d, so `variance` is d
-    times the noise's. A convex loss bounds
-    a residual's influence but not a fiber's: one that had a component to itself would be matched,
-    outliers and all. Moves within the basis do not count, since core and factors drift toward their
-    samples for ever.
+    times the noise's. The L1 loss bounds a residual's influence but not a fiber's: one that had a
+    component to itself would be matched, outliers and all. Moves within the basis do not count,
+    since core and factors drift toward their samples for ever.
     """
-    convex, basis = rows.loss is not biweight, state.bases[sample.mode]
+    is_l1, basis = rows.loss is not biweight, state.bases[sample.mode]
     basis, turn, moved, largest = refit_basis(
         rows,
         design,
         basis,
         variance,
         _DAMPING * sample.share,
-        _OVER_RELAXATION if convex else 1.0,
-        convex,
+        _OVER_RELAXATION if is_l1 else 1.0,
+        is_l1,
         None if design.shape[1] <= LOW_RANK else _GRADIENT_STEPS,
         sample.across_fibers,
         sample.across_slices,
@@ -56,34 +53,20 @@ def refit_factor(
     return state.with_basis(sample.mode, basis, turn), moved, sample.across_fibers.max(largest)
 
 
-class Weighed(NamedTuple):
-    """The sums of a sample's weights and of its ψ², and how the fit would change."""
-
-    weight: Tensor
-    square: Tensor
-    psi: Tensor | None  # of every entry, at a high rank
-    core_change: Callable[[], Tensor]
-
-
-def weigh(state: State, sample: ModeSample, design: Tensor, rows: Rows, densely: bool) -> Weighed:
-    """A low rank needs only a few sums along each fiber, unless all of ψ is asked for."""
+def core_step(
+    state: State, sample: ModeSample, design: Tensor, rows: Rows
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sums of the weights and of ψ², and the core's change. A low rank forms no weights."""
     basis, rest = state.bases[sample.mode], others(state.rank, sample.mode)
-    if densely or basis.shape[1] > LOW_RANK or math.prod(rest) > LOW_RANK**2:
+    if basis.shape[1] > LOW_RANK or math.prod(rest) > LOW_RANK**2:
         weights, influence = weigh_rows(rows, design, basis)
         psi = influence * rows.widths.unsqueeze(2)
-        change = partial(_core_change, state, sample, weights, psi)
-        return Weighed(weights.sum((1, 2)), square_sum(psi), psi, change)
+        return weights.sum((1, 2)), square_sum(psi), _core_change(state, sample, weights, psi)
     pairs = pad(row_pairs(basis), (0, 0, 1, 0), value=1 / basis.shape[2])
-    moments, psi_sums, squares = column_sums(rows, design, basis, pairs, basis)
+    moments, psi, squares = column_sums(rows, design, basis, pairs, basis)
     mean, design = moments[:, :1], fiber_design(state.bases, sample.fibers)
-
-    def core_change() -> Tensor:
-        change = regress_core(
-            design, psi_sums, moments[:, 1:], mean, _DAMPING, 2, sample.communicator
-        )
-        return fold(change, sample.mode, state.rank)
-
-    return Weighed(*_totals(mean, basis.shape[2], squares), None, core_change)
+    change = regress_core(design, psi, moments[:, 1:], mean, _DAMPING, 2, sample.communicator)
+    return *_totals(mean, basis.shape[2], squares), fold(change, sample.mode, state.rank)
 
 
 @formula
@@ -118,23 +101,3 @@ def _times(matrices: Sequence[Tensor], rows: Tensor) -> Tensor:
     """Multiply `(b, r, Π m_i)` by the Kronecker product of `(b, m_i, n_i)` matrices."""
     grid = rows.mT.reshape(len(rows), *[matrix.shape[1] for matrix in matrices], -1)
     return contract_leading(grid, matrices).flatten(2)
-
-
-def projected(
-    state: State, sample: ModeSample, design: Tensor, step: Tensor
-) -> tuple[State, Tensor]:
-    """Add a step to all of L, and cut it to its rank by higher-order orthogonal iteration."""
-    moved = torch.baddbmm(step, state.bases[sample.mode].mT, design)
-    core, bases = fold(moved, sample.mode, [b.shape[2] for b in state.bases]), list(state.bases)
-    for mode, basis in enumerate(bases):
-        if basis.shape[1] < basis.shape[2]:  # a square basis only rotates
-            later = [
-                b if k > mode and b.shape[1] < b.shape[2] else None for k, b in enumerate(bases)
-            ]
-            matrix = unfold(multi_mode_product(core, later, batch_dims=1), mode, batch_dims=1)
-            bases[mode] = leading_vectors(matrix, basis.shape[1]).mT
-        core = mode_product(core, bases[mode], mode, batch_dims=1)
-    with torch.no_grad():
-        turns = [new @ old.mT for new, old in zip(bases, state.bases)]
-        change = core - multi_mode_product(state.core, turns, batch_dims=1)
-    return state._replace(core=core, bases=tuple(bases)), change

@@ -8,7 +8,8 @@ from ...kernels._statistics import quantile
 from ...tensors._entries import Entries
 from ...tensors._sampling import generator
 from ...tensors._tucker import TuckerTensor
-from .._verdict.audit import LEAST_REAL_NOISE, Fault, Verdict
+from .._verdict.audit import Fault, Verdict
+from .._verdict.checks import LEAST_REAL_NOISE
 from .._verdict.noise import OUTLIER_DEVIATIONS
 from .hidden import GAUSSIAN_MEDIAN, Hidden, HiddenErrors
 
@@ -91,6 +92,8 @@ def lead(hidden: Hidden, noise: HiddenErrors, rival: TuckerTensor, on_inliers: b
     sizes = (hidden.values - form.values_at(rival, entries)).abs()
     used = min(rival._parameter_count() / (form.observed_share * form.values.numel()), 0.9)
     bar = OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes)
-    gains = sizes + sizes.minimum(bar) * used / (1 - used) - noise.errors.abs()
+    sizes, own = sizes + sizes.minimum(bar) * used / (1 - used), noise.errors.abs()
+    width = entries.median(sizes).minimum(entries.median(own)).clamp_min(hidden.precision)[:, None]
+    gains = (sizes.hypot(width) / own.hypot(width)).log()  # the contest's loss
     gains = gains * (entries.valid & ((sizes <= bar) | (not on_inliers)))
     return float(gains.sum() / gains.norm().clamp_min(hidden.precision))

@@ -82,8 +82,9 @@ def project(
         _warn_of(slices.faults, mode, unknowns)
     scales[mode] = slices.scales
     known = verdict.uncertainty
+    for fault in (Fault.UNEXPLAINED_SLICES, Fault.UNOBSERVED):
+        verdict = verdict.faulted((slices.faults == fault).any(1), fault)
     verdict = verdict._replace(
-        fault=verdict.fault.maximum(slices.faults.amax(1)),
         slice_scales=torch.cat(scales, 1),
         uncertainty=None if known is None else known.hypot(added),
     )

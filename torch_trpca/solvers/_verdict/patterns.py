@@ -2,12 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import constant
 from ..._runtime.tracing import may_be_any
 from ...kernels._formulas import formula
 from ...kernels._statistics import geometric_series, rectangle_moments
@@ -15,11 +14,7 @@ from ...tensors._source import Source
 from .noise import Noise
 from .residuals import Residual
 
-_SIDE = 512
-_STANDARD_ERRORS = 5
-# In L's sizes: the first, their ratio and their number. A pattern shows best clipped at its own.
-_CLIPS = 0.01, 10.0, 4
-_DOMINANT = 0.7  # of the clipped residual: a pattern of rank 4 or less
+_SIDE = 512  # of the part of a block that is searched
 
 
 class Patterns(NamedTuple):
@@ -27,101 +22,64 @@ class Patterns(NamedTuple):
 
     in_inliers: Tensor
     in_all: Tensor
-    dominant: Tensor  # the same, if it makes up most of the residual
-    in_gaps: Tensor  # whether the mask has one
+    dominant: Tensor  # the same, if it makes up most of the residual, and so has a rank under 5
+    in_gaps: Tensor
 
 
 def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Patterns:
-    """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all."""
-    clips = size.unsqueeze(1) * geometric_series(*_CLIPS, size)
-    fine, coarse, dominant = torch.zeros_like(size), None, None
-    gaps, noisy, searches = torch.zeros_like(noise.noisy), may_be_any(noise.noisy), True
+    """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all.
+
+    A pattern shows best when the residual is clipped at its size, so several clips are tried.
+    """
+    clips = size.unsqueeze(1) * geometric_series(0.01, 10, 4, size)
+    in_inliers = in_gaps = torch.zeros_like(size)
+    noisy, in_all = may_be_any(noise.noisy), None
     for residual, errors in zip(residuals, noise.errors):
-        searches = searches and (coarse is None or may_be_any(coarse))
-        observed = residual.block.observed
-        if max(errors.shape[1:]) > _SIDE:
-            part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
-            errors, observed = errors[part], None if observed is None else observed[part]
+        part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
+        errors, observed = errors[part], residual.block.observed
         _, m, n = errors.shape
-        if min(m, n) == 1 or not (searches or noisy or observed is not None):
+        if min(m, n) == 1:
             continue
-        count, rectangles = (
-            constant(torch.full, (1, 1), total, like=size)
-            for total in (m * n, m * (m - 1) * n * (n - 1))
-        )
+        count: Any = m * n
+        rectangles: Any = m * (m - 1) * n * (n - 1)
         if observed is not None:
-            present = observed.to(errors.dtype)
-            rectangles, _, count = (total.unsqueeze(1) for total in rectangle_moments(present))
-            count = count.clamp_min(1).to(errors.dtype)
-            centred = present - count.unsqueeze(2) / (m * n)
-            gaps = gaps | (_pattern_sizes(centred, rectangles)[0][:, 0] > 0)
+            present = (observed := observed[part]).to(errors)
+            rectangles, _, count = (t[:, None].clamp_min(1) for t in rectangle_moments(present))
+            count = count.to(errors)
+            centred = present - present.mean((1, 2), keepdim=True)
+            in_gaps = in_gaps.maximum(_low_rank_part(centred[:, None], rectangles)[0][:, 0])
         if noisy:
-            inliers = _inliers(errors, noise.threshold)
-            fine = fine.maximum(_pattern_sizes(inliers, rectangles)[0][:, 0] * noise.noisy)
-        if searches:
-            mean = _clipped_sum(errors, clips) / count  # outliers may have one sign
-            found, squares = _pattern_sizes(
-                _centred(errors, observed, clips, mean).flatten(0, 1), rectangles, len(size)
-            )
-            coarse, dominant = _in_all_so_far(found, squares, count, clips, coarse, dominant)
-    if coarse is None or dominant is None:
-        return Patterns(fine, torch.zeros_like(size), torch.zeros_like(size), gaps)
-    return Patterns(fine, coarse.amax(1), dominant.amax(1), gaps)
+            inliers = errors * (errors.abs() <= noise.threshold[:, None, None])
+            in_inliers = in_inliers.maximum(_low_rank_part(inliers[:, None], rectangles)[0][:, 0])
+        if in_all is None or may_be_any(in_all):
+            mean = _clipped(errors, None, clips, None) / count  # outliers may have one sign
+            found, squares = _low_rank_part(_clipped(errors, observed, clips, mean), rectangles)
+            dominant = found * (found.square() > squares / count / 2)
+            both = torch.stack([found, dominant]) * clips
+            in_all = both if in_all is None else in_all.minimum(both)
+    in_all = in_gaps.new_zeros(2, len(size)) if in_all is None else in_all.amax(2)
+    return Patterns(in_inliers, in_all[0], in_all[1], in_gaps)
 
 
 @formula
-def _inliers(errors: Tensor, threshold: Tensor) -> Tensor:
-    return errors * (errors.abs() <= threshold[:, None, None])
+def _clipped(errors: Tensor, observed: Tensor | None, clips: Tensor, mean: Tensor | None) -> Tensor:
+    """In each of the clips, less a mean; or without one, their sum."""
+    clipped = (errors[:, None] * (1 / clips[:, :, None, None].clamp_min(1e-30))).clamp(-1, 1)
+    if mean is None:
+        return clipped.sum((2, 3))
+    return (clipped - mean[:, :, None, None]) * (1 if observed is None else observed[:, None])
 
 
-def _clipped(errors: Tensor, clips: Tensor) -> Tensor:
-    return (errors[:, None] * (1 / clips[:, :, None, None].clamp_min(1e-30))).clamp(-1, 1)
-
-
-@formula
-def _clipped_sum(errors: Tensor, clips: Tensor) -> Tensor:
-    return _clipped(errors, clips).sum((2, 3))
-
-
-@formula
-def _centred(errors: Tensor, observed: Tensor | None, clips: Tensor, mean: Tensor) -> Tensor:
-    centred = _clipped(errors, clips) - mean[:, :, None, None]
-    return centred if observed is None else centred * observed[:, None]
-
-
-@formula
-def _in_all_so_far(
-    found: Tensor,
-    squares: Tensor,
-    count: Tensor,
-    clips: Tensor,
-    coarse: Tensor | None,
-    dominant: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """At each clip, the least pattern of any unfolding, and the least that is dominant."""
-    size = found * clips
-    ruling = size * (found > _DOMINANT * (squares / count).sqrt())
-    if coarse is None or dominant is None:
-        return size, ruling
-    return coarse.minimum(size), dominant.minimum(ruling)
-
-
-def _pattern_sizes(errors: Tensor, rectangles: Tensor, batch: int = 0) -> tuple[Tensor, Tensor]:
-    """A lower bound on the root mean square of the low-rank part of `(batch · k, m, n)` errors.
+def _low_rank_part(errors: Tensor, rectangles: Tensor | int) -> tuple[Tensor, Tensor]:
+    """A lower bound on its root mean square in `(b, k, m, n)` errors, and their sum of squares.
 
     The product of a rectangle's four corners averages 0 for independent errors of mean 0, whatever
-    their distribution, and ρ⁴ / k for a pattern of size ρ and rank k. A few standard errors are
-    deducted, so that chance shows none. `rectangles` counts the observed ones. Returns the bound
-    and the errors' sum of squares, each `(batch, k)`.
+    their distribution, and ρ⁴ / r for a pattern of size ρ and rank r. Five standard errors are
+    deducted, so that chance shows none. `rectangles` counts the observed ones.
     """
-    corners, chance, squares = (m.view(batch or len(m), -1) for m in rectangle_moments(errors))
-    return _beyond_chance(corners, chance, rectangles).to(errors.dtype), squares.to(errors.dtype)
-
-
-@formula
-def _beyond_chance(corners: Tensor, chance: Tensor, rectangles: Tensor) -> Tensor:
-    excess = (corners - _STANDARD_ERRORS * chance).clamp_min(0)
-    return (excess / rectangles.clamp_min(1)).sqrt().sqrt()
+    moments = torch.stack(rectangle_moments(errors.flatten(0, 1))).view(3, *errors.shape[:2])
+    found = (moments[0].sub(moments[1], alpha=5).clamp_min(0) / rectangles) ** 0.25
+    return found.to(errors), moments[2].to(errors)
 
 
 def is_disconnected(source: Source) -> Tensor:

@@ -46,9 +46,10 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
     failed = [Fault(fault) for fault in verdict.fault.flatten().tolist() if fault]
     if not failed:
         return
+    fault = max(failed, key=lambda own: own.severity)
     where = f" on {len(failed)} of {source.batch} problems" if source.batch_shape else ""
     assert verdict.uncertainty is not None
-    worst = float(verdict.uncertainty[verdict.fault == max(failed)].max())
+    worst = float(verdict.uncertainty[verdict.fault == fault].max())
     off = f", so L may be off by {worst:.0%} of its deviation" if 0.01 <= worst < 1 else ""
     message = {
         Fault.UNFINISHED: f"it had not settled within its steps. Raise max_iter ({max_iter}) or "
@@ -59,8 +60,10 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
         f"signal{off}. Try to {remedy}",
         Fault.UNCERTAIN: "there is too much noise or corruption for the entries read"
         f"{off}. Try to {remedy}",
-        Fault.AMBIGUOUS: f"other starts gave other fits that explain the data as well{off}. Lower "
-        "the rank, or observe more",
+        Fault.DENSE_OUTLIERS: "the residual is spread evenly, as outliers are, so nearly every "
+        f"entry may be one{off}. Mask some of them; if the noise is uniform, go by its uncertainty",
+        Fault.AMBIGUOUS: f"other starts gave other fits that explain the data as well{off}. "
+        f"Observe more, or try to {remedy}",
         Fault.DISCONNECTED: "the observed entries fall into groups that share no slice, so nothing "
         "determines the gaps between them. Observe some entries there, or solve each group alone",
         Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "
@@ -73,7 +76,9 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
         "does, so the slices may have nothing in common. Observe more, or use those values",
         Fault.DIVERGED: "it diverged, and L is not finite. Lower step_size if you set one, and "
         "mask any values that stand for no data",
-    }[max(failed)]
+    }[fault]
+    if fault != Fault.EMPTY_SLICES and (empty := _empty_slices(source)):
+        message += f". Besides, no entry is observed in {empty}"
     warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
 
 
