@@ -1,9 +1,10 @@
 """Planted problems that are shaped like measurements, for each model, and how a fit is scored."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
+
+from tests.verdicts import told
 
 KINDS = ("gaussian", "positive", "peaks", "uneven", "offset", "decays", "steps", "sparse", "units")
 _SIDES = {2: (24, 400), 3: (12, 90), 4: (9, 24)}
@@ -81,8 +82,7 @@ class Score(NamedTuple):
 
 
 def score(solver, p):
-    with warnings.catch_warnings(action="ignore"):
-        result = solver(p.x, **({} if p.mask is None else {"mask": p.mask}))
+    result = told(solver, p.x, **({} if p.mask is None else {"mask": p.mask}))
     error = np.sqrt(np.mean((result.low_rank.to_dense().numpy() - p.truth) ** 2)) / p.truth.std()
     wrong, accurate = not error <= max(0.05, p.noise), error <= max(1e-3, 0.6 * p.noise)
     said = result.converged

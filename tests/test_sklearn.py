@@ -14,8 +14,6 @@ from sklearn.pipeline import make_pipeline
 from tests.problems import rms, sensor_table
 from torch_trpca.sklearn import RobustImputer, RobustPCA
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
-
 # SciPy reads its variable at import, and without it scikit-learn would skip a check.
 CHECKS = """
 from sklearn.utils import estimator_checks as checks

@@ -1,22 +1,21 @@
 """Small calls that between them reach every formula."""
 
-import warnings
-
 import torch
 
 import torch_trpca as trpca
 from tests.problems import random_mask, salt_and_pepper
+from tests.verdicts import told
 
 
 def use_the_library(dtype=torch.float64):
-    with warnings.catch_warnings(action="ignore", category=trpca.ConvergenceWarning):
-        tucker = trpca.datasets.planted_tucker((20, 18, 16), 2, noise=0.05, dtype=dtype).x
-        tucker[:2] *= 30
-        ring = trpca.datasets.planted_ring((20, 18, 16), 2, noise=0.05, dtype=dtype).x
-        mask = random_mask(ring.shape, 0.2)
-        trpca.decompose(tucker, mask=mask).split(tucker)
-        trpca.RTCUR(2)(tucker).project(tucker[:4])
-        trpca.SAWRTRD(2, samples=150, max_iter=20)(ring, mask=mask)
-        trpca.TNN(max_iter=2)(ring, mask=mask)
-        trpca.ORLTM(2, warmup=20)(trpca.datasets.planted_stream(60, (6, 6)).x.to(dtype))
-        trpca.restore(salt_and_pepper(trpca.datasets.demo_clip().frames[0, :32, :32] / 255))
+    tucker = trpca.datasets.planted_tucker((20, 18, 16), 2, noise=0.05, dtype=dtype).x
+    tucker[:2] *= 30
+    ring = trpca.datasets.planted_ring((20, 18, 16), 2, noise=0.05, dtype=dtype).x
+    mask = random_mask(ring.shape, 0.2)
+    told(trpca.decompose, tucker, mask=mask).split(tucker)
+    told(trpca.ShrinkageTucker(), tucker, mask=mask)
+    trpca.RTCUR(2)(tucker[2:]).project(tucker[2:6])
+    told(trpca.SAWRTRD(2, samples=150, max_iter=20), ring, mask=mask)
+    told(trpca.TNN(max_iter=2), ring, mask=mask, converged=False)
+    trpca.ORLTM(2, warmup=20)(trpca.datasets.planted_stream(60, (6, 6)).x.to(dtype))
+    trpca.restore(salt_and_pepper(trpca.datasets.demo_clip().frames[0, :32, :32] / 255))

@@ -10,6 +10,7 @@ import torch_trpca as trpca
 from tests.layers import HIGH_RANK, LAYERS, PUBLISHED
 from tests.problems import random_mask, relative_error
 from tests.simulated.device import DEVICE, counting, refusing
+from tests.verdicts import told
 from torch_trpca._runtime import devices, memory
 from torch_trpca.datasets import (
     demo_clip,
@@ -19,9 +20,8 @@ from torch_trpca.datasets import (
     planted_tucker,
 )
 from torch_trpca.solvers._engine.loop import Run
-from torch_trpca.tensors import _source
+from torch_trpca.tensors import _reader, _source
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 CASES = LAYERS | HIGH_RANK | PUBLISHED
 
 # Factorisations per step, as in docs/gpu.md.
@@ -74,7 +74,8 @@ def test_a_step_waits_only_for_its_factorisations(name, where, tmp_path):
 )
 def test_a_tolerance_adds_one_wait_a_step(solver, planted, where):
     x, options = placed(where, planted((60, 60, 60), 2, noise=0.02).x, {}, None)
-    assert waits_in_steps(solver(2, tol=1e-30, max_iter=5), x, options) == [1] * 3
+    with pytest.warns(trpca.ConvergenceWarning, match="not settled"):
+        assert waits_in_steps(solver(2, tol=1e-30, max_iter=5), x, options) == [1] * 3
 
 
 def test_host_data_is_scanned_where_it_is():
@@ -97,14 +98,14 @@ def test_an_array_on_disk_reaches_the_device_in_blocks(
     x, truth = planted((60, 50, 40), 2, outlier_rate=0)
     mask = random_mask(x.shape, 0.2)
     monkeypatch.setattr(_source, "boxes", lambda *args, boxes=_source.boxes: boxes(*args, 4000))
-    as_tensor, held = _source.as_tensor, []
+    as_tensor, held = _reader.as_tensor, []
 
     def noted(block):
         held.append((block := as_tensor(block)).numel() * (block.device.type == "cpu"))
         return block
 
-    monkeypatch.setattr(_source, "as_tensor", noted)
-    monkeypatch.setattr(_source, "_SCAN_LIMIT", 0)
+    monkeypatch.setattr(_reader, "as_tensor", noted)
+    monkeypatch.setattr(_reader, "_SCAN_LIMIT", 0)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         stored = file.create_dataset("x", data=x.numpy(), chunks=(10, 10, 10))
         stored = stored if kind == "hdf5" else placed("disk", x, {}, tmp_path)[0]
@@ -162,7 +163,7 @@ def test_a_failed_cholesky_factorisation_leaves_no_nan(solver, dtype):
 
     x = torch.ones(20, 20, 20, dtype=dtype, device=DEVICE)
     with refusing(as_on_cuda):
-        found = solver(6, max_iter=8)(x).low_rank.to_dense()
+        found = told(solver(6, max_iter=8), x).low_rank.to_dense()
     assert attempts
     assert (found.cpu() - 1).abs().max() < 1e-2
 

@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 from tests.kernels.backends import needs_native
 from tests.problems import random_mask, relative_error
+from tests.verdicts import told
 from torch_trpca import (
     AWRTRD,
     ISTHT,
@@ -285,10 +286,9 @@ def test_the_default_dtype_does_not_matter(case):
     assert relative_error(low_rank, truth) < 1e-4
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_outliers_on_a_zero_background_are_separated_or_reported(case):
     x = (~random_mask((40, 36, 32), 0.02)).float()
-    result = case.make()(x)
+    result = told(case.make(), x)
     assert (dense(result).abs().max() < 1e-3) == result.converged
 
 
@@ -367,12 +367,12 @@ def test_recovery_at_any_shape_seed_and_scale(case, shape, seed, exponent):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:.*leaves nothing to separate")
 @settings(max_examples=12)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 999))
 def test_any_tiny_tensor_gets_a_finite_answer(case, shape, seed):
     shape = [*shape, 1][:3] if tubal(case) else shape
     x = torch.randint(-2, 3, shape, generator=torch.Generator().manual_seed(seed))
-    for part in case.make(max_iter=20)(x).split(x):
+    for part in told(case.make(max_iter=20), x).split(x):
         assert part.shape == x.shape
         assert part.isfinite().all()

@@ -9,9 +9,8 @@ from torch.testing import assert_close
 
 from tests.layers import PUBLISHED
 from tests.problems import relative_error
+from tests.verdicts import told
 from torch_trpca import RTCUR
-
-pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 
 
 @pytest.fixture(params=PUBLISHED)
@@ -28,11 +27,11 @@ def test_a_batch_equals_its_members_solved_alone(layer, device):
     members = [x * scale for (x, _, _), scale in zip(problems, (1e6, 1e-6, 1))]
     batch = torch.stack([*members, 0 * members[0]]).unflatten(0, (2, 2)).to(device)
     solver, options = layer.solver(2, tol=1e-3), problems[0][1]
-    result = solver(batch, batch_dims=2, **options)
+    result = told(solver, batch, batch_dims=2, **options)
     for member, found, steps in zip(
         members, dense(result).flatten(0, 1), result.iterations.flatten()
     ):
-        alone = solver(member, **options)
+        alone = told(solver, member, **options)
         assert relative_error(found, dense(alone)) < 1e-8
         assert steps == alone.iterations
     assert not dense(result)[1, 1].any()
@@ -50,7 +49,7 @@ def test_the_unit_does_not_matter(layer, scale):
 
 def test_constant_bytes_are_fitted(layer):
     x = torch.full((14, 13, 12), 7, dtype=torch.uint8)
-    assert_close(dense(layer.solver(2)(x)), x.float(), rtol=1e-2, atol=0)
+    assert_close(dense(told(layer.solver(2), x)), x.float(), rtol=1e-2, atol=0)
 
 
 def test_copies_keep_the_papers_form(layer):

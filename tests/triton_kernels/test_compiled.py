@@ -1,7 +1,6 @@
 """Each variant that solves up to rank 8 launch, compiled for Ampere and Hopper."""
 
 import re
-import warnings
 
 import pytest
 import torch
@@ -11,6 +10,7 @@ from tests.kernels.workload import use_the_library
 from tests.problems import random_mask
 from tests.triton_kernels.compiling import compiled
 from tests.triton_kernels.stand_in import launching_with
+from tests.verdicts import told
 from torch_trpca.datasets import planted_ring, planted_tucker
 from torch_trpca.kernels import _backends
 from torch_trpca.kernels._triton import checked, examples
@@ -20,10 +20,10 @@ MOST_SHARED = 48 << 10  # what every card offers
 
 def solves(rank, dtype):
     x = planted_tucker((140, 60, 50), rank, dtype=dtype).x
-    trpca.RobustTucker(rank, max_iter=2)(x, mask=random_mask(x.shape, 0.1))
-    trpca.RTCUR(rank, max_iter=2)(x)
+    told(trpca.RobustTucker(rank, max_iter=2), x, mask=random_mask(x.shape, 0.1), converged=False)
+    told(trpca.RTCUR(rank, max_iter=2), x, converged=False)
     ring = planted_ring((140, 60, 50), rank, dtype=dtype).x
-    trpca.SAWRTRD(rank, max_iter=1)(ring)
+    told(trpca.SAWRTRD(rank, max_iter=1), ring, converged=False)
 
 
 def first_uses(dtype):
@@ -39,7 +39,6 @@ def variants(dtype, everything):
             lambda entry_point, _, parameters: found.setdefault(entry_point, parameters)
         ),
         pytest.MonkeyPatch.context() as patch,
-        warnings.catch_warnings(action="ignore", category=trpca.ConvergenceWarning),
     ):
         patch.setattr(_backends, "_choice", lambda: choice)
         first_uses(dtype)

@@ -1,5 +1,4 @@
 import math
-import warnings
 from functools import partial
 
 import pytest
@@ -9,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import real_data as real
 from tests.problems import gaussian_mixture, psnr, random_mask, relative_error, salt_and_pepper
+from tests.verdicts import told
 from torch_trpca import AWRTRD, SAWRTRD, ConvergenceWarning, RingTensor
 from torch_trpca.datasets import planted_ring
 from torch_trpca.kernels import unfold
@@ -145,8 +145,7 @@ def test_sawrtrd_makes_no_array_of_the_tensors_size(update):
 @pytest.mark.parametrize("corrupt", [salt_and_pepper, gaussian_mixture])
 def test_a_photograph(real_data, corrupt):
     clean = real.picture("kodim23.png")
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result = SAWRTRD((3, 40, 3))(corrupt(clean))
+    result = told(SAWRTRD((3, 40, 3)), corrupt(clean))
     assert psnr(result.low_rank.to_dense(), clean) > 28
 
 

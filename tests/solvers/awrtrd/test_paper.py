@@ -5,6 +5,7 @@ import torch
 from tests import real_data as real
 from tests.problems import psnr, random_mask, relative_error, salt_and_pepper
 from tests.solvers.awrtrd.transcription import ring_sweeps
+from tests.verdicts import told
 from torch_trpca import AWRTRD, SAWRTRD
 from torch_trpca.datasets import planted_ring
 from torch_trpca.tensors._sampling import draw_rows, generator
@@ -62,7 +63,6 @@ def test_each_sweep_equals_the_transcription(shape, rank, samples, sides, missin
         assert float(step.residual) == pytest.approx(change, rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize(("kind", "options"), [(AWRTRD, {}), (SAWRTRD, {"samples": 2000})])
 def test_salt_and_pepper_is_removed_from_a_ring_with_gaps(kind, options):
     ring = planted_ring((60, 64, 56), (2, 2, 2), outlier_rate=0).x
@@ -73,11 +73,10 @@ def test_salt_and_pepper_is_removed_from_a_ring_with_gaps(kind, options):
 
 
 @pytest.mark.usefixtures("real_data")
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("kind", [AWRTRD, SAWRTRD])
 def test_a_photograph_with_salt_and_pepper(kind):
     clean = real.picture("kodim23.png")
-    result = kind.as_published((3, 40, 3))(salt_and_pepper(clean))
+    result = told(kind.as_published((3, 40, 3)), salt_and_pepper(clean), converged=False)
     assert psnr(result.low_rank.to_dense(), clean) > 25
 
 

@@ -10,7 +10,6 @@ from tests.layers import HIGH_RANK, LAYERS, PUBLISHED
 from tests.problems import random_stream, relative_error
 from torch_trpca import ORLTM
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES = LAYERS | HIGH_RANK | PUBLISHED
 
 

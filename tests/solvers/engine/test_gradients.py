@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -14,11 +15,19 @@ from tests.layers import (
     train_upstream,
 )
 from tests.problems import random_stream, sensed
-from torch_trpca import AWRTRD, ISTHT, ORLTM, RTCUR, DenseOperator, RobustTucker, hosvd
+from tests.verdicts import told
+from torch_trpca import (
+    AWRTRD,
+    ISTHT,
+    ORLTM,
+    RTCUR,
+    DenseOperator,
+    RobustTucker,
+    hosvd,
+)
 from torch_trpca.datasets import planted_tucker
 from torch_trpca.solvers._engine import checkpointing
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CASES = (
     LAYERS
     | PUBLISHED
@@ -46,6 +55,7 @@ def assert_matches_differences(function, x, step=1e-8):
 def test_gradients_match_finite_differences(name, stop, device):
     x, options, _ = CASES[name].problem(noise=0.02, dtype=torch.float64)
     solver = CASES[name].solver(2, **stop)
+    solver = partial(told, solver) if stop["tol"] else solver
     assert_matches_differences(lambda x: torch.stack(solver(x, **options).split(x)), x.to(device))
 
 
@@ -202,4 +212,5 @@ def test_a_gradient_does_not_depend_on_the_unit(solver, seed):
 def test_a_static_video_at_too_high_a_rank_keeps_the_manuals_bound(rank, noise, stop):
     x = like(torch.empty(16, 16), 3).abs().expand(20, 16, 16)
     x = x + noise * like(x, 4)
-    assert gradient_for(RobustTucker(rank, **stop), x).norm() < 1e3 * like(x, 1).norm()
+    solver = RobustTucker(rank, **stop) if stop else partial(told, RobustTucker(rank))
+    assert gradient_for(solver, x).norm() < 1e3 * like(x, 1).norm()

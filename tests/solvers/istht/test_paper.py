@@ -85,10 +85,10 @@ def test_minimises_a_function_and_takes_the_cosine_transform():
     assert_recovers(found, truth)
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_drawing_only_missing_entries_does_not_end_the_run():
     x, _ = planted_tubal((6, 6, 2), 1, outlier_rate=0)
-    result = ISTHT.as_published(1, batch_size=1, max_iter=40)(x, mask=random_mask(x.shape, 0.5))
+    with pytest.warns(ConvergenceWarning, match="not settled"):
+        result = ISTHT.as_published(1, batch_size=1, max_iter=40)(x, mask=random_mask(x.shape, 0.5))
     assert result.iterations == 40
 
 

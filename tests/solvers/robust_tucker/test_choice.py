@@ -1,7 +1,6 @@
 """`decompose` on data with no exact rank: tables as people have them, counts, and real cubes."""
 
 import time
-import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from tests import real_data as real
 from tests.problems import decaying, relative_error, rms
+from tests.verdicts import told
 from torch_trpca import ConvergenceWarning, RobustTucker, ShrinkageTucker, decompose
 from torch_trpca._runtime.ticker import every_second
 from torch_trpca.datasets import planted_tucker
@@ -24,13 +24,12 @@ def rng(request):
     return np.random.default_rng(request.param)
 
 
-def low_rank(x):
-    return np.asarray(decompose(np.ma.masked_invalid(x)).low_rank)
+def low_rank(x, converged=True):
+    return np.asarray(told(decompose, np.ma.masked_invalid(x), converged=converged).low_rank)
 
 
 def flagged(x):
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return decompose(x).split(x)[1].numpy() != 0
+    return told(decompose, x).split(x)[1].numpy() != 0
 
 
 def weather(rng):
@@ -45,20 +44,19 @@ def test_columns_with_units_are_filled_better_than_by_their_means(rng):
     assert rms((found - truth)[gaps]) < 0.95 * rms((np.nanmean(x, 0) - truth)[gaps])
 
 
-@pytest.mark.filterwarnings("ignore:.*other starts")  # such noise leaves L to the seed
 @pytest.mark.parametrize(("unit", "offset"), [(1e3, 0), (1e-3, 5), (1.8, 32), (1, -1e5)])
 def test_one_columns_unit_does_not_move_the_others(rng, unit, offset):
     x = weather(rng)[1]
     changed = x.copy()
     changed[:, 0] = x[:, 0] * unit + offset
-    assert rms(((low_rank(changed) - low_rank(x)) / np.nanstd(x, 0))[:, 1:]) < 0.01
+    moved = low_rank(changed, None) - low_rank(x, None)  # such noise may leave L to the seed
+    assert rms((moved / np.nanstd(x, 0))[:, 1:]) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_columns_that_were_seen_once_spoil_no_others(rng):
     x = rng.normal(19, 0.5, (10, 2000))
     x[1:, :40] = np.nan
-    assert low_rank(x)[:, 40:].mean() == pytest.approx(19, abs=0.05)
+    assert low_rank(x, converged=False)[:, 40:].mean() == pytest.approx(19, abs=0.05)
 
 
 def test_being_on_is_no_outlier(rng):
@@ -85,12 +83,11 @@ def test_powers_of_one_vector(rows, powers):
     assert relative_error(low_rank(x), x) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_rare_counts_are_kept(rng):
     lines = np.exp(-(((np.linspace(0, 1, 200) - np.array([[0.2], [0.5], [0.75]])) / 0.04) ** 2))
     rate = rng.dirichlet([1, 1, 1], 1500) @ (lines + 0.02)
     counts = rng.poisson(0.05 * rate / rate.mean())
-    assert low_rank(counts).sum() > 0.5 * counts.sum()
+    assert low_rank(counts, converged=False).sum() > 0.5 * counts.sum()
 
 
 def test_wide_integers_are_computed_in_float64(rng):
@@ -130,12 +127,11 @@ def test_a_table_past_recovery_keeps_its_warning(seed):
     assert rms(np.asarray(result.low_rank) - truth) > 0.1 * truth.std()
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_an_array_too_large_to_hold_keeps_its_sampled_fit(monkeypatch):
     monkeypatch.setattr(Source, "has_room", lambda self, copies: False)
     monkeypatch.setattr("torch_trpca.solvers._robust_tucker.choice.fit_by_shrinkage", None)
     x, truth = decaying((40, 40, 40))
-    assert relative_error(decompose(x).low_rank, truth) < 0.2
+    assert relative_error(told(decompose, x, converged=False).low_rank, truth) < 0.2
 
 
 def test_a_callback_can_stop_the_shrinkage():

@@ -6,6 +6,7 @@ import torch
 
 from tests.measurements import KINDS, problem, score
 from tests.problems import relative_error
+from tests.verdicts import told
 from torch_trpca import AWRTRD, ConvergenceWarning, RobustTucker, decompose
 
 
@@ -75,7 +76,6 @@ UNITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("name", UNITS)
 def test_a_unit_per_column(rng, name):
     truth = table(rng, 1000, 30)
@@ -102,7 +102,6 @@ def cohorts(rng, shared):
     return table(rng, 200, 60), seen
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("rank", [3, None])
 def test_ten_shared_columns_fix_the_gaps_of_two_cohorts(rng, rank):
     truth, seen = cohorts(rng, 10)
@@ -120,13 +119,15 @@ def test_fewer_shared_columns_than_the_rank_do_not(rng, shared, rank, seen_as):
         assert not decompose(truth * seen, rank, mask=seen).converged
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("rank", [3, None])
 def test_outages_that_were_stored_as_zero(rng, rank):
     rush_hours = bands(72, (0.33, 0.042), (0.72, 0.056))
     truth = 60 - cp(20 * rng.random((50, 2)), rng.uniform(0.5, 1, (28, 2)), rush_hours)
     x = (truth + rng.standard_normal(truth.shape)) * (rng.random((50, 28, 1)) > 0.1)
-    assert relative_error(dense(decompose(x, rank)), truth) < 0.01
+    with pytest.warns(
+        ConvergenceWarning, match="may be signal"
+    ):  # beside peaks, they could be more
+        assert relative_error(dense(decompose(x, rank)), truth) < 0.01
 
 
 def test_a_square_that_crosses_a_textured_scene(rng):
@@ -137,16 +138,14 @@ def test_a_square_that_crosses_a_textured_scene(rng):
     assert relative_error(dense(decompose(x)), scene) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("density", [0.3, 0.6])
 def test_factors_that_are_mostly_zero(rng, density):
     x = cp(*rng.random((3, 50, 3)) * (rng.random((3, 50, 3)) < density))
     assert relative_error(dense(decompose(x)), x) < 0.01
-    ring = AWRTRD(3)(x)
+    ring = told(AWRTRD(3), x)
     assert relative_error(dense(ring), x) < 0.01 or not ring.converged
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("shape", [(10, 10), (20, 6)])
 def test_small_tables(rng, shape):
     x = table(rng, *shape, rank=2)

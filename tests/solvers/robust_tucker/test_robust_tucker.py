@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from tests import real_data as real
 from tests.problems import ill_conditioned, in_blocks, one_sided, random_mask, relative_error
+from tests.verdicts import told
 from torch_trpca import ConvergenceWarning, RobustTucker, TuckerTensor, decompose
 from torch_trpca.datasets import planted_tucker
 
@@ -125,7 +126,6 @@ def test_ones_with_a_single_two(shape, rank):
     assert sparse.count_nonzero() == 1
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_a_rank_that_leaves_nothing_to_separate_warns():
     with pytest.warns(UserWarning, match="leaves nothing to separate"):
         decompose(planted_tucker((6, 6, 6), 2).x, 6)
@@ -192,12 +192,11 @@ def test_bad_masks_are_explained(mask, message):
         decompose(torch.ones(4, 4), 1, mask=mask)
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("rate", [0.7, 0.8, 0.9, 0.97])
 @pytest.mark.parametrize("shape", [(30, 30, 30), (120, 100)])
 def test_a_wrong_result_never_says_converged(shape, rate):
     x, truth = planted_tucker(shape, 3, outlier_rate=rate)
-    result = decompose(x, 3)
+    result = told(decompose, x, 3)
     assert relative_error(result.low_rank, truth) < 1e-2 or not result.converged
 
 

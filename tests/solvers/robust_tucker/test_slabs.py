@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 
 import pytest
 import torch
@@ -10,6 +9,7 @@ from torch import distributed
 
 from tests.problems import random_mask
 from tests.slabs import TIMEOUT, in_processes
+from tests.verdicts import told
 from torch_trpca import RobustTucker, decompose
 from torch_trpca.datasets import planted_tucker
 
@@ -44,14 +44,13 @@ def outcome(function):
 
 
 def scenes(index, size):
-    warnings.simplefilter("ignore")
     world, seen = distributed.group.WORLD, {}
     for group, cuts in ((distributed.new_group([0, 1]), CUTS[2]), (world, CUTS[3])):
         for name in PROBLEMS if index < len(cuts) - 1 else ():
             seen[name, len(cuts) - 1] = solve(name, slice(*cuts[index : index + 2]), group=group)
 
     x, last = planted_tucker(SHAPE, 3).x[slice(*CUTS[3][index : index + 2])], index == size - 1
-    seen["low rank"] = decompose(x, 1, group=world).converged
+    seen["low rank"] = told(decompose, x, 1, group=world).converged
     seen["NaN"] = outcome(lambda: decompose(x * torch.nan if last else x, 3, group=world))
     seen["shape"] = outcome(lambda: decompose(x[:, last:], 3, group=world))
     seen["settings"] = outcome(lambda: decompose(x, 2 + last, group=world))

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -7,6 +5,7 @@ import torch
 import torch_trpca as trpca
 from tests.measurements import problem
 from tests.problems import labelled_cube, random_mask, relative_error, sensor_table
+from tests.verdicts import told
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
 MODELS = {
@@ -58,8 +57,7 @@ def test_with_noise_it_is_as_accurate_as_a_refit_and_knows_its_error(kind):
     first, truth = 3 * len(x) // 4, np.asarray(truth)
     result = trpca.decompose(x[:first]).project(x[first:])
     error = (np.asarray(result.low_rank) - truth[first:]).std()
-    with warnings.catch_warnings(action="ignore"):
-        refit = np.asarray(trpca.decompose(x).low_rank)
+    refit = np.asarray(trpca.decompose(x).low_rank)
     assert error < 2 * (refit - truth)[first:].std()
     assert 1 / 3 < result.uncertainty / (error / truth[first:].std()) < 3
 
@@ -103,8 +101,8 @@ def test_a_slice_with_too_few_entries_is_named_and_an_empty_one_is_the_mean(fitt
 
 def test_a_doubted_fit_leaves_its_projections_in_doubt():
     x, _ = planted_tucker((50, 30, 30), 3)
-    with warnings.catch_warnings(action="ignore"):
-        assert not trpca.RTCUR(1)(x[:40]).project(x[40:]).converged
+    fit = told(trpca.RTCUR(1), x[:40], converged=False)
+    assert not fit.project(x[40:]).converged
 
 
 def test_a_batch_is_projected_member_by_member():
@@ -175,7 +173,6 @@ def test_the_tubes_cannot_be_extended():
 def test_peaks_on_a_flat_baseline_are_not_rejected():
     p = problem(38)
     assert p.kind == "peaks"
-    with warnings.catch_warnings(action="ignore"):
-        fit = trpca.decompose(p.x, p.rank, mask=p.mask)
-        result = fit.project(p.x, mask=p.mask)
+    fit = trpca.decompose(p.x, p.rank, mask=p.mask)
+    result = fit.project(p.x, mask=p.mask)
     assert relative_error(result.low_rank, p.truth) < 1e-4

@@ -6,9 +6,8 @@ import torch
 import torch_trpca as trpca
 from tests import real_data as real
 from tests.problems import sensor_table
+from tests.verdicts import told
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
-
-pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 
 
 def worst(scores, count):
@@ -37,7 +36,7 @@ def test_a_slice_with_only_noise_scores_about_1_and_noisier_ones_in_proportion()
     x, truth = planted_tucker((40, 40, 40), 2, outlier_rate=0, noise=0.01)
     faint = int(truth.to_dense().square().sum((1, 2)).argsort()[10])
     x[faint] += 9 * (x[faint] - truth[faint])
-    scores = trpca.decompose(x, 2).slice_scores(x)
+    scores = told(trpca.decompose, x, 2, converged=False).slice_scores(x)
     assert float(scores.median()) == pytest.approx(1, abs=0.1)
     assert float(scores[faint]) == pytest.approx(10, rel=0.15)
 
@@ -100,6 +99,7 @@ def test_a_region_of_exact_zeros_leaves_good_slices_at_about_one(blank):
     )
     x[5] += rng.normal(0, 0.1, x.shape[1:])
     x *= emission[:, None] > (excitation + 0.05 if blank == "triangle" else 0.6)
-    scores = trpca.decompose(x).slice_scores(x).numpy()
+    result = told(trpca.decompose, x, converged=blank == "band")
+    scores = result.slice_scores(x).numpy()
     assert 0.5 < np.median(scores) < 2
     assert scores.argmax() == 5

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from tests.problems import random_mask, relative_error
+from tests.verdicts import told
 from torch_trpca import TNN, ConvergenceWarning, TubalTensor
 from torch_trpca.datasets import planted_tubal
 
@@ -39,7 +40,6 @@ def test_the_cosine_transform():
     assert relative_error(result.low_rank, truth) < 1e-5
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 def test_it_finds_the_convex_minimum_where_that_is_not_the_truth():
     x, weight = planted_tubal((16, 14, 3), 3, outlier_rate=0.5, dtype=torch.float64).x, 0.12
 
@@ -57,19 +57,18 @@ def test_it_finds_the_convex_minimum_where_that_is_not_the_truth():
         reference = torch.fft.ifft(((u * (s - 1).relu()[:, None]) @ vh).permute(1, 2, 0)).real
         sparse = torch.nn.functional.softshrink(x - reference + dual, weight)
         dual += x - reference - sparse
-    found = TNN(weight=weight)(x).low_rank.to_dense()
+    found = told(TNN(weight=weight), x, converged=False).low_rank.to_dense()
     assert objective(found) < 1.0001 * objective(reference)
     assert relative_error(found, reference) < 0.02
 
 
-@pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
 @pytest.mark.parametrize("transform", ["fft", "cosine"])
 @pytest.mark.parametrize("shape", [(30, 24, 3), (24, 30, 4), (24, 24, 1)])
 def test_at_a_high_rank_single_precision_finds_what_double_does(shape, transform, device):
     x, solver = planted_tubal(shape, 3, noise=0.1).x.to(device) + 5, TNN(transform=transform)
-    found = solver(x).low_rank
+    found = told(solver, x, converged=False).low_rank
     assert found.rank > 10
-    assert relative_error(found, solver(x.double()).low_rank) < 3e-4
+    assert relative_error(found, told(solver, x.double(), converged=False).low_rank) < 3e-4
 
 
 def test_too_many_outliers_are_reported():

@@ -9,9 +9,7 @@ import torch
 import xarray
 
 from tests.problems import rms, sensor_table
-from torch_trpca import fill
-
-pytestmark = pytest.mark.filterwarnings("ignore::torch_trpca.ConvergenceWarning")
+from torch_trpca import ConvergenceWarning, fill
 
 TABLE, TRUTH = sensor_table(300, 6, noise=0.01, spikes=0)
 X, GAPS = TABLE.to_numpy(), TABLE.isna().to_numpy()
@@ -133,7 +131,10 @@ def test_an_empty_slice_of_an_unordered_mode_gets_the_others_mean():
     truth = 5 + rng.normal(1, 0.1, (12, 1, 1)) * rng.normal(size=(14, 1)) * rng.normal(size=15)
     x = truth.copy()
     x[4] = np.nan
-    with pytest.warns(UserWarning, match="slice 4 of mode 0"):
+    with (
+        pytest.warns(ConvergenceWarning, match="no better"),
+        pytest.warns(UserWarning, match="slice 4 of mode 0"),
+    ):
         found = fill(x)
     np.testing.assert_allclose(found.values[4], np.nanmean(x, 0), atol=0.02)
     assert (np.abs(found.values - truth) < 4 * found.standard_error)[4].all()

@@ -58,8 +58,8 @@ def _restart(
     state = _settled(whole, _grow(whole, state, admission=0) if more > 0 else state)
     # To take in a few of many blocks of outliers shortens the description, but is no gain.
     if math.prod(state.rank) > math.prod(best.rank):
-        unconfirmed = whole.audit(state, Rivals(nearest=1e30))
-        return None if unconfirmed.fault == Fault.PATTERNED_OUTLIERS else state
+        far = Rivals(torch.full_like(best.unit, 1e30), torch.zeros_like(best.unit))
+        return None if whole.audit(state, far).fault == Fault.PATTERNED_OUTLIERS else state
     return state
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import constant
 from ..._runtime.tracing import may_be_any
 from ...kernels._statistics import value_spacing
 from ...tensors._factorized import FactorizedTensor
@@ -50,8 +51,8 @@ class Verdict(NamedTuple):
 class Rivals(NamedTuple):
     """How far L lies from fits that had other starts, in X's unit."""
 
-    nearest: Tensor | float = math.inf
-    ambiguity: Tensor | float = 0.0  # from those that explain the data as well
+    nearest: Tensor
+    ambiguity: Tensor  # from those that explain the data as well
 
 
 @torch.no_grad()
@@ -88,7 +89,7 @@ def audit(
         *slice_errors(residuals, noise),
         *patterns_of(residuals, noise, size.usual),
         rounded,
-        *(rivals or Rivals()),
+        *(rivals or [constant(torch.full, (1,), v, like=size.unit) for v in (math.inf, 0)]),
         redundancy,
         used if used < 1 or source.masked else 0.0,
         overfit**0.25,

@@ -54,8 +54,8 @@ class Evidence(NamedTuple):
     dominant: Tensor
     in_gaps: Tensor
     rounded: Tensor  # whether the noise is the rounding of X's values
-    nearest: Any  # see `Rivals`
-    ambiguity: Any
+    nearest: Tensor  # see `Rivals`; infinite if there are none
+    ambiguity: Tensor
     redundancy: Any  # the factor by which the fit averages down the noise's variance
     used: float  # the share of the entries that the parameters take up
     overfit: float  # the pattern that fitting short slices leaves in noise of size 1
