@@ -178,3 +178,11 @@ def test_a_missing_day_among_like_days_is_their_mean(rng):
     assert relative_error(dense(result)[:, 7], np.delete(truth, 7, 1).mean(1)) < 1e-4
     error = np.sqrt(np.mean((dense(result) - truth) ** 2)) / truth.std()
     assert error < 3 * result.uncertainty < 0.1
+
+
+@pytest.mark.parametrize("width", [0.02, 0.04])
+def test_peaks_that_overflow_a_start_are_recovered_or_reported(width):
+    x = cp(*[bands(60, (0.3, width / 2**0.5), (0.6, width / 2**0.5))] * 3).astype("f4")
+    result = told(decompose, x)
+    assert dense(result).shape == x.shape
+    assert relative_error(dense(result), x) < 0.05 or not result.converged

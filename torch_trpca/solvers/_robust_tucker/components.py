@@ -14,7 +14,7 @@ from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
 from ...kernels._fibers import along_fibers, fiber_coefficients
 from ...kernels._formulas import formula
-from ...kernels._linalg import cholesky_qr, each_orthonormal, orthonormal_rows
+from ...kernels._linalg import cholesky_qr, each_orthonormal
 from ...kernels._regression import best_subset_fits
 from ...kernels._subspace import leading_vectors
 from ...kernels._weighing import Loss, column_sums, row_sums, sums_side_by_side
@@ -23,7 +23,6 @@ from ...tensors._sampling import draw_normal, others
 from .sample import ModeSample, Samples
 from .state import State, replaced
 
-_LONE_LEVERAGE = 0.9  # of a fiber that has a component to itself
 _POWER_ITERATIONS = 3
 _EDGE_MARGIN = 1.05
 _CORE_SHRINKAGE = 2.0
@@ -98,15 +97,11 @@ def pruned(state: State, samples: Samples, least: float, admission: float = 0.0)
     their turn, and keep the fit from settling.
     """
     shape, strengths = [sample.size for sample in samples], []
-    for sample, basis in zip(samples, state.bases):
-        design = unfold(state.core, sample.mode, batch_dims=1)
-        if sample.total_fibers >= 2 * design.shape[1]:
-            design = state.design(sample)  # what a single fiber holds is an outlier, however strong
-            design = design * (orthonormal_rows(design).square().sum(1, True) < _LONE_LEVERAGE)
-            design = design / sample.coverage**0.5  # as strong as on all fibers
+    for mode, basis in enumerate(state.bases):
+        design = unfold(state.core, mode, batch_dims=1).nan_to_num(0, 0, 0)  # if it diverged
         turn = leading_vectors(design, design.shape[1]).mT
-        core = mode_product(state.core, turn, sample.mode, batch_dims=1)
-        state = state._replace(core=core, bases=replaced(state.bases, sample.mode, turn @ basis))
+        core = mode_product(state.core, turn, mode, batch_dims=1)
+        state = state._replace(core=core, bases=replaced(state.bases, mode, turn @ basis))
         strengths.append((turn @ design).detach().norm(dim=2)[0])
     variation = state.size * math.prod(shape) ** 0.5
     floor = (least * variation).maximum(8 * torch.finfo(core.dtype).eps * core.norm())

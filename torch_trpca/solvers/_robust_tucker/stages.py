@@ -54,7 +54,7 @@ class Stages:
 
     def fit(self, rank: Sequence[int]) -> Fit:
         first = self.fitter(rank, Stage.FIRST)
-        state = first.direct(rank)
+        state = first.polish(first.begin(rank))
         second, ample = (fiber_counts(self.source, rank, s) for s in (Stage.SECOND, Stage.AMPLE))
         found = self._refined(Judged(state, first.audit(state)), Stage.SECOND, second == ample)
         if self.run.able(found.verdict.doubts) is not None:

@@ -17,10 +17,10 @@ from ...tensors._sampling import generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.loop import Run
-from .components import extended, grown, reseeded
+from .components import extended, reseeded
 from .sample import Samples
 from .state import State, empty_state
-from .sweep import Settings, step
+from .sweep import step
 from .updates import LOW_RANK
 
 NEW_WIDTH = 4.0  # in residual scales: what is looked at for new components
@@ -42,33 +42,26 @@ class Fitter:
     def low_rank(self, state: State) -> TuckerTensor:
         return from_flat(*state.factors(), self.source.batch_shape)
 
-    def sweep(self, state: State, k: int, done: int = 0, **settings: Any) -> State:
+    def sweep(self, state: State, k: int, **settings: Any) -> State:
         state = state.in_range() if state.scales or k > _STAGE_STEPS else state
-        scale, resolution = self.run.factor("log_width", done + k), self.run.resolution
-        return step(
-            state, self.samples, Settings(resolution=resolution, width_scale=scale, **settings)
-        )
+        scale, resolution = self.run.factor("log_width", k), self.run.resolution
+        return step(state, self.samples, resolution, scale, **settings)
 
-    def anneal(self, state: State, loss: Loss, steps: int = _STAGE_STEPS, done: int = 0) -> State:
+    def anneal(self, state: State, loss: Loss, steps: int = _STAGE_STEPS) -> State:
         """Take just so many steps."""
 
         def advance(state: State, k: int) -> State:
-            return (state := self.sweep(state, k, done, loss=loss))._replace(
-                slack=state.slack - math.inf
-            )
+            return self.sweep(state, k, loss=loss)._replace(slack=state.slack - math.inf)
 
         return self.run.iterate(advance, state, self.low_rank, members=self.members, limit=steps)
 
-    def polish(
-        self, state: State, *, last: bool = False, done: int = 0, limit: int = _POLISH_STEPS
-    ) -> State:
-        """Take biweight steps until L settles, after `done` earlier ones."""
+    def polish(self, state: State, *, last: bool = False, limit: int = _POLISH_STEPS) -> State:
+        """Take biweight steps until L settles. The `last` ones go on to a finer tolerance."""
         last = last and max(state.rank) <= LOW_RANK
 
         def advance(state: State, k: int) -> State:
-            # Loosen the last tolerance as k grows, since noise keeps the weights flickering.
-            tolerance = {"noise_tolerance": 0.03 * (1 + k / 2)} if last else {}
-            return self.sweep(state, k, done, **tolerance)
+            # Loosen it as k grows, since noise keeps the weights flickering.
+            return self.sweep(state, k, tolerance=0.03 * (1 + k / 2) if last else 0.25)
 
         most = limit * (1 + last) if self.run.may_stop_early else None
         state = state._replace(change=torch.zeros_like(state.change))
@@ -86,21 +79,6 @@ class Fitter:
         width = 2 * communicator.max(largest).clamp(unit, _FIRST_WIDTH / 2 * unit) / unit
         return self.add(empty_state(self.samples, unit), rank, biweight, width)
 
-    def direct(self, rank: Sequence[int]) -> State:
-        """Reject outliers from the first step: the quickest way, and the one for the most of them.
-
-        A high rank is reached by degrees, before it can absorb them.
-        """
-        state, done = self.begin(rank if max(rank) <= LOW_RANK else [1] * len(rank)), 0
-        while state.rank != tuple(rank):
-            state = self.anneal(state.with_scales(), biweight, 1, done)
-            width = (NEW_WIDTH * state.noise).maximum(state.floors[0].amin(1))
-            state = self.add(
-                state, grown(state.rank, rank), biweight, self.source.communicator.max(width)
-            )
-            done += 1
-        return self.polish(state, done=done)
-
     def add_l1(self, state: State, rank: Sequence[int], clip: float = L1_CLIP) -> State:
         """Fit more components by least absolute deviations, which rejects no peak unseen."""
         sample = max(self.samples, key=lambda sample: sample.size)
@@ -115,8 +93,7 @@ class Fitter:
         sizes = torch.cat([subsample(sample.values, 1024) for sample in self.samples], 1).abs()
         unit = self.source.communicator.geometric_mean(_nonzero_median(sizes), 1.0)
         state, most = empty_state(self.samples, unit), max(rank)
-        if attempt == 2:
-            state = self._equilibrated(state)
+        state = self._equilibrated(state) if attempt == 2 else state
         by_degrees = [size for size in range(1, most) if size <= LOW_RANK or size.bit_count() == 1]
         for size in [*(by_degrees, [], by_degrees[:1])[attempt], most]:
             lower = attainable([min(size, r) for r in rank])

@@ -3,7 +3,7 @@
 import math
 import operator
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,29 +24,31 @@ _UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of it
 _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
 
 
-class Settings(NamedTuple):
-    loss: Loss = biweight
-    noise_tolerance: float = 0.25  # a change under this share of the statistical error is none
-    resolution: float = 0.0  # no width falls much under it
-    width_scale: Tensor | None = None
-
-
-def step(state: State, samples: Samples, settings: Settings) -> State:
+def step(
+    state: State,
+    samples: Samples,
+    resolution: float,
+    width_scale: Tensor | None,
+    loss: Loss = biweight,
+    tolerance: float = 0.25,
+) -> State:
     """Refit the core, then each factor in turn, with weights from the latest residuals.
 
-    The biweight's width follows each slice's residuals, and so do the scales. Under the L1 loss
-    the scales stay, and there is one width, which falls at a fixed rate.
+    The biweight's width follows each slice's residuals, and so do the scales. Under the L1 loss the
+    scales stay, and one width falls at a fixed rate. None falls much under `resolution`. A change
+    under the share `tolerance` of the statistical error is none.
     """
-    loss, adapts = settings.loss, settings.loss is biweight
+    adapts = loss is biweight
     lead = max(samples, key=lambda sample: (state.rank[sample.mode], sample.size))
     eps, entries = torch.finfo(state.core.dtype).eps, math.prod(s.size for s in samples)
     norm = torch.linalg.vector_norm(state.core.flatten(1), dim=1)
-    magnitude, least = _magnitude(norm, entries, eps, max(settings.resolution / 2, eps**2))
+    magnitude, least = _magnitude(norm, entries, eps, max(resolution / 2, eps**2))
     least, (design, on_probe) = least.unsqueeze(1), state.designs(lead)
     probed, fitted = state.probe(lead, on_probe), state.fitted(lead, on_probe)
     noise = typical(probed.scale, lead).maximum(least)
     own = probed.scale.maximum(noise)
-    multiple = _multiple(probed, own, lead, settings)
+    multiple = _multiple(probed, own, lead) if adapts else torch.full_like(noise, _L1_WIDTH)
+    multiple = multiple if width_scale is None else multiple * width_scale
 
     def widths(sample: ModeSample, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         return _widths(noise, scale, multiple, state.floors[sample.mode])
@@ -84,7 +86,7 @@ def step(state: State, samples: Samples, settings: Settings) -> State:
     noise = noise[:, 0]
     with torch.no_grad():
         averaging = max(r / (s.total_fibers * s.share) for r, s in zip(state.rank, samples)) ** 0.5
-        tolerance = max(settings.noise_tolerance * averaging, _LEAST_PROGRESS)
+        tolerance = max(tolerance * averaging, _LEAST_PROGRESS)
         spread = subsample(fitted, 4096).var(1, correction=0)
         size, *measures = _relative(noise, spread, magnitude, tolerance, eps, *moves)
         change, error, rounding = map(lead.communicator.max, measures)
@@ -160,14 +162,10 @@ def _to_go(
     return change * rate, error * rate**3 + rounding
 
 
-def _multiple(probed: Probed, own: Tensor, sample: ModeSample, settings: Settings) -> Tensor:
-    """The width in residual scales, `(b, 1)`."""
-    if settings.loss is not biweight:
-        multiple = torch.full_like(own[:, 0], _L1_WIDTH)
-    else:
-        valid, count = probed.valid, round(1024 / sample.share)
-        sizes = subsample(probed.magnitudes / own.unsqueeze(2), count)
-        valid = None if valid is None else subsample(valid, count)
-        multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)
-        multiple = sample.communicator.geometric_mean(multiple, sizes.shape[1])
-    return (multiple if settings.width_scale is None else multiple * settings.width_scale)[:, None]
+def _multiple(probed: Probed, own: Tensor, sample: ModeSample) -> Tensor:
+    """The biweight's width in residual scales, `(b, 1)`."""
+    count = round(1024 / sample.share)
+    sizes = subsample(probed.magnitudes / own.unsqueeze(2), count)
+    valid = None if probed.valid is None else subsample(probed.valid, count)
+    multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)
+    return sample.communicator.geometric_mean(multiple, sizes.shape[1]).unsqueeze(1)
