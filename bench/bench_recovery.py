@@ -56,6 +56,19 @@ def test_hard_problems(figure, name):
     tally(figure, f"decompose, {name}", outcomes)
 
 
+@pytest.mark.parametrize("name", ["decompose", "decompose, no rank", "RTCUR"])
+def test_past_the_point_of_recovery(figure, name):
+    outcomes = []
+    for seed in range(100, 200):
+        rank, rate = 2 + seed % 4, np.random.default_rng(seed).uniform(0.85, 0.95)
+        x, truth = planted_tucker(
+            ((60, 100, 140)[seed % 3],) * 3, rank, outlier_rate=rate, seed=seed
+        )
+        result = RTCUR(rank)(x) if name == "RTCUR" else decompose(x, None if "no" in name else rank)
+        outcomes.append(outcome(result, truth))
+    tally(figure, f"{name}, 85 to 95% outliers", outcomes)
+
+
 def test_dense_noise(figure):
     rows = []
     for rank, seed in itertools.product(HARD["ranks"], range(HARD["seeds"])):

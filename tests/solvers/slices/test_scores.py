@@ -99,7 +99,6 @@ def test_a_region_of_exact_zeros_leaves_good_slices_at_about_one(blank):
     )
     x[5] += rng.normal(0, 0.1, x.shape[1:])
     x *= emission[:, None] > (excitation + 0.05 if blank == "triangle" else 0.6)
-    result = told(trpca.decompose, x, converged=blank == "band")
-    scores = result.slice_scores(x).numpy()
+    scores = trpca.decompose(x).slice_scores(x).numpy()
     assert 0.5 < np.median(scores) < 2
     assert scores.argmax() == 5

@@ -193,3 +193,9 @@ def test_good_fits_of_narrow_tables_are_seldom_doubted(count):
     scores = [score(RobustTucker(p.rank), p) for p in map(narrow_table, range(500, 500 + count))]
     assert not any(own.silent for own in scores)
     assert sum(own.doubted for own in scores) <= max(1, 0.04 * count)
+
+
+def test_a_loose_tolerance_does_not_shrink_the_uncertainty():
+    x, truth = planted_tucker((50,) * 3, 2, outlier_rate=0, noise=0.2)
+    result = RobustTucker(2, tol=1e-2)(x)
+    assert 1 / 3 < result.uncertainty / relative_error(result.low_rank, truth) < 3

@@ -51,8 +51,8 @@ class RobustTucker(Solver):
         (True, True)
 
     References:
-        The method is this library's own, described in the manual's page on solvers. It samples
-        fibers as Cai, Chao, Huang and Needell do.
+        The method is this library's own, and the manual's page on the default solver has its
+        equations. It samples fibers as Cai, Chao, Huang and Needell do.
     """
 
     _remedy = "check the rank (rank=None estimates it), and mask any slices that are all outliers"

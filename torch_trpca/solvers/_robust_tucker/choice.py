@@ -45,11 +45,8 @@ class Choice:
         """To lift the exact fit's warning, a second seed has to give the same shrunken fit."""
         if self._overruled == Fault.DENSE_OUTLIERS:  # which shrinkage takes for noise
             return fit._replace(verdict=fit.verdict.faulted(fit.verdict.noisy, self._overruled))
-        if (
-            self._overruled in (Fault.NONE, Fault.UNCERTAIN)
-            or fit.verdict.fault
-            or self._run.interrupted
-        ):
+        mild = self._overruled.severity <= Fault.UNCERTAIN.severity
+        if mild or fit.verdict.fault or self._run.interrupted:
             return fit
         other = fit_by_shrinkage(self._source, run_on_part(self._source), self._seed + 1).fit
         first, second = (own.low_rank.to_dense().double() for own in (fit, other))

@@ -49,10 +49,10 @@ class Verdict(NamedTuple):
 
 
 class Rivals(NamedTuple):
-    """How far L lies from fits that had other starts, in X's unit."""
+    """The fits that other starts gave, per member."""
 
-    nearest: Tensor
-    ambiguity: Tensor  # from those that explain the data as well
+    nearest: Tensor  # its distance from L, in X's unit
+    tied: Tensor  # how many explain the data as well
 
 
 @torch.no_grad()

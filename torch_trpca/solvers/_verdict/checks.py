@@ -55,7 +55,7 @@ class Evidence(NamedTuple):
     in_gaps: Tensor
     rounded: Tensor  # whether the noise is the rounding of X's values
     nearest: Tensor  # see `Rivals`; infinite if there are none
-    ambiguity: Tensor
+    tied: Tensor
     redundancy: Any  # the factor by which the fit averages down the noise's variance
     used: float  # the share of the entries that the parameters take up
     overfit: float  # the pattern that fitting short slices leaves in noise of size 1
@@ -65,8 +65,8 @@ def _averaged_noise(e: Evidence) -> Tensor:
     return e.noise / (e.redundancy * e.inliers**2 - 1).clamp_min(0.1).sqrt()
 
 
-def _from_rivals(distance: Tensor, size: Sizes, e: Evidence) -> Tensor:
-    return distance / size.unit / e.spread / 2**0.5
+def _nearest(size: Sizes, e: Evidence) -> Tensor:
+    return e.nearest / size.unit / e.spread / 2**0.5
 
 
 def _pattern_in_noise(e: Evidence) -> Tensor:
@@ -86,7 +86,7 @@ def _is_scarce(e: Evidence) -> Tensor:
 def _limit(size: Sizes, e: Evidence, of_deviation: float = 0.01, of_noise: float = 0.7) -> Tensor:
     """The noise excuses less among many outliers, and nothing where one start could go astray."""
     astray = (size.peaked | (_is_scarce(e) & _is_irregular(e))) & ~e.nearest.isfinite()
-    excuse = e.noise * e.inliers**3 * ((e.has_tail | e.rounded) & ~astray)
+    excuse = e.noise * e.inliers**2 * ((e.has_tail | e.rounded) & ~astray)
     deviation = size.deviation / e.spread
     flat = _averaged_noise(e).minimum(MOST_ERROR * size.magnitude / e.spread)
     limit = (of_deviation * deviation.minimum(size.usual)).maximum(of_noise * excuse)
@@ -118,17 +118,16 @@ def patterned_outliers(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
     """What L lacks, if that is larger. Many blocks of outliers pass, but they could be peaks."""
     limit = _limit(size, e, 0.001, 0.35)
     trouble = _is_irregular(e) | (e.in_all > size.deviation / e.spread / 2) | (e.inliers < 2 / 3)
-    confirmed = _from_rivals(e.nearest, size, e) <= _limit(size, e)
-    error = e.in_all.where(
-        size.peaked | ((trouble | e.nearest.isfinite()) & ~confirmed), e.dominant
-    )
+    confirmed = _nearest(size, e) <= _limit(size, e)
+    suspect = size.peaked | ((trouble | e.nearest.isfinite()) & ~confirmed)
+    error = e.in_all.where(suspect, e.dominant)
     return error * ~(e.rounded & (error < 2 * e.noise)), limit
 
 
 def other_fits(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
-    """The distance to another fit that explains the data as well; across patterned gaps, to any."""
-    blind = (e.in_gaps > 0) & e.nearest.isfinite()
-    return _from_rivals(e.nearest.where(blind, 0).maximum(e.ambiguity), size, e), _limit(size, e)
+    """The distance to the nearest other fit, if one is as good or the score could miss an error."""
+    counts = (e.tied > 0) | size.peaked | (e.in_gaps > 0)
+    return _nearest(size, e).where(counts & e.nearest.isfinite(), 0), _limit(size, e)
 
 
 _CHECKS = {  # in the order of their severity
@@ -150,20 +149,11 @@ def judged(size: Sizes, e: Evidence) -> tuple[Tensor, ...]:
         fault, largest = fault.where(~(error > limit), int(kind)), largest.maximum(error)
     fault = fault.where(~(e.inliers < 1.1 * e.used), int(Fault.UNDERDETERMINED))
     fault = fault.where(size.magnitude.isfinite(), int(Fault.DIVERGED))
-    uncertainty = largest * e.spread / size.deviation.maximum(100 * size.exact)
+    uncertainty = largest * e.spread / size.deviation.maximum(100 * size.rounding)
     inexact = _is_irregular(e) & (e.noise > LEAST_REAL_NOISE * size.usual)
     # Where a few entries hold most of L, or few fix it, the residual may not show an error.
     doubtful = size.peaked | _is_scarce(e) | (e.in_gaps > 0) | (e.in_all > size.exact)
-    near = (
-        _from_rivals(e.nearest, size, e)
-        <= e.noise.maximum(0.01 * size.usual).maximum(size.exact) / 3
-    )
+    near = _nearest(size, e) <= e.noise.maximum(0.01 * size.usual).maximum(size.exact) / 3
     doubtful = (doubtful | _is_irregular(e) | e.nearest.isfinite()) & ~near
-    return (
-        fault.long(),
-        e.noise * size.unit,
-        e.threshold * size.unit,
-        inexact,
-        uncertainty,
-        doubtful,
-    )
+    noise, threshold = e.noise * size.unit, e.threshold * size.unit
+    return fault.long(), noise, threshold, inexact, uncertainty, doubtful

@@ -43,6 +43,7 @@ class Sizes(NamedTuple):
     magnitude: Tensor  # its root mean square
     usual: Tensor  # the deviation, or less if a few slices have a far larger unit
     exact: Tensor  # a residual that counts as none
+    rounding: Tensor  # the least that can be
     peaked: Tensor  # whether a few entries hold most of its variance
     unconfirmed: Tensor  # whether nine tenths of its energy lie where X is nothing like it
     unit: Tensor
@@ -128,4 +129,4 @@ def _sizes(
     exact = (exact_share * usual).maximum(rounding)
     peaked = (median_distance < 0.12 * deviation) & (deviation > exact)
     unconfirmed = (confirmed < 0.1 * energy) & (energy > one_entry)
-    return Sizes(deviation, magnitude, usual, exact, peaked, unconfirmed, unit)
+    return Sizes(deviation, magnitude, usual, exact, rounding, peaked, unconfirmed, unit)
