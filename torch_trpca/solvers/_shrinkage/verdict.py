@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...kernels._scales import residual_scale
 from ...kernels._shrinkage import inlier_weight
 from ...kernels._statistics import quantile
 from ...tensors._entries import Entries
@@ -93,7 +94,8 @@ def lead(hidden: Hidden, noise: HiddenErrors, rival: TuckerTensor, on_inliers: b
     used = min(rival._parameter_count() / (form.observed_share * form.values.numel()), 0.9)
     bar = OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes)
     sizes, own = sizes + sizes.minimum(bar) * used / (1 - used), noise.errors.abs()
-    width = entries.median(sizes).minimum(entries.median(own)).clamp_min(hidden.precision)[:, None]
+    scale = residual_scale(sizes, entries.valid, used).minimum(residual_scale(own, entries.valid))
+    width = (0.7 * scale).clamp_min(hidden.precision).unsqueeze(1)
     gains = (sizes.hypot(width) / own.hypot(width)).log()  # the contest's loss
     gains = gains * (entries.valid & ((sizes <= bar) | (not on_inliers)))
     return float(gains.sum() / gains.norm().clamp_min(hidden.precision))

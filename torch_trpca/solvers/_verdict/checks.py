@@ -111,7 +111,7 @@ def patterned_noise(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
 def unexplained_slices(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
     """Slices that do not follow L; or all of L, if X is nothing like it."""
     error = e.in_slices.maximum(size.magnitude * size.unconfirmed) / e.spread
-    return error, _limit(size, e)
+    return error, _limit(size, e, 0.003)
 
 
 def patterned_outliers(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
