@@ -53,7 +53,8 @@ def test_a_sensor_with_a_larger_unit_is_not_a_bad_one():
     table, _ = sensor_table(400, noise=0.05, spikes=0)
     table["s3"] *= 1000
     table["s8"] += np.random.default_rng(0).normal(size=400)
-    scores = trpca.decompose(table, 4).slice_scores(table, 1)
+    with pytest.warns(trpca.ConvergenceWarning, match="some slices do not follow"):
+        scores = trpca.decompose(table, 4).slice_scores(table, 1)
     pandas.testing.assert_index_equal(scores.index, table.columns)
     assert scores.idxmax() == "s8"
     assert scores["s3"] < 2

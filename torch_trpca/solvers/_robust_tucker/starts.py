@@ -99,9 +99,8 @@ class Fitter:
             lower = attainable([min(size, r) for r in rank])
             state = self.add_l1(state, lower, 0.9 if attempt == 1 else L1_CLIP)
         state = self.anneal(state, huber, 2 * _STAGE_STEPS)
-        return self.reseed(
-            self.polish(state.with_scales().with_floor(1.5 * NEW_WIDTH * state.noise))
-        )
+        state = state.with_scales().with_floor(1.5 * NEW_WIDTH * state.noise)
+        return self.reseed(self.polish(state))
 
     def _equilibrated(self, state: State) -> State:
         scales = list(state.with_scales().scales)

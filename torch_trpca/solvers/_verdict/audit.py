@@ -1,8 +1,8 @@
 """Judging a fit on freshly drawn fibers, and by the fits that other starts gave.
 
 A solver's own stopping test proves nothing: with a threshold that tends to zero, any L explains
-the data. So L's error is estimated afresh. The verdict tells a solver whether to go on, but never
-which of its fits to keep.
+the data. So L's error is estimated afresh. The verdict tells a solver whether to go on, and can
+bar a higher rank. It never ranks fits.
 """
 
 import math
@@ -78,9 +78,8 @@ def audit(
         spacing = value_spacing(pooled([b.values for b in blocks]), size.magnitude * size.unit)
         rounded = rounded & (noise.scale < spacing * size.magnitude / 2)
     entries, overfit = source.observed_entries, 0.0
-    for mode, slices in enumerate(
-        source.shape
-    ):  # a slice's residuals lack its unknowns' directions
+    for mode, slices in enumerate(source.shape):
+        # A slice's residuals lack its unknowns' directions.
         unknowns, each = low_rank._slice_unknowns(mode), entries / slices
         overfit += 2 * unknowns / each / max(each - unknowns, 1)
     used = low_rank._parameter_count() / entries

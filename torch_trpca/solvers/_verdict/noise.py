@@ -65,8 +65,8 @@ def measure_noise(
         threshold = _beyond_tail(sizes * valid, count, peak).where(noisy, peak)
         inside = valid & (sizes <= threshold[:, None])
         deviation = ((sizes * inside).square().sum(1) / inside.sum(1).clamp_min(1)).sqrt()
-        # The ratio is 1.95 for a Gaussian, and under 1.5 for evenly spread outliers.
         raw = pooled([r.error for r in residuals]).abs()
+        # The ratio is 1.95 for a Gaussian, and under 1.5 for evenly spread outliers.
         has_tail = quantile(raw, 0.975, valid) > 1.6 * quantile(raw, 0.75, valid)
         scale = scale.where(threshold == peak, deviation)
     inliers = (valid & (sizes <= threshold[:, None])).sum(1).to(scale) / count
@@ -153,9 +153,8 @@ def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, T
     A slice that is larger than most may be noisier in proportion, as if it had its own unit.
     """
     wrong, usual = torch.zeros_like(noise.scale), torch.ones_like(noise.scale)
-    if noise.even or not may_be_any(
-        noise.noisy[:, None] | (torch.cat(noise.slice_scales, 1) > WINDOW)
-    ):
+    scales = None if noise.even else torch.cat(noise.slice_scales, 1)
+    if scales is None or not may_be_any(noise.noisy[:, None] | (scales > WINDOW)):
         return wrong, usual, wrong
     for residual, scale in zip(residuals, noise.slice_scales):
         size = residual.fitted.abs().minimum((residual.fitted + residual.error).abs()).mean(2)
@@ -163,4 +162,4 @@ def slice_errors(residuals: Sequence[Residual], noise: Noise) -> tuple[Tensor, T
         wrong = wrong.maximum((scale * misfit).square().mean(1).sqrt())
         usual = usual * scale.masked_fill(misfit, 1).square().mean(1).sqrt()
     level = noise.scale.where(noise.noisy, noise.threshold / OUTLIER_DEVIATIONS)
-    return level * wrong, usual, torch.cat(noise.slice_scales, 1).log().abs().mean(1)
+    return level * wrong, usual, scales.log().abs().mean(1)
