@@ -1,10 +1,14 @@
 """Whether autograd, `torch.func` or the compiler is following a tensor."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+# `Tensor.detach` where a gradient takes a statistic for a constant, and else the identity.
+Held = Callable[[Tensor], Tensor]
 
 
 def is_concrete(x: Tensor) -> bool:
@@ -39,12 +43,26 @@ def refuse_vmap(x: object) -> None:
         x = functorch.get_unwrapped(x)
 
 
+def refuse_jit_trace() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace would record a solver's answer to this one input as a constant; use "
+            "torch.export.export or torch.compile, on a solver with tol=None"
+        )
+
+
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether autograd, `torch.func` or a tracer records operations on any of these."""
     return any(
         not is_concrete(x) or (x.requires_grad and torch.is_grad_enabled()) or is_transformed(x)
         for x in tensors
     )
+
+
+def needs_plain_gradient(*tensors: Tensor) -> bool:
+    """Whether autograd follows any of these, and nothing else does."""
+    plain = torch.is_grad_enabled() and not transforms_active() and is_concrete(tensors[0])
+    return plain and any(x.requires_grad for x in tensors)
 
 
 def can_write_in_place(*tensors: Tensor) -> bool:

@@ -127,10 +127,11 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int, *, batch_dims: int = 0) -
 
 def large_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, into memory that fills fast if the result is large."""
+    if torch.compiler.is_compiling():  # where to ask for the size would fix it
+        return left @ right
     stacked = max(left.shape[:-2].numel(), right.shape[:-2].numel())
-    if stacked * left.shape[-2] * right.shape[-1] < _LARGE_OUTPUT or not can_write_in_place(
-        left, right
-    ):
+    is_small = stacked * left.shape[-2] * right.shape[-1] < _LARGE_OUTPUT
+    if is_small or not can_write_in_place(left, right):
         return left @ right
     batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])  # torch's imports sympy
     out = empty((*batch, left.shape[-2], right.shape[-1]), left.dtype, left.device)

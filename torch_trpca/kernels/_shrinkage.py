@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import constant, upload
+from .._runtime.tracing import Held
 from ._backends import fused
 from ._bins import GROWTH, SEASONAL_GROWTH, from_long_bins, tents, to_long_bins
 from ._cosines import cosine_basis, from_cosines, mirrored, to_cosines
@@ -128,44 +129,46 @@ def shrink(
     soft: bool,
     cut: float,
     ordered: Sequence[bool],
-    rng: np.random.Generator | None,
+    rng: np.random.Generator,
+    held: Held,
 ) -> Expansion:
-    """Turn the last bases toward the singular vectors of x, `(b, d_0, …)`, and shrink x in them.
+    """Turn the last bases toward the singular vectors of x, `(1, d_0, …)`, and shrink x in them.
 
-    With p the power around a coefficient over `level`, `(b,)`, its gain is (1 − p^−½)₊ if `soft`,
-    and else (1 − 1/p)₊. The `ordered` modes keep their cosines.
-
-    With `rng`, which is for one member and waits for the device, each basis is resized to what
-    survived the last time, and the first mode loses its components whose power is under `cut`
-    times the most that noise of this level could give.
+    The `ordered` modes keep their cosines. Each other basis is resized to what survived the last
+    time, and the first mode loses its components whose power is under `cut` times the most that
+    noise of this level could give. It waits for the device.
     """
     batch, size = x.shape[:2]
     rows, bases = x.view(batch, size, -1), list(last.bases)
-    bases[0] = bases[0] if ordered[0] else _iterated(bases[0], rows, level)
+    bases[0] = bases[0] if ordered[0] else _iterated(bases[0], held(rows), held(level))
     core = large_product(bases[0], rows)
-    powers = _mean_square(core)
-    if rng is not None:
-        read = torch.cat([level[:, None], powers, last.gains.flatten(1)], 1).detach().cpu()
-        own_level, own_powers, gains = read.split([1, powers.shape[1], last.gains.numel()], 1)
-        edge = (1 + math.sqrt(size / rows.shape[2])) ** 2
-        kept = _through_last((own_powers > cut * edge * own_level)[0].numpy())
-        first, *rest = (2 * count for count in _surviving(last, gains))  # room to grow
-        bases = [
-            basis if is_ordered else _resized(basis, needed, rng)
-            for basis, needed, is_ordered in zip(bases, [min(kept, first), *rest], ordered)
-        ]
-        core, powers = (part[:, : min(kept, bases[0].shape[1])] for part in (core, powers))
-    core = core.view(batch, -1, *x.shape[2:])
+    powers = _mean_square(core.detach())
+    read = torch.cat([level[:, None], powers, last.gains.flatten(1)], 1).detach().cpu()
+    own_level, own_powers, gains = read.split([1, powers.shape[1], last.gains.numel()], 1)
+    edge = (1 + math.sqrt(size / rows.shape[2])) ** 2
+    kept = _through_last((own_powers > cut * edge * own_level)[0].numpy())
+    first, *rest = (2 * count for count in _surviving(last, gains))  # room to grow
+    bases = [
+        basis if is_ordered else _resized(basis, needed, rng)
+        for basis, needed, is_ordered in zip(bases, [min(kept, first), *rest], ordered)
+    ]
+    core = core[:, : min(kept, bases[0].shape[1])].view(batch, -1, *x.shape[2:])
     for mode in range(1, len(bases)):
         if not ordered[mode]:
-            bases[mode] = _iterated(bases[mode], unfold(core, mode, batch_dims=1), level)
+            bases[mode] = _iterated(
+                bases[mode], unfold(held(core), mode, batch_dims=1), held(level)
+            )
         core = mode_product(core, bases[mode], mode, batch_dims=1)
-    core, gains = shrunk_core(core, len(bases), ordered, lambda p: _gain(p, level, soft))
+    core, gains = shrunk_core(core, len(bases), ordered, lambda p: gain(p, level, soft), held)
     return Expansion(core, tuple(bases), gains)
 
 
 def shrunk_core(
-    core: Tensor, modes: int, ordered: Sequence[bool], gain: Callable[[Tensor], Tensor]
+    core: Tensor,
+    modes: int,
+    ordered: Sequence[bool],
+    gain: Callable[[Tensor], Tensor],
+    held: Held = lambda x: x,
 ) -> tuple[Tensor, Tensor]:
     """Scale each coefficient by the `gain` of the power around it. Also return the bins' gains.
 
@@ -173,14 +176,16 @@ def shrunk_core(
     ordered it is shrunk in cosines, and otherwise it is one bin.
     """
     if modes == core.ndim - 1:
-        gains, binned = _gains(core.square(), modes, gain)
+        gains, binned = _gains(held(core).square(), modes, gain)
         return core * gains, binned
     if not ordered[-1]:
-        gains, binned = _gains(_mean_square(core.flatten(1, -2)).view(core.shape[:-1]), modes, gain)
+        gains, binned = _gains(
+            _mean_square(held(core).flatten(1, -2)).view(core.shape[:-1]), modes, gain
+        )
         return core * gains.unsqueeze(-1), binned
     size, growth = core.shape[-1], GROWTH if any(ordered[:-1]) else SEASONAL_GROWTH
     core = to_cosines(mirrored(core))
-    gains, binned = _gains(to_long_bins(core.square(), growth), modes, gain)
+    gains, binned = _gains(to_long_bins(held(core).square(), growth), modes, gain)
     core = core * from_long_bins(gains, core.shape[-1], growth)
     return from_cosines(core)[..., :size].contiguous(), binned.amax(1)
 
@@ -236,6 +241,7 @@ def _mean_square(rows: Tensor) -> Tensor:
 
 
 @formula
-def _gain(power: Tensor, level: Tensor, soft: bool) -> Tensor:
+def gain(power: Tensor, level: Tensor, soft: bool) -> Tensor:
+    """With p = power / level: (1 − p^−½)₊ if `soft`, and else (1 − 1/p)₊."""
     noise = level[:, None] / power.maximum(level[:, None])
     return 1 - (noise.sqrt() if soft else noise)

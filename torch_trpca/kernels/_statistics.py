@@ -43,6 +43,22 @@ def subsample(values: Tensor, limit: int) -> Tensor:
     return pooled([values], limit)
 
 
+def outer(by_mode: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The product of each mode's `(b, d_k)`, as the column and the row of its first unfolding."""
+    row = functools.reduce(lambda a, b: (a.unsqueeze(2) * b.unsqueeze(1)).flatten(1), by_mode[1:])
+    return by_mode[0].unsqueeze(2), row.unsqueeze(1)
+
+
+def slice_sums(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Of each member, taken in this shape, for every mode: `(b, Σ d)`."""
+    sums = []
+    for size in shape[:-1]:
+        x = x.reshape(len(x), size, -1)
+        sums.append(x.sum(2))
+        x = x.sum(1)
+    return torch.cat([*sums, x], 1)
+
+
 def _numpy_sorts(values: Tensor) -> bool:
     """NumPy's vectorised sort beats even torch's selection severalfold, but has one thread."""
     return (

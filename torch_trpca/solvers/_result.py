@@ -35,6 +35,8 @@ _NOTES = ("_measured", "_labels", "_projected")  # saved only where they are set
 class Result:
     """A solver's answer. It holds no reference to the data.
 
+    With `tol=None` its verdict may wait until it is first read, and until then it holds a copy.
+
     For a batch, `converged`, `iterations`, `noise_scale` and `uncertainty` are tensors of the
     batch's shape; otherwise they are Python numbers.
 
@@ -62,7 +64,7 @@ class Result:
     def __init__(
         self,
         low_rank: FactorizedTensor,
-        verdict: Verdict,
+        verdict: Verdict | Callable[[], Verdict] | None,
         iterations: Tensor,
         history: Tensor,
         mask: Tensor | None,
@@ -70,10 +72,25 @@ class Result:
     ) -> None:
         self.low_rank = low_rank
         self.history = history
-        self._verdict = verdict
+        self._judgement = verdict  # None only on the way to the caller
         self._iterations = iterations
         self._mask = mask
         self._measured = measured
+
+    @property
+    def _verdict(self) -> Verdict:
+        if not isinstance(self._judgement, Verdict):
+            assert self._judgement is not None
+            self._judgement = self._judgement()
+        return self._judgement
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_judgement"}
+        return state | {"_verdict": self._verdict}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._judgement = vars(self).pop("_verdict")
 
     @property
     def converged(self) -> bool | Tensor:
@@ -321,18 +338,16 @@ def pack_result(result: Result) -> tuple[Form, Parts]:
     notes = {name[1:]: getattr(result, name) for name in _NOTES}
     form = form | {key: note for key, note in notes.items() if note != getattr(Result, f"_{key}")}
     status = {"iterations": result._iterations, "history": result.history}
-    verdict = {name: part for name, part in result._verdict._asdict().items() if part is not None}
+    fields = {} if result._judgement is None else result._verdict._asdict()
+    verdict = {name: part for name, part in fields.items() if part is not None}
     return form, parts | verdict | status
 
 
 def unpack_result(form: Form, parts: Parts, mask: Tensor | None) -> Result:
-    verdict = Verdict(*[parts[name] for name in Verdict._fields if name in parts])
+    fields = [parts[name] for name in Verdict._fields if name in parts]
+    verdict = Verdict(*fields) if fields else None
     result = Result(unpack(form, parts), verdict, parts["iterations"], parts["history"], mask)
     for name in _NOTES:
         if name[1:] in form:
             setattr(result, name, form[name[1:]])
     return result
-
-
-def has_gradient(part: str) -> bool:
-    return part.split(".")[0] in ("core", "factor", "left", "right", "sample")

@@ -14,11 +14,12 @@ from .._runtime.memory import require_memory
 from .._runtime.tracing import can_write_in_place, is_concrete
 from ..kernels._formulas import formula
 from ..tensors._factorized import FactorizedTensor
+from ..tensors._finite import NonFiniteError
 from ..tensors._labelled import is_frame
 from ..tensors._overlap import overlap, repeats_entries
 from ..tensors._source import Source
 from ..tensors._stored import boxes, cell_shape, is_stored
-from ._verdict.audit import Verdict
+from ._verdict.audit import Fault, Verdict
 
 
 def split(model: FactorizedTensor, verdict: Verdict, source: Source) -> tuple[Tensor, Tensor]:
@@ -38,8 +39,17 @@ def split(model: FactorizedTensor, verdict: Verdict, source: Source) -> tuple[Te
     else:
         values, observed = source.tile((slice(None),))
         sparse = _outliers(values.to(low_rank.dtype), low_rank, threshold(()), observed)
-    source.require_finite()
+    _require_finite(source, verdict)
     return low_rank, sparse
+
+
+def _require_finite(source: Source, verdict: Verdict) -> None:
+    """Unless the solver has met those entries too, and given NaN for them."""
+    try:
+        source.require_finite()
+    except NonFiniteError:
+        if not (verdict.fault == Fault.DIVERGED).any():
+            raise
 
 
 @torch.no_grad()

@@ -13,6 +13,10 @@ _MOST_HELD = 32  # each small tensor that is kept pins a block-sized hole in the
 _SHARE_OF_BLOCK = 1 / 16
 
 
+class NonFiniteError(ValueError):
+    """The data holds NaN or infinity."""
+
+
 class FiniteCheck:
     """Small reads wait to be looked at together, which takes fewer launches."""
 
@@ -37,7 +41,7 @@ class FiniteCheck:
         kind, remedy = (
             ("NaN", "~x.isnan()") if math.isnan(largest) else ("infinity", "x.isfinite()")
         )
-        raise ValueError(
+        raise NonFiniteError(
             f"x contains {kind}{' where the mask is true' * masked}; mark those entries as "
             f"missing, as in decompose(x, mask={remedy}), or mask=numpy.isfinite(x) for a NumPy "
             "array"

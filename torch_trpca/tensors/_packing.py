@@ -24,6 +24,10 @@ def _listed(parts: Parts, name: str, count: int) -> tuple[Tensor, ...]:
     return tuple([parts[f"{name}.{k}"] for k in range(count)])
 
 
+def has_gradient(part: str) -> bool:
+    return part.split(".")[0] in ("core", "factor", "left", "right", "sample")
+
+
 def pack(tensor: FactorizedTensor) -> tuple[Form, Parts]:
     if isinstance(tensor, TubalTensor):
         form = {"kind": "tubal", "transform": tensor.transform}

@@ -95,6 +95,12 @@ class Reader:
         return isinstance(self.array, Tensor) and is_tracked(self.array)
 
     @property
+    def is_at_hand(self) -> bool:
+        """Whether x is in the memory of the device that computes."""
+        in_memory = isinstance(self.array, Tensor) and self._mapped is None
+        return in_memory and self.home == self.device
+
+    @property
     def masked(self) -> bool:
         """Whether what is read comes with a mask."""
         return self.mask is not None or self._nan_is_missing

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._runtime.tracing import Held
 from ..kernels import mode_product
 from ..kernels._fibers import gather_fibers
 from ..kernels._formulas import formula
 from ..kernels._linalg import cholesky
 from ..kernels._shrinkage import Expansion
-from ..kernels._statistics import quantile, subsample
+from ..kernels._statistics import outer, quantile, subsample
 from ._entries import Entries
 from ._order import Smooth, ordered_modes
 from ._sampling import draw_fibers, generator, others
@@ -42,23 +42,35 @@ class Units(NamedTuple):
 def slice_units(values: Tensor, observed: Tensor | None) -> Units:
     """Measure some entries of each slice, `(b, d, n)`. A constant slice has the others' unit."""
     median = quantile(values, 0.5, observed).nan_to_num(posinf=0)
-    distances = (values - median.unsqueeze(2)).abs()
-    apart, tied = distances > 0, distances == 0
-    if observed is not None:
-        apart, tied = apart & observed, tied & observed
-    unit = quantile(distances, 0.6, apart).where((apart.sum(2) > 2) | (tied.sum(2) <= 2), math.inf)
+    distances, apart, others, ties, nearest = _distances(values, observed, median)
+    unit = quantile(distances, 0.6, apart).where((others > 2) | (ties <= 2), math.inf)
     usual = quantile(unit, 0.5, unit.isfinite()).unsqueeze(1)
     usual = usual.where(usual.isfinite(), median.abs().amax(1, keepdim=True))
     unit = unit.where(unit.isfinite(), usual.where(usual > 0, 1))
-    nearest = distances.detach().where(apart, math.inf).amin(2).nan_to_num(posinf=0)
-    taken = (apart & (distances < 1.5 * nearest.unsqueeze(2))).sum(2)
-    return Units(median, unit, nearest * (tied.sum(2).minimum(taken) > 2))
+    nearest = -nearest.nan_to_num(neginf=0)
+    return Units(median, unit, nearest * (ties.minimum(_near(distances, apart, nearest)) > 2))
 
 
-def outer(by_mode: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """The product of each mode's `(b, d_k)`, as the column and the row of its first unfolding."""
-    row = reduce(lambda a, b: (a.unsqueeze(2) * b.unsqueeze(1)).flatten(1), by_mode[1:])
-    return by_mode[0].unsqueeze(2), row.unsqueeze(1)
+@formula
+def _distances(values: Tensor, observed: Tensor | None, median: Tensor) -> tuple[Tensor, ...]:
+    """Also which are not 0, how many are not and are, and the negative of the least that is not."""
+    distances = (values - median[:, :, None]).abs()
+    apart, tied = distances > 0, distances == 0
+    if observed is not None:
+        apart, tied = apart & observed, tied & observed
+    nearest = (-distances.detach()).where(apart, -math.inf).amax(2)
+    return distances, apart, apart.to(values).sum(2), tied.to(values).sum(2), nearest
+
+
+@formula
+def _near(distances: Tensor, apart: Tensor, nearest: Tensor) -> Tensor:
+    return (apart & (distances < 1.5 * nearest[:, :, None])).to(distances).sum(2)
+
+
+@formula
+def _mean_distance(values: Tensor, observed: Tensor | None, offset: Tensor) -> Tensor:
+    distances = (values - offset[:, :, None]).abs()
+    return (distances if observed is None else distances * observed).mean(2)
 
 
 class StandardForm:
@@ -79,7 +91,16 @@ class StandardForm:
         based_modes: how many modes have a basis.
     """
 
-    def __init__(self, source: Source, copies: int, *, adapts: bool, smooth: Smooth) -> None:
+    def __init__(
+        self,
+        source: Source,
+        copies: int,
+        *,
+        adapts: bool,
+        smooth: Smooth,
+        held: Held = Tensor.detach,
+    ) -> None:
+        self._held = held
         self._source, shape, modes = source, source.shape, range(len(source.shape))
         self.values, observed = source.whole(copies)
         source.require_finite()
@@ -137,7 +158,8 @@ class StandardForm:
         return ((values - offset) / unit).to(values)
 
     def arranged(self, x: Tensor) -> Tensor:
-        """Lay out a tensor of the source's shape, `(b, …)`, as `values` is."""
+        """Lay out a tensor of the source's shape as `values` is."""
+        x = x.reshape(-1, *self._source.shape)
         return x.permute(0, *[1 + mode for mode in self._order]).reshape(self.values.shape)
 
     def unarranged(self, x: Tensor) -> Tensor:
@@ -149,6 +171,11 @@ class StandardForm:
         offset, unit, _ = (outer(parts) for parts in zip(*self._units))
         scaled = x.flatten(2) * unit[0] * unit[1]
         return (scaled.addcmul_(*offset) if offsets else scaled).view(x.shape)
+
+    def without_units(self, x: Tensor) -> Tensor:
+        """Undo `in_units` with offsets."""
+        offset, unit, _ = (outer(parts) for parts in zip(*self._units))
+        return ((x.flatten(2) - offset[0] * offset[1]) / (unit[0] * unit[1])).view(x.shape)
 
     def _reorder(self, order: list[int]) -> None:
         self._order, axes = order, [0, *[1 + mode for mode in order]]
@@ -165,7 +192,7 @@ class StandardForm:
         count = math.ceil(_FIBERS / source.observed_share)
         fibers = draw_fibers(generator(0, "units"), shape, mode, count, source.device)
         observed = gather_fibers(self.observed, fibers).contiguous() if source.masked else None
-        return gather_fibers(self.values, fibers).contiguous(), observed
+        return gather_fibers(self._held(self.values), fibers).contiguous(), observed
 
     def restored(self, low_rank: Expansion, scales: Sequence[Tensor]) -> TuckerTensor:
         """The tensor that, in this form, is `low_rank` times any `scales` of its slices."""
@@ -196,6 +223,12 @@ class StandardForm:
         places = [self._order.index(mode) for mode in range(len(shape))]
         core = core.permute(0, *[1 + place for place in places]).contiguous()
         return from_flat(core, [factors[p].contiguous() for p in places], self._source.batch_shape)
+
+    def restored_whole(self, x: Tensor) -> TuckerTensor:
+        """Likewise for a dense tensor, if no mode is long. It is its own core."""
+        core = self.unarranged(self.in_units(x, offsets=True))
+        factors = [_identity(size, core) for size in self._source.shape]
+        return from_flat(core, factors, self._source.batch_shape)
 
     def restored_scales(self, joined: Tensor) -> tuple[Tensor, Tensor]:
         """From log scales in this form: x's usual scale, `(b,)`, and its slices', `(b, Σ d)`."""
@@ -250,8 +283,7 @@ def _of_one_mode(samples: list[tuple[Tensor, Tensor | None]], ordered: list[bool
     narrowest, kept = widths.argmin(1, keepdim=True), []
     for mode, ((offset, unit, step), (values, observed)) in enumerate(zip(modes, samples)):
         # A faint slice with outliers as large as the others' has no unit of its own.
-        distances = (values - offset.unsqueeze(2)).abs() * (1 if observed is None else observed)
-        extent = unit.maximum(distances.mean(2))
+        extent = unit.maximum(_mean_distance(values, observed, offset))
         chosen, usual = narrowest == mode, quantile(unit, 0.5).unsqueeze(1)
         offset = offset - offset.clamp(-_SAME_KIND * unit, _SAME_KIND * unit)
         unit = usual.clamp(unit / _SAME_KIND, extent * _SAME_KIND)

@@ -1,8 +1,10 @@
 // The extension module. `setup.py` compiles it once for each instruction set, as MODULE.
+#include "bases.h"
 #include "cur.h"
 #include "foreground.h"
 #include "formula.h"
 #include "image.h"
+#include "reflection.h"
 #include "shrinkage.h"
 #include "statistics.h"
 #include "tucker.h"
@@ -77,17 +79,23 @@ PyMethodDef methods[] = {
     KERNEL(draw_backgrounds),
     KERNEL(fiber_coefficients),
     KERNEL(fiber_design),
+    KERNEL(filter_adjoints),
+    KERNEL(filtered),
     KERNEL(foreground),
     KERNEL(low_mean),
     KERNEL(low_quantile),
     KERNEL(quantile),
     KERNEL(refit_basis),
+    KERNEL(reflected),
+    KERNEL(reflection_adjoints),
     KERNEL(regress_core),
     KERNEL(regress_rows),
     KERNEL(residual_magnitudes),
+    KERNEL(residual_scales),
     KERNEL(ring_design),
     KERNEL(row_sums),
     KERNEL(small_mode_product),
+    KERNEL(turned_basis),
     KERNEL(weigh_rows),
     KERNEL(weighed_dual),
     KERNEL(weighing_gradient),

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+from torch import Tensor
+
 from ...tensors._checks import check_choice, check_integer, check_rank, ring_rank
-from ...tensors._ring import ring_parameter_count
+from ...tensors._ring import RingTensor, ring_parameter_count
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
-from .._verdict.audit import audit
+from .._verdict.audit import Verdict, audit
 from . import paper
 from .fit import RingFit
 from .sketch import sketch_shapes
@@ -25,8 +27,9 @@ class _RingSolver(Solver):
         max_iter: int,
         seed: int,
         learnable: bool,
+        gradient: str,
     ) -> None:
-        super().__init__(tol, max_iter, seed, learnable)
+        super().__init__(tol, max_iter, seed, learnable, gradient)
         self.rank = check_rank(rank)
         self.update = check_choice("update", update, ("auto", "exact", "descent"))
         self._learn("log_width")
@@ -66,17 +69,26 @@ class _RingSolver(Solver):
         return [source.shape] * len(rank)
 
     def _fit(self, source: Source, run: Run) -> Fit:
-        rank = ring_rank(self.rank, source.shape)
-        parameters, sketches = (
-            ring_parameter_count(rank, source.shape),
-            self._sketches(source, rank),
-        )
-        run.warn_if_saturated(rank, parameters)
+        return super()._fit(source, run) if self._published else self._tuned(source, run).solve()
+
+    def _steps(self, source: Source, run: Run) -> RingTensor:
         if not self._published:
-            return RingFit(source, rank, sketches, self.update, self.seed, run).solve()
-        ring = paper.solve(source, run, rank, sketches, self.seed)
-        redundancy = source.observed_entries / parameters
-        return Fit(ring, audit(source, ring, redundancy, self.seed, run.tol))
+            return self._tuned(source, run).without_audit()
+        rank = self._checked_rank(source, run)
+        return paper.solve(source, run, rank, self._sketches(source, rank), self.seed)
+
+    def _judge(self, source: Source, run: Run, low_rank: RingTensor, history: Tensor) -> Verdict:
+        redundancy = source.observed_entries / low_rank._parameter_count()
+        return audit(source, low_rank, redundancy, self.seed, run.tol)
+
+    def _tuned(self, source: Source, run: Run) -> RingFit:
+        rank = self._checked_rank(source, run)
+        return RingFit(source, rank, self._sketches(source, rank), self.update, self.seed, run)
+
+    def _checked_rank(self, source: Source, run: Run) -> tuple[int, ...]:
+        rank = ring_rank(self.rank, source.shape)
+        run.warn_if_saturated(rank, ring_parameter_count(rank, source.shape))
+        return rank
 
 
 class AWRTRD(_RingSolver):
@@ -100,6 +112,8 @@ class AWRTRD(_RingSolver):
         max_iter: the most steps to take, over all starts.
         seed: fixes the random starts.
         learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
+        gradient: "exact" is that of the steps. "detached" is that of the fit with its weights held,
+            which is smoother and far quicker.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -126,8 +140,9 @@ class AWRTRD(_RingSolver):
         max_iter: int = 500,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
-        super().__init__(rank, update, tol, max_iter, seed, learnable)
+        super().__init__(rank, update, tol, max_iter, seed, learnable, gradient)
 
 
 class SAWRTRD(_RingSolver):
@@ -144,6 +159,8 @@ class SAWRTRD(_RingSolver):
         max_iter: the most steps to take, over all starts.
         seed: fixes the random starts and the subtensors.
         learnable: multiply each step's σ by a parameter, `log_width`, that starts at 1.
+        gradient: "exact" is that of the steps. "detached" is that of the fit with its weights held,
+            which is smoother and far quicker.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -161,6 +178,7 @@ class SAWRTRD(_RingSolver):
         1, which `as_published` follows.
     """
 
+    _reads_a_sample = True
     _remedy = "change the rank or the seed, or raise samples"
 
     def __init__(
@@ -173,8 +191,9 @@ class SAWRTRD(_RingSolver):
         max_iter: int = 500,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
-        super().__init__(rank, update, tol, max_iter, seed, learnable)
+        super().__init__(rank, update, tol, max_iter, seed, learnable, gradient)
         self.samples = None if samples is None else check_integer("samples", samples, 1)
 
     def _sketches(self, source: Source, rank: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -33,6 +33,8 @@ class Call(NamedTuple):
     group: Any = None  # the processes among which x is split
     # Keep the result's shapes and its way of computing the same whatever the data's values.
     fixed_form: bool = False
+    detached: bool = False  # see `Run.held`
+    judges: bool = True  # otherwise a fixed number of steps may return no verdict
     quiet: bool = False  # it has warned already
     # Set while the call is repeated for its gradient; x's goes into `gradient`.
     tape: Tape | None = None

@@ -58,6 +58,15 @@ def describe(solver: Any) -> str:
     return repr((id(solver), solver._published, repr(state)))
 
 
+def can_be_rebuilt(description: str) -> bool:
+    """Not if a setting was later assigned something that its constructor would not have kept."""
+    try:
+        described(description)
+    except (ValueError, TypeError, SyntaxError):
+        return False
+    return True
+
+
 @functools.cache
 def described(description: str) -> Any:
     """The solver as it was described, whatever has been assigned to it since."""

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import upload
 from ..._runtime.tracing import is_any
 from ..._runtime.trees import map_tensors
 from ...kernels._batches import per_member
@@ -89,7 +91,7 @@ class Run:
         if any(p.device != source.device for p in call.learned.values()):
             raise ValueError(f"x is on {source.device}; move the solver there with .to(device)")
         self.tol, self.max_iter, self.fixed_form = tol, max_iter, call.fixed_form
-        self._source, self._call = source, call
+        self.detached, self._source, self._call = call.detached, source, call
         # The least residual that counts as an outlier, in typical magnitudes of the data.
         self.resolution = _FIXED_RESOLUTION if tol is None else 0.0
         self.may_stop_early = tol is not None and source.concrete
@@ -98,6 +100,11 @@ class Run:
         self.settled = torch.zeros_like(self.iterations, dtype=torch.bool)
         self._residuals: list[Tensor] = []
         self._was_active: list[Tensor] = []
+
+    @property
+    def precision(self) -> float:
+        """The least error that counts, in typical magnitudes of the data."""
+        return max(self.resolution, self.tol or 0, 4 * torch.finfo(self._source.dtype).eps)
 
     @property
     def exhausted(self) -> bool:
@@ -190,6 +197,28 @@ class Run:
         logs = self._call.learned.get(name)
         return None if logs is None else logs[min(k, len(logs) - 1)].exp().to(self._source.dtype)
 
+    def learned(self, value: Any, name: str, k: int) -> Any:
+        """The value, times its `factor` if there is one."""
+        factor = self.factor(name, k)
+        return value if factor is None else value * factor
+
+    def schedule(self, name: str, values: Sequence[float]) -> tuple[Tensor, ...]:
+        """Each step's value times its `factor`, all at once."""
+        source, logs = self._source, self._call.learned.get(name)
+        found = upload(np.array(values), source.device, source.dtype)
+        if logs is not None:
+            logs = torch.cat([logs, logs[-1:].expand(max(len(found) - len(logs), 0))])
+            found = found * logs[: len(found)].exp().to(found)
+        return found.unbind()
+
+    def held(self, x: Tensor) -> Tensor:
+        """What `gradient="detached"` takes for a constant."""
+        return x.detach() if self.detached else x
+
+    def holding(self) -> AbstractContextManager:
+        """All that is computed within is `held`."""
+        return torch.no_grad() if self.detached else nullcontext()
+
     def _record(self, state: HasResidual, active: Tensor) -> Tensor:
         residual = state.residual.detach()
         self._residuals.append(residual)
@@ -208,6 +237,10 @@ class Run:
         )
         return active
 
+    def anew(self) -> "Run":
+        """A run with the same settings and parameters, and no callback."""
+        return Run(self._source, self.tol, self.max_iter, self._call._replace(callback=None))
+
     def warn_if_saturated(self, rank: Sequence[int], parameters: int) -> None:
         """Warn if a tensor with so many parameters can fit nearly any data, outliers included."""
         entries = round(self._source.observed_entries)
@@ -218,11 +251,17 @@ class Run:
                 "the rank"
             )
 
-    def result(self, fit: Fit) -> Result:
-        """Add to the algorithm's verdict what the loop and the mask show."""
-        source, verdict = self._source, fit.verdict
+    def result(self, low_rank: FactorizedTensor, verdict: Verdict | None) -> Result:
+        source, measured = self._source, self._call.operator is not None
         with source.communicator.shared_errors():
             source.require_finite()
+        steps, history = (unflatten(t, source.batch_shape) for t in (self.iterations, self.history))
+        verdict = None if verdict is None else self.completed(verdict)
+        return Result(low_rank, verdict, steps, history, source.mask, measured)
+
+    def completed(self, verdict: Verdict) -> Verdict:
+        """Add to the algorithm's verdict what the loop and the mask show."""
+        source = self._source
         if self.tol is not None:
             cut_short = self.iterations >= (0 if self.interrupted else self.max_iter)
             verdict = verdict.faulted(cut_short & ~self.settled, Fault.UNFINISHED)
@@ -237,14 +276,10 @@ class Run:
         verdict = verdict._replace(
             fault=source.communicator.max(verdict.fault), doubtful=None, fills_empty_slices=None
         )
-        verdict, iterations, history = map_tensors(
-            lambda part: unflatten(part, source.batch_shape),
-            (verdict, self.iterations, self._history()),
-        )
-        measured = self._call.operator is not None
-        return Result(fit.low_rank, verdict, iterations, history, source.mask, measured)
+        return map_tensors(lambda part: unflatten(part, source.batch_shape), verdict)
 
-    def _history(self) -> Tensor:
+    @property
+    def history(self) -> Tensor:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
         if not self._residuals:  # a direct method takes no steps
             return self.iterations.new_zeros((len(self.iterations), 0), dtype=self._source.dtype)

@@ -20,6 +20,7 @@ from ...tensors._checks import (
     require_third_order,
     tubal_rank,
 )
+from ...tensors._finite import NonFiniteError
 from ...tensors._source import Source
 from ...tensors._t_algebra import check_transform
 from ...tensors._tubal import TubalTensor, tubal_from_slices
@@ -28,6 +29,7 @@ from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._operators import DenseOperator, MemberwiseOperator, Operator
 from .._result import Result
+from .._verdict.audit import Verdict
 from . import paper, tuned
 from .objectives import Completion, Differentiable, Measurements, Objective, Settings, Term
 from .verdict import audit_completion, audit_measurements, audit_minimum
@@ -53,6 +55,8 @@ class ISTHT(Solver):
         max_iter: the most steps to take. None is 1000, or 100,000 with `batch_size`.
         seed: fixes the first subspace and the terms drawn.
         learnable: multiply each step's γ by a parameter, `log_step`, that starts at 1.
+        gradient: "exact" is that of the steps. "detached" is that of the fit that they head for,
+            which is quicker. With an operator both are the same.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -70,6 +74,7 @@ class ISTHT(Solver):
         Tensor Recovery, Algorithms 2 to 5, which `as_published` follows.
     """
 
+    _is_robust = False
     _remedy = "change the rank; for data with outliers, use TNN or decompose"
 
     def __init__(
@@ -84,9 +89,10 @@ class ISTHT(Solver):
         max_iter: int | None = None,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
         steps = _STEPS if batch_size is None else _STOCHASTIC_STEPS
-        super().__init__(tol, steps if max_iter is None else max_iter, seed, learnable)
+        super().__init__(tol, steps if max_iter is None else max_iter, seed, learnable, gradient)
         self.rank = check_tubal_rank(rank)
         self.accelerated = check_flag("accelerated", accelerated)
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
@@ -207,9 +213,18 @@ class ISTHT(Solver):
             return self._solve(call, functools.partial(self._descend, objective))
 
     def _fit(self, source: Source, run: Run) -> Fit:
+        low_rank, change = self._iterate(self._completion(source), source, run)
+        return Fit(low_rank, self._judge(source, run, low_rank, change.unsqueeze(1)))
+
+    def _steps(self, source: Source, run: Run) -> TubalTensor:
+        return self._iterate(self._completion(source), source, run)[0]
+
+    def _completion(self, source: Source) -> Completion:
         require_third_order(source.shape)
-        low_rank, change = self._iterate(Completion(source), source, run)
-        return Fit(low_rank, audit_completion(source, low_rank, change, self.seed, run.tol))
+        return Completion(source)
+
+    def _judge(self, source: Source, run: Run, low_rank: TubalTensor, history: Tensor) -> Verdict:
+        return audit_completion(source, low_rank, history[:, -1], self.seed, run.tol)
 
     def _recover(self, objective: Measurements, source: Source, run: Run) -> Fit:
         low_rank, change = self._iterate(objective, source, run)
@@ -247,7 +262,7 @@ class ISTHT(Solver):
 def _finite(x: Any, name: str) -> Tensor:
     tensor = as_real(x, name)
     if not all_finite(tensor):
-        raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries")
+        raise NonFiniteError(f"{name} contains NaN or infinity; remove or replace those entries")
     return tensor
 
 

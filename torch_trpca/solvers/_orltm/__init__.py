@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
-from ..._runtime.tracing import can_write_in_place, untracked
+from ..._runtime.tracing import can_write_in_place, refuse_jit_trace, untracked
 from ...tensors._arrays import Array, as_array, as_tensor, compute_dtype
 from ...tensors._checks import check_flag, check_integer, check_optional, check_positive
 from ...tensors._labelled import labelled_like
@@ -167,6 +167,7 @@ class ORLTM(nn.Module):
             # What it learns there could never again take part in a gradient.
             with torch.inference_mode(False), torch.no_grad():
                 return ORLTM.forward(self, chunk, mask=mask, dictionary=dictionary)
+        refuse_jit_trace()
         frames, blank = self._admit(chunk, mask, dictionary)
         tracker, basis = self._tracker(), self._memory.basis
         shape, in_place = (frames.count, frames.entries), can_write_in_place(frames.values)

@@ -4,20 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..._runtime.ticker import every_second
 from ...tensors._arrays import Array
 from ...tensors._checks import check_rank, parameter_count, tucker_rank
 from ...tensors._slab import slab_source
 from ...tensors._source import Source
-from ...tensors._tucker import stack_tuckers
+from ...tensors._tucker import TuckerTensor, stack_tuckers
 from .._engine.call import Call, Callback, Progress
-from .._engine.empty_slices import with_mean_slices
+from .._engine.empty_slices import mean_slices, with_mean_slices
 from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._result import Join, Result
+from .._verdict.audit import Verdict
 from .choice import Choice
-from .sample import affordable_rank
+from .sample import Stage, affordable_rank
 from .slabs import estimate_rank
 from .stages import Stages
 
@@ -38,6 +40,8 @@ class RobustTucker(Solver):
         max_iter: the most steps to take, over all samples and starts.
         seed: fixes the sample.
         learnable: multiply each step's widths by a parameter, `log_width`, that starts at 1.
+        gradient: "exact" is that of the steps. "detached" is that of the fit with its weights held,
+            which is smoother and far quicker.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -55,6 +59,7 @@ class RobustTucker(Solver):
         equations. It samples fibers as Cai, Chao, Huang and Needell do.
     """
 
+    _reads_a_sample = True
     _remedy = "check the rank (rank=None estimates it), and mask any slices that are all outliers"
 
     def __init__(
@@ -65,8 +70,9 @@ class RobustTucker(Solver):
         max_iter: int = 500,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
-        super().__init__(tol, max_iter, seed, learnable)
+        super().__init__(tol, max_iter, seed, learnable, gradient)
         self.rank = None if rank is None else check_rank(rank)
         self._learn("log_width")
 
@@ -100,8 +106,8 @@ class RobustTucker(Solver):
 
         Raises:
             TypeError: x is not an array of real numbers.
-            ValueError: an observed entry is NaN or infinite, or the rank or the mask does not suit
-                x.
+            ValueError: the rank or the mask does not suit x, or an observed entry is NaN or
+                infinite. With `tol=None`, such a member of a tensor gives NaN instead.
             MemoryError: a high rank needs all of x, and that cannot fit.
         """
         call = Call(x, mask, batch_dims, self._learned(), callback, device, group=group)
@@ -132,9 +138,24 @@ class RobustTucker(Solver):
                     "rank=None has to look at the data, so it cannot be traced; give a rank"
                 )
             return with_mean_slices(Choice(source, run, self.seed).fit(), source)
-        rank = tucker_rank(self.rank, source.shape)
-        run.warn_if_saturated(rank, parameter_count(rank, source.shape))
+        rank = _checked_rank(self.rank, source, run)
         return with_mean_slices(Stages(source, run, self.seed).fit(rank), source)
+
+    def _steps(self, source: Source, run: Run) -> TuckerTensor:
+        assert self.rank is not None
+        rank = _checked_rank(self.rank, source, run)
+        fitter = Stages(source, run, self.seed).fitter(rank, Stage.FIRST)
+        return mean_slices(fitter.low_rank(fitter.polish(fitter.begin(rank))), source).low_rank
+
+    def _judge(self, source: Source, run: Run, low_rank: TuckerTensor, history: Tensor) -> Verdict:
+        fitter = Stages(source, run, self.seed).fitter(low_rank.rank, Stage.FIRST)
+        return with_mean_slices(Fit(low_rank, fitter.judge(low_rank)), source).verdict
+
+
+def _checked_rank(given: int | tuple[int, ...], source: Source, run: Run) -> tuple[int, ...]:
+    rank = tucker_rank(given, source.shape)
+    run.warn_if_saturated(rank, parameter_count(rank, source.shape))
+    return rank
 
 
 def decompose(

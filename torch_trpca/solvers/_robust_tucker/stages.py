@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...tensors._checks import parameter_count
 from ...tensors._source import Source
+from ...tensors._tucker import TuckerTensor
 from .._engine.loop import Fit, Run, choose
 from .._engine.restarts import Judged, restarted
 from .._verdict.audit import Fault, Rivals, Verdict, audit
@@ -27,11 +28,14 @@ class TuckerModel(Fitter):
     contest: Callable[[], Contest]
 
     def audit(self, state: State, rivals: Rivals | None = None) -> Verdict:
-        source, modes = self.source, list(zip(self.samples, state.rank))
+        return self.judge(self.low_rank(state), rivals)
+
+    def judge(self, low_rank: TuckerTensor, rivals: Rivals | None = None) -> Verdict:
+        source, modes = self.source, list(zip(self.samples, low_rank.rank))
         read = sum(r * s.size for s, r in modes) / sum(r * s.size / s.coverage for s, r in modes)
         entries = source.observed_share * math.prod(source.whole_shape) * read
-        redundancy = entries / parameter_count(state.rank, source.whole_shape)
-        verdict = audit(source, self.low_rank(state), redundancy, self.seed, self.run.tol, rivals)
+        redundancy = entries / parameter_count(low_rank.rank, source.whole_shape)
+        verdict = audit(source, low_rank, redundancy, self.seed, self.run.tol, rivals)
         for (sample, r), empty in zip(modes, source.empty_slices):
             few = sample.counts < min(r + 1, sample.total_fibers)
             verdict = verdict.faulted((few & ~empty).any(1), Fault.UNOBSERVED)

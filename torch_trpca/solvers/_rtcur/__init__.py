@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Self
 
+from torch import Tensor
+
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
 from ...tensors._cur import CURTensor
 from ...tensors._sampling import CURSample, check_sampling, generator
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.call import Call
-from .._engine.loop import Algorithm, Fit, Run
+from .._engine.loop import Algorithm, Run
 from .._engine.solver import Solver
-from .._verdict.audit import audit
+from .._verdict.audit import Verdict, audit
 from . import paper, tuned
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
@@ -46,6 +48,8 @@ class RTCUR(Solver):
         learnable: make each step's decay and length parameters, `log_decay` and `log_gain`, and
             round the threshold's edge so that they have a gradient. They start at `decay`, or the
             paper's 0.7, and at 1.
+        gradient: "exact" is that of the steps. "detached" is that of the fit with its weights held,
+            which is smoother and far quicker.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -63,6 +67,7 @@ class RTCUR(Solver):
         `as_published` follows.
     """
 
+    _reads_a_sample = True
     _remedy = (
         "check the rank, raise sampling_constant, or use decompose(), which withstands noise and "
         "more outliers"
@@ -81,8 +86,9 @@ class RTCUR(Solver):
         max_iter: int = 200,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
-        super().__init__(tol, max_iter, seed, learnable)
+        super().__init__(tol, max_iter, seed, learnable, gradient)
         self.rank = check_rank(rank)
         self.sampling = check_sampling(sampling)
         self.resample = check_flag("resample", resample)
@@ -126,7 +132,7 @@ class RTCUR(Solver):
         source = Source(call.x, call.mask, call.batch_dims, call.device, complete_for="RTCUR")
         return source, self._fit
 
-    def _fit(self, source: Source, run: Run) -> Fit:
+    def _steps(self, source: Source, run: Run) -> CURTensor:
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
 
@@ -151,8 +157,9 @@ class RTCUR(Solver):
             return from_flat(core, factors, source.batch_shape)
 
         state = run.iterate(advance, iteration.start(first, self.threshold), low_rank)
-        found = CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
-        read = sum(d * chosen.size for d, chosen in zip(source.shape, first.indices.fibers))
-        unknowns = sum(d * r for d, r in zip(source.shape, rank))
-        redundancy = read / unknowns / _NOISE_AMPLIFICATION
-        return Fit(found, audit(source, found, redundancy, self.seed, self.tol))
+        return CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
+
+    def _judge(self, source: Source, run: Run, low_rank: CURTensor, history: Tensor) -> Verdict:
+        read = sum(d * chosen.size for d, chosen in zip(source.shape, low_rank._indices.fibers))
+        unknowns = sum(d * r for d, r in zip(source.shape, low_rank.rank))
+        return audit(source, low_rank, read / unknowns / _NOISE_AMPLIFICATION, self.seed, self.tol)

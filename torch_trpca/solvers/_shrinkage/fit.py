@@ -1,4 +1,4 @@
-"""ShrinkageTucker's three stages."""
+"""ShrinkageTucker's three stages, and the verdict on its layer."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,13 +9,17 @@ from ...tensors._source import Source
 from ...tensors._standard_form import StandardForm
 from ...tensors._tucker import TuckerTensor
 from .._engine.loop import Fit, Run
+from .._verdict.audit import Verdict
+from .hidden import Hidden
+from .layer import Layer
+from .regime import regime_for
 from .step import State, Steps
 from .verdict import judge, lead
 
 COPIES = 8  # of the tensor, at the peak
-_ANNEALING_SHARE = 0.65  # of a fixed number of steps
-_NUMBERED = 64  # steps that an open-ended run shares out, for refining and for its parameters
-_LAST_STEPS = 3
+# Each stage has so many of the learned parameters. The first may take more steps.
+_ANNEALING_STEPS, _REFINING_STEPS, _LAST_STEPS = 41, 20, 3
+_NOISE_STEPS = 6  # in which the slices' scales settle
 
 
 class Shrunk(NamedTuple):
@@ -23,29 +27,38 @@ class Shrunk(NamedTuple):
     lead: Callable[[TuckerTensor, bool], float]
 
 
-def fit_by_shrinkage(source: Source, run: Run, seed: int, smooth: Smooth = False) -> Shrunk:
-    """Anneal, refine while the hidden entries gain, and then fit those too."""
-    adapts = run.may_stop_early
-    form = StandardForm(source, COPIES, adapts=adapts, smooth=smooth)
+def standard_form(source: Source, run: Run, smooth: Smooth) -> StandardForm:
+    form = StandardForm(source, COPIES, adapts=run.may_stop_early, smooth=smooth, held=run.held)
     source.overlook_empty_slices(form.ordered_modes)
+    return form
+
+
+def fit_by_shrinkage(source: Source, run: Run, seed: int, smooth: Smooth = False) -> Shrunk:
+    """Anneal one tensor, refine while the hidden entries gain, and then fit those too."""
+    form = standard_form(source, run, smooth)
     steps = Steps(form, run, seed)
 
     def low_rank(state: State) -> TuckerTensor:
-        return form.restored(state.low_rank.trimmed() if adapts else state.low_rank, state.scales)
+        return form.restored(state.low_rank.trimmed(), state.scales)
 
-    iterate = partial(run.iterate, low_rank=low_rank, reshapes=adapts)
-    budget = _NUMBERED if adapts else run.max_iter
-    annealing = max(1, min(int(_ANNEALING_SHARE * budget), budget - _LAST_STEPS - 1))
-    refining = max(0, budget - annealing - _LAST_STEPS)
-    fixed = None if adapts else annealing
-    state = iterate(partial(steps.anneal, steps=fixed), steps.start(), limit=fixed)
-    for before, limit, hides in (
-        (annealing, refining, True),
-        (annealing + refining, _LAST_STEPS, False),
-    ):
+    iterate = partial(run.iterate, low_rank=low_rank, reshapes=True)
+    state, before = iterate(steps.anneal, steps.start()), _ANNEALING_STEPS
+    for limit, hides in ((_REFINING_STEPS, True), (_LAST_STEPS, False)):
         state = state._replace(dual=state.level)  # each stage has its own, so free the last one
-        if limit:
-            state = iterate(partial(steps.refine, before=before, hides=hides), state, limit=limit)
+        state = iterate(partial(steps.refine, before=before, hides=hides), state, limit=limit)
+        before += limit
     fades = state.low_rank.fades_into(state.level)
     verdict = judge(steps.hidden, state.noise, steps.fitted(state), fades)
     return Shrunk(Fit(low_rank(state), verdict), partial(lead, steps.hidden, state.noise))
+
+
+def judge_layer(form: StandardForm, run: Run, seed: int, low_rank: TuckerTensor) -> Verdict:
+    """A layer has seen every entry, so its steps are run once more without some."""
+    regime = regime_for(0, form.observed_share, form.is_table)
+    hidden = Hidden(form, regime, run.precision, seed, run.held)
+    layer = Layer(form, hidden.others, run.anew(), seed)
+    state, noise = layer.solve(), hidden.spread()
+    for _ in range(_NOISE_STEPS):
+        noise = hidden.noise(state.fitted, noise, evens=False)
+    fitted = form.without_units(form.arranged(low_rank.to_dense()))
+    return judge(hidden, noise, fitted, layer.expansion(state).fades_into(state.level))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime.tracing import Held
 from ...kernels._formulas import formula
 from ...kernels._shrinkage import inlier_weight
 from ...kernels._statistics import geometric_series, quantile
@@ -35,12 +36,14 @@ class HiddenErrors(NamedTuple):
 class Hidden:
     """Random entries of a tensor in standard form. No error counts as under the `precision`."""
 
-    def __init__(self, form: StandardForm, regime: Regime, precision: float, seed: int) -> None:
-        self.form, self._regime, self.precision = form, regime, precision
+    def __init__(
+        self, form: StandardForm, regime: Regime, precision: float, seed: int, held: Held
+    ) -> None:
+        self.form, self._regime, self.precision, self._held = form, regime, precision, held
         total = math.prod(form.shape)
         count = math.ceil(min(_SHARE * total, _MOST / form.observed_share))
         self.entries = entries = Entries(_hideable(form), count, generator(seed, "hidden"))
-        self.values, self._least = entries.of(form.values), self.least_errors(entries)
+        self.values, self._least = entries.of(held(form.values)), self.least_errors(entries)
         positions, still = entries.positions.expand_as(entries.valid), ~entries.valid
         self.others = form.observed.flatten(1).scatter(
             1, positions, entries.of(form.observed) & still
@@ -63,7 +66,7 @@ class Hidden:
         return HiddenErrors(logs, usual, zeros, zeros, variance, usual, usual)
 
     def noise(self, fitted: Tensor, last: HiddenErrors, *, evens: bool) -> HiddenErrors:
-        entries, regime = self.entries, self._regime
+        entries, regime, fitted = self.entries, self._regime, self._held(fitted)
         errors, log_sizes, left = _errors(self.values, entries.of(fitted), self._least, last.own)
         logs = entries.rescaled(last.logs, left, _SCALE_RATE)
         by_mode = entries.of_slices(logs)

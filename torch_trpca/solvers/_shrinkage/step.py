@@ -9,8 +9,9 @@ from torch import Tensor
 from ...kernels._formulas import formula
 from ...kernels._products import large_product
 from ...kernels._shrinkage import Expansion, clipped_dual, shrink, weighed_dual, zero_expansion
+from ...kernels._statistics import outer
 from ...tensors._sampling import generator
-from ...tensors._standard_form import StandardForm, outer
+from ...tensors._standard_form import StandardForm
 from .._engine.loop import Run
 from .hidden import Hidden, HiddenErrors
 from .regime import regime_for
@@ -39,12 +40,9 @@ class Steps:
     """The steps of one run, on the first unfolding of a tensor in standard form."""
 
     def __init__(self, form: StandardForm, run: Run, seed: int) -> None:
-        self._form, self._run, self._seed, self._adapts = form, run, seed, run.may_stop_early
-        self._regime = regime_for(
-            form.shape[0] if self._adapts else 0, form.observed_share, form.is_table
-        )
-        precision = max(run.resolution, run.tol or 0, 4 * torch.finfo(form.values.dtype).eps)
-        self.hidden = Hidden(form, self._regime, precision, seed)
+        self._form, self._run, self._seed = form, run, seed
+        self._regime = regime_for(form.shape[0], form.observed_share, form.is_table)
+        self.hidden = Hidden(form, self._regime, run.precision, seed, run.held)
         self._values = form.values.flatten(2)
         # S holds only part of the noise's scales, since mostly the larger slices are the noisier.
         self._evening = torch.full_like(form.steps, 0.5)
@@ -52,7 +50,7 @@ class Steps:
 
     def start(self) -> State:
         form, noise, rng = self._form, self.hidden.spread(), generator(self._seed, "bases")
-        zero = zero_expansion(form.values, form.ordered[: form.based_modes], rng, self._adapts)
+        zero = zero_expansion(form.values, form.ordered[: form.based_modes], rng, True)
         nothing = 0 * noise.scale
         # The gaps' own pattern must not survive before they are filled.
         level = self._regime.first_level * noise.variance / max(form.observed_share**3, 0.01)
@@ -61,13 +59,13 @@ class Steps:
     def fitted(self, state: State) -> Tensor:
         return large_product(*state.low_rank.unfolded(state.scales))
 
-    def anneal(self, old: State, k: int, *, steps: int | None) -> State:
-        """Clip the outliers and lower the level: at its usual rate, or to end in so many steps.
+    def anneal(self, old: State, k: int) -> State:
+        """Clip the outliers and lower the level.
 
         S stays 1, since scales that followed errors this large would feed them.
         """
         fitted, hidden = self.fitted(old), self.hidden
-        noise, left = hidden.noise(fitted, old.noise, evens=False), steps and steps - k
+        noise = hidden.noise(fitted, old.noise, evens=False)
         complete = (self._form.observed_share * hidden.kept) ** 8
         decay = self._regime.decay * complete + _DECAY_WITH_GAPS * (1 - complete)
         level, slack = _lowered(
@@ -77,10 +75,9 @@ class Steps:
             noise.loss,
             old.noise.loss,
             decay,
-            left,
             hidden.precision,
         )
-        clip = self._learned(hidden.clip(noise, level), "width", k)
+        clip = self._run.learned(hidden.clip(noise, level), "log_width", k)
         data = self._values, hidden.others.view_as(fitted)
         dual, reflected = clipped_dual(*data, fitted, old.dual, clip, self._regime.relaxation)
         del fitted
@@ -97,7 +94,7 @@ class Steps:
         scales, width = self._scales(noise), regime.width * noise.scale
         data, dual = (self._values, shown.view_as(fitted)), old.dual if k else None
         first = noise.logs[:, : fitted.shape[1], None].exp()
-        width = self._learned(width, "width", before + k)
+        width = self._run.learned(width, "log_width", before + k)
         dual, reflected = weighed_dual(
             *data, fitted, dual, *outer(scales), first, width, weight, _MOST_WEIGHT
         )
@@ -110,18 +107,16 @@ class Steps:
     def _scales(self, noise: HiddenErrors) -> tuple[Tensor, ...]:
         return _power(noise.logs, self._evening).split(self._form.shape, 1)
 
-    def _learned(self, value: Tensor, name: str, k: int) -> Tensor:
-        factor = self._run.factor(f"log_{name}", k)
-        return value if factor is None else value * factor
-
     def _shrunk(self, x: Tensor, old: State, level: Tensor, k: int, soft: bool) -> Expansion:
-        rng = generator(self._seed, "bases", 1 + k) if self._adapts else None
-        x, level = x.contiguous().view(self._form.values.shape), self._learned(level, "level", k)
+        run, rng = self._run, generator(self._seed, "bases", 1 + k)
+        x, level = x.contiguous().view(self._form.values.shape), run.learned(level, "log_level", k)
         cut = self._regime.cut * (_ANNEALING_CUT if soft else _CUT)
         if self._form.is_table and not soft:  # it has no other basis to tell noise from signal
             cut = max(cut, 1)
         ordered = self._form.ordered  # along such a mode, a faint component stands out if smooth
-        return shrink(x, old.low_rank, level, soft, 0 if any(ordered) else cut, ordered, rng)
+        return shrink(
+            x, old.low_rank, level, soft, 0 if any(ordered) else cut, ordered, rng, run.held
+        )
 
 
 @formula
@@ -137,13 +132,10 @@ def _lowered(
     loss: Tensor,
     before: Tensor,
     decay: float,
-    left: int | None,
     precision: float,
 ) -> tuple[Tensor, Tensor]:
     last = _DEPTH * variance / share
     new = level / decay
-    if left is not None:
-        new = level * ((last / level).clamp_max(1).log() / left).exp()
     return new, _slack(
         ((new <= last) & (before - loss < _CATCHING_UP)) | (variance <= precision**2), level
     )

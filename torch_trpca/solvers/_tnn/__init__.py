@@ -1,5 +1,8 @@
 """Convex robust PCA with the tubal nuclear norm."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -13,8 +16,9 @@ from ...tensors._tubal import TubalTensor, stack_tubals, tubal_from_slices
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
 from .._result import Join
+from .._verdict.audit import Verdict
 from .admm import Admm, State, rank_in_use
-from .verdict import audit_convex
+from .verdict import audit_convex, leading_part
 
 
 class TNN(Solver):
@@ -31,6 +35,8 @@ class TNN(Solver):
         max_iter: the most steps to take.
         seed: fixes the first subspace.
         learnable: multiply w by a parameter, `log_weight`, that starts at 1.
+        gradient: "exact" is that of the steps. "detached" holds the first threshold constant,
+            and keeps the steps instead of repeating them.
 
     Raises:
         TypeError: an option has the wrong type.
@@ -48,6 +54,7 @@ class TNN(Solver):
         Tensor Nuclear Norm.
     """
 
+    _copies_per_step = 12
     _remedy = "change weight, or use decompose, which copes with more noise and more outliers"
 
     def __init__(
@@ -59,8 +66,9 @@ class TNN(Solver):
         max_iter: int = 500,
         seed: int = 0,
         learnable: bool = False,
+        gradient: str = "exact",
     ) -> None:
-        super().__init__(tol, max_iter, seed, learnable)
+        super().__init__(tol, max_iter, seed, learnable, gradient)
         self.weight = check_optional("weight", weight)
         self.transform = check_transform(transform)
         self._learn("log_weight", steps=1)
@@ -70,10 +78,31 @@ class TNN(Solver):
         return None if self.tol is None else stack_tubals
 
     def _fit(self, source: Source, run: Run) -> Fit:
+        low_rank, leading = self._iterate(source, run)
+        return Fit(low_rank, audit_convex(source, leading, self.seed, run.tol))
+
+    def _steps(self, source: Source, run: Run) -> TubalTensor:
+        return self._iterate(source, run)[0]
+
+    def _judge(self, source: Source, run: Run, low_rank: TubalTensor, history: Tensor) -> Verdict:
+        return audit_convex(source, partial(leading_part, low_rank), self.seed, run.tol)
+
+    def _iterate(
+        self, source: Source, run: Run
+    ) -> tuple[TubalTensor, Callable[[int], TubalTensor]]:
+        """Return L, and what gives so many of its leading components."""
         require_third_order(source.shape)
         adaptive = run.may_stop_early
         weight_scale = run.factor("log_weight", 0)
-        admm = Admm(source, self.weight, weight_scale, self.transform, self.seed, adaptive=adaptive)
+        admm = Admm(
+            source,
+            self.weight,
+            weight_scale,
+            self.transform,
+            self.seed,
+            adaptive=adaptive,
+            held=run.held,
+        )
 
         def factorised(left: Tensor, rows: Tensor) -> TubalTensor:
             left = left * per_member(admm.unit, left)
@@ -95,5 +124,4 @@ class TNN(Solver):
             return factorised(slices, identity) if m >= n else factorised(identity, slices)
 
         state = run.iterate(admm.step, admm.start(), low_rank, reshapes=adaptive)
-        verdict = audit_convex(source, lambda rank: leading(state, rank), self.seed, run.tol)
-        return Fit(low_rank(state), verdict)
+        return low_rank(state), partial(leading, state)

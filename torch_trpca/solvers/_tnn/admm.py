@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime.tracing import is_tracked
+from ..._runtime.tracing import Held, is_tracked
 from ...kernels._batches import per_member
 from ...kernels._formulas import formula
 from ...kernels._linalg import orthonormal_rows, wide_svd
@@ -89,10 +89,11 @@ class Admm:
         seed: int,
         *,
         adaptive: bool,
+        held: Held,
     ) -> None:
         values, self._observed = source.whole(_COPIES)
         (m, n, self._length), self._transform = source.shape, transform
-        self.unit = typical_magnitude([values])[0]
+        self.unit = typical_magnitude([held(values)])[0]
         self._x = values / per_member(self.unit, values)
         self._seen = None if self._observed is None else self._observed.to(values.dtype)
         share = values.new_ones(1) if self._seen is None else self._seen.flatten(1).mean(1)
@@ -103,11 +104,11 @@ class Admm:
         self._to_spectral = 1 / (
             weights * (math.sqrt(self._length) if transform == "cosine" else 1)
         )
-        self._adaptive, self._seed, self._side = adaptive, seed, min(m, n)
+        self._adaptive, self._held, self._seed, self._side = adaptive, held, seed, min(m, n)
 
     def start(self) -> State:
         zeros = torch.zeros_like(self._x)
-        sizes = subsample(self._x.abs().clamp_max(50), 1 << 14)
+        sizes = subsample(self._held(self._x).abs().clamp_max(50), 1 << 14)
         count = (
             sizes.shape[1]
             if self._seen is None

@@ -3,11 +3,22 @@
 import math
 from collections.abc import Callable
 
+import torch
+
+from ...kernels._tubes import to_slices
 from ...tensors._source import Source
-from ...tensors._tubal import TubalTensor
+from ...tensors._tubal import TubalTensor, tubal_from_slices
 from .._verdict.audit import Verdict, audit
 
 _MOST_CONVEX_SHARE = 0.35
+
+
+def leading_part(low_rank: TubalTensor, rank: int) -> TubalTensor:
+    transform, shape = low_rank.transform, low_rank.shape
+    slices = to_slices(low_rank.to_dense().reshape(-1, *shape[-3:]), transform)
+    u, s, vh = torch.linalg.svd(slices, full_matrices=False)
+    left = u[..., :rank] * s[..., None, :rank]
+    return tubal_from_slices(left, vh[:, :, :rank], shape[-1], transform, shape[:-3])
 
 
 def audit_convex(

@@ -68,9 +68,6 @@ def audit(
 
     `redundancy` is the factor by which the fit averages down the noise's variance.
     """
-    if source.repeated and tol is None:  # no step depends on the verdict, and it has been given
-        zero = torch.zeros(source.batch, dtype=source.dtype, device=source.device)
-        return Verdict(zero.long(), zero, zero, zero[:, None], zero > 0, zero > 0, zero, zero > 0)
     blocks, exact = fresh_blocks(source, seed, "audit"), max(EXACT, 10 * (tol or 0))
     residuals, size = residuals_on(blocks, low_rank, source.observed_share, exact)
     noise = measure_noise(residuals, low_rank, source, size.exact)
@@ -83,12 +80,14 @@ def audit(
         unknowns, each = low_rank._slice_unknowns(mode), entries / slices
         overfit += 2 * unknowns / each / max(each - unknowns, 1)
     used = low_rank._parameter_count() / entries
+    if rivals is None:
+        rivals = Rivals(*(constant(torch.full, (1,), v, like=size.unit) for v in (math.inf, 0)))
     evidence = Evidence(
         *noise[:5],
         *slice_errors(residuals, noise),
         *patterns_of(residuals, noise, size.usual),
         rounded,
-        *(rivals or [constant(torch.full, (1,), v, like=size.unit) for v in (math.inf, 0)]),
+        *rivals,
         redundancy,
         used if used < 1 or source.masked else 0.0,
         overfit**0.25,
