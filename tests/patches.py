@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import torch
+from torch import nn
 
 from tests.real_data import DATA
 from torch_trpca.datasets import planted_tucker
@@ -41,3 +42,61 @@ def patches(name, count, seed, *, test=False):
     chances, heights = torch.rand((2, *clean.shape), generator=rng)
     spikes = (chances < SPIKE_RATE) * TALLEST_SPIKE * (2 * heights - 1)
     return clean + NOISE[name] * torch.randn(clean.shape, generator=rng) + spikes, clean
+
+
+class LowRank(nn.Module):
+    """A solver as a map of batches."""
+
+    def __init__(self, solver):
+        super().__init__()
+        self.solver = solver
+
+    def forward(self, x):
+        return self.solver(x, batch_dims=1).low_rank.to_dense()
+
+
+class Cnn(nn.Module):
+    """It corrects each band from itself and its two neighbours, and starts as the identity."""
+
+    def __init__(self, seed, width=12):
+        super().__init__()
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            first, middle = nn.Conv2d(3, width, 3, padding=1), nn.Conv2d(width, width, 1)
+            self.layers = nn.Sequential(first, nn.ReLU(), middle, nn.ReLU(), nn.Conv2d(width, 1, 1))
+        for parameter in self.layers[-1].parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, x):
+        bands = x.movedim(3, 1)
+        triples = torch.stack([bands.roll(shift, 1) for shift in (0, 1, -1)], 2).flatten(0, 1)
+        corrections = self.layers(triples.contiguous(memory_format=torch.channels_last))
+        return x + corrections.view(bands.shape).movedim(1, 3)
+
+
+def train(model, name, seed, progress, batch=16, rates=(0.04, 0.01)):
+    """Update at each share of the training that `progress` yields. Return the updates made.
+
+    Thresholds, whose names say that they are logarithms, learn at the first rate.
+    """
+    named = list(model.named_parameters())
+    groups = [[p for key, p in named if ("log_" in key) == is_log] for is_log in (True, False)]
+    optimiser, count = torch.optim.Adam([{"params": group} for group in groups]), 0
+    for count, share in enumerate(progress, 1):
+        for group, rate in zip(optimiser.param_groups, rates):
+            group["lr"] = rate * (1 - share)
+        x, clean = patches(name, batch, 1_000_000 * seed + count)
+        optimiser.zero_grad()
+        (model(x) - clean).square().mean().backward()
+        optimiser.step()
+    return count
+
+
+def updates(count):
+    return (k / count for k in range(count))
+
+
+@torch.no_grad()
+def held_out_error(model, name, seed, count=128):
+    x, clean = patches(name, count, seed, test=True)
+    return float((model(x) - clean).square().mean())

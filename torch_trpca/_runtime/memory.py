@@ -58,7 +58,7 @@ def has_memory(size: int, device: torch.device) -> bool:
 
 def require_memory(size: int, device: torch.device | str, what: str, remedy: str) -> None:
     """A GPU's allocator fails at once by itself, where a host's would swap or be killed."""
-    if size < _WORTH_ASKING or torch.compiler.is_compiling() or torch.device(device).type != "cpu":
+    if torch.compiler.is_compiling() or size < _WORTH_ASKING or torch.device(device).type != "cpu":
         return
     if size > (available := available_memory()):
         raise MemoryError(

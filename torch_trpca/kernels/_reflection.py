@@ -32,18 +32,19 @@ def residual_scales(
     scale: Tensor,
     largest: float,
     prior: float,
+    exponent: float,
     /,
 ) -> tuple[Tensor, Tensor]:
     """Each entry's noise, as a column and a row: the usual `scale` times a ratio for each slice.
 
-    That is the mean of its valid sizes over the mean of all. None counts for more than the
-    `largest`, in scales, and each slice has so many `prior` entries of the usual size. The slices'
-    `counts` of valid entries and `least` scales are `(b, Σ d)`.
+    That is the mean of its valid sizes over the mean of all, to an exponent. None counts for more
+    than the `largest`, in scales, and each slice has so many `prior` entries of the usual size.
+    The slices' `counts` of valid entries and `least` scales are `(b, Σ d)`.
     """
     scale = scale.unsqueeze(1)
     sums = slice_sums((sizes / scale.unsqueeze(2)).clamp_max(largest) * valid, shape)
     usual = (sums.sum(1, True) + 1) / (counts.sum(1, True) + 1)
-    ratios = ((sums / usual + prior) / (counts + prior)).maximum(least / scale)
+    ratios = ((sums / usual + prior) / (counts + prior)).pow(exponent).maximum(least / scale)
     down, across = outer(ratios.split(list(shape), 1))
     return down * scale.unsqueeze(2), across
 
@@ -128,6 +129,7 @@ class _Reflection(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
-        *full, of_step, of_down = reflection_adjoints(*ctx.saved_tensors, ctx.clips, *adjoints[:2])
+        arguments = *ctx.saved_tensors, ctx.clips, *adjoints[:2]
+        *full, of_step, of_down = reflection_adjoints(*arguments)
         found = *full, None, of_step.unsqueeze(2), None, of_down.unsqueeze(2), None, None
         return tuple(own if wanted else None for own, wanted in zip(found, ctx.needs_input_grad))

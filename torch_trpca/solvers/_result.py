@@ -95,7 +95,7 @@ class Result:
     @property
     def converged(self) -> bool | Tensor:
         """Whether the solver finished, and this is the fit that the data supports."""
-        sound = self._verdict.fault == Fault.NONE
+        sound = self._verdict.fault == int(Fault.NONE)  # the compiler mistakes an enum here
         return sound if sound.ndim else bool(sound)
 
     @property

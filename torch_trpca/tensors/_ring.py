@@ -84,10 +84,11 @@ class RingTensor(FactorizedTensor):
 
     def to_dense(self) -> Tensor:
         first, *rest = cores = self._flat_cores()
-        size = first.shape[2]
-        slabs = spans(size, self.shape.numel() // (size * _BLOCKS_PER_SLAB), self.device)
+        size, in_place = first.shape[2], can_write_in_place(*cores)
+        each = self.shape.numel() // (size * _BLOCKS_PER_SLAB) if in_place else 0
+        slabs = spans(size, each, self.device)
         with full_precision(self.device):
-            if len(slabs) == 1 or not can_write_in_place(*cores):
+            if len(slabs) == 1:
                 return expand(cores).contiguous().view(self.shape)
             dense = empty((len(first), *self.shape[-len(cores) :]), self.dtype, self.device)
             for slab in slabs:

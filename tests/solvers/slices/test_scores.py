@@ -85,10 +85,10 @@ def test_spoilt_fluorescence_samples_are_in_the_top_fifth(real_data, fault, seed
     assert set(spoilt) <= worst(trpca.decompose(x).slice_scores(x), len(x) // 5)
 
 
-@pytest.mark.parametrize("blank", ["triangle", "band"])
-def test_a_region_of_exact_zeros_leaves_good_slices_at_about_one(blank):
+@pytest.mark.parametrize(("blank", "seed"), [("triangle", 0), ("triangle", 4), ("band", 0)])
+def test_a_region_of_exact_zeros_leaves_good_slices_at_about_one(blank, seed):
     rng, emission, excitation = (
-        np.random.default_rng(0),
+        np.random.default_rng(seed),
         np.linspace(0, 1, 60),
         np.linspace(0, 1, 30),
     )

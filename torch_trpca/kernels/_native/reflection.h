@@ -107,7 +107,7 @@ void residual_scales(Arguments& args) {
           "the shape does not fit the sizes");
   const Batch<T> counts = args.batch<T>("bs"), least = args.batch<T>("bs");
   const Batch<T> scale = args.batch<T>("b");
-  const T largest = T(args.number()), prior = T(args.number());
+  const T largest = T(args.number()), prior = T(args.number()), exponent = T(args.number());
   const Batch<T> down = args.output<T>("bd1"), across = args.output<T>("b1n");
   const Index slices = args['s'];
   args.run(args['b'], args['b'] * height * length, [&](Index b) {
@@ -140,7 +140,7 @@ void residual_scales(Arguments& args) {
     for (Index k = 0; k < slices; ++k) total += sums.data[k], count += counts(b, k);
     for (Index k = 0; k < slices; ++k) {
       const T ratio = (sums.data[k] * T(count / total) + prior) / (counts(b, k) + prior);
-      sums.data[k] = at_least(ratio, least(b, k) / scale(b));
+      sums.data[k] = at_least(std::pow(ratio, exponent), least(b, k) / scale(b));
     }
     for (Index i = 0; i < height; ++i) down(b, i) = sums.data[i] * scale(b);
     T* products = across[b].row(0);

@@ -15,6 +15,7 @@ from ..._runtime.trees import leaves, map_tensors
 from ...tensors._tape import Tape, finite
 
 _SNAPSHOTS = 8
+_MOST_KEPT = 12  # however small they are, or they would fragment the heap
 # Where a solver has not settled, its true derivative can grow without bound from step to step.
 _MOST_GROWTH = 1e3
 Advance = Callable[[Any, int], Any]
@@ -48,7 +49,7 @@ class CheckpointedLoop:
         """Count a step, which led to this state."""
         self._steps += 1
         self._budget -= sum(t.nbytes for t in leaves(state))
-        if self._budget >= 0:
+        if self._budget >= 0 and self._steps < _MOST_KEPT:
             self._kept.append(state)
 
     def attach(self, final: Any) -> Any:

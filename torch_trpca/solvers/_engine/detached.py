@@ -25,7 +25,6 @@ from .._verdict.residuals import EXACT
 _WIDTH = 4.685  # of the biweight, in deviations of the noise
 _MEASURED = 1024  # observed entries
 _LONGEST_STEP = 3.0  # over the usual one, in a slice that has few inliers
-_SWEEPS = 1
 
 
 @torch.no_grad()
@@ -44,9 +43,7 @@ def projected(source: Source, form: Form, parts: Parts, adjoints: Parts, robust:
         fitted = unpack(form, leaves).to_dense()
     weights = _weights(source, fitted.detach(), robust)
     longest = _LONGEST_STEP / weights.flatten(1).mean(1).clamp_min(1e-6)
-    for k, (name, mode, solve) in enumerate(
-        blocks(unpack(form, parts).to(torch.float64)) * _SWEEPS
-    ):
+    for k, (name, mode, solve) in enumerate(blocks(unpack(form, parts).to(torch.float64))):
         left = adjoints[name].reshape_as(parts[name]) if name in adjoints else 0 * parts[name]
         if k:
             left = left - torch.autograd.grad(fitted, leaves[name], gradient, retain_graph=True)[0]

@@ -27,6 +27,7 @@ from .checkpointing import CheckpointedLoop
 # derivative. With a tolerance it stops before that.
 _FIXED_RESOLUTION = 1e-4
 _SATURATED = 0.75  # parameters per observed entry
+_MOST_APART = 16  # small tensors: each pins the hole that its step leaves in the heap
 
 
 LowRank = TypeVar("LowRank", bound=FactorizedTensor, covariant=True)
@@ -98,7 +99,7 @@ class Run:
         self.interrupted = False
         self.iterations = torch.zeros(source.batch, dtype=torch.int64, device=source.device)
         self.settled = torch.zeros_like(self.iterations, dtype=torch.bool)
-        self._residuals: list[Tensor] = []
+        self._residuals: list[Tensor] = []  # each `(batch, steps)`
         self._was_active: list[Tensor] = []
 
     @property
@@ -151,8 +152,8 @@ class Run:
         active = self.iterations < self.max_iter
         if members is not None:
             active = active & members
-        budget = self.max_iter - (0 if self.may_stop_early else len(self._residuals))
-        fresh = members is None and not self._residuals  # so the first step may change shapes
+        budget = self.max_iter - (0 if self.may_stop_early else len(self._was_active))
+        fresh = members is None and not self._was_active  # so the first step may change shapes
         communicator = self._source.communicator
         must_freeze = self.tol is not None and not reshapes and self._source.batch > 1
         was_active: list[Tensor] = []
@@ -184,7 +185,7 @@ class Run:
             if self._call.callback is not None:
                 residual = unflatten(state.residual.detach(), self._source.batch_shape)
                 try:
-                    self._call.callback(Progress(len(self._residuals), residual, low_rank(state)))
+                    self._call.callback(Progress(len(self._was_active), residual, low_rank(state)))
                 except StopIteration:
                     self.interrupted = True
             self.interrupted = communicator.any(self.interrupted, self._source.device)
@@ -221,7 +222,9 @@ class Run:
 
     def _record(self, state: HasResidual, active: Tensor) -> Tensor:
         residual = state.residual.detach()
-        self._residuals.append(residual)
+        self._residuals.append(residual.unsqueeze(1))
+        if len(self._residuals) > _MOST_APART:
+            self._residuals = [torch.cat(self._residuals, 1)]
         self._was_active.append(active)
         if self.tol is None:
             self.iterations = self.iterations + active
@@ -283,7 +286,7 @@ class Run:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
         if not self._residuals:  # a direct method takes no steps
             return self.iterations.new_zeros((len(self.iterations), 0), dtype=self._source.dtype)
-        residuals = torch.stack(self._residuals, 1)
+        residuals = torch.cat(self._residuals, 1)
         if not self.may_stop_early or len(residuals) == 1:  # a lone member took every step
             return residuals
         was_active = torch.stack(self._was_active, 1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
@@ -140,8 +141,12 @@ class RTCUR(Solver):
             rng = generator(self.seed, "cur", k)
             return source.cur_sample(rng, rank, self.sampling, self.sampling_constant)
 
-        # A step that is run again for its gradient has to read again, so that the tape sees it.
-        first, redraw = draw(0), lru_cache(0 if source.repeated else 1)(draw)
+        first, cached = draw(0), lru_cache(1)(draw)
+
+        def redraw(k: int) -> CURSample:
+            """A step that is run again for its gradient has to read again, for the tape to see."""
+            return draw(k) if source.repeated and torch.is_grad_enabled() else cached(k)
+
         iteration: Any
         if self._published:
             iteration = paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)

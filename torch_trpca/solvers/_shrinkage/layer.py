@@ -19,20 +19,21 @@ from ...tensors._tucker import TuckerTensor
 from .._engine.loop import Run
 from .hidden import GAUSSIAN_MEDIAN
 
-_WIDTH = 3.6  # in an entry's noise scale
+_WIDTH = 3.8  # in an entry's noise scale
 _LAST_LEVEL, _LEVEL_EXPONENT = 1.7, 0.3  # of the move's power; it rises with the steps to go
 _STEP, _LAST_STEP = 1.8, 1.1
 _RELEASE = 0.75  # the share of the dual variable that a step forgets, if there are no gaps
 _RIDGE = 1e-6
 _MEASURED = 1024  # observed entries
-_LARGEST_SIZE = 4.0  # of a residual that counts toward its slices' scales
-_PRIOR_ENTRIES = 8  # of the usual size, in every slice
+_SLICE_RULE = 4.0, 8, 0.7  # see `residual_scales`
+_FASTEST_FALL = 0.5  # of the noise scale in a step, so that peaks are learned before they stand out
 
 
 class State(NamedTuple):
     fitted: Tensor
     bases: tuple[Tensor, ...]
     dual: Tensor
+    scale: Tensor  # of the noise
     level: Tensor
     residual: Tensor  # the root mean square of the move toward the data
 
@@ -47,9 +48,9 @@ class Layer:
         self._telling = form.telling.flatten(2) & self._shown
         self._measured = math.ceil(_MEASURED / form.observed_share)
         self._valid = subsample(self._telling, self._measured)
-        self._counts = slice_sums(self._telling.to(self._values), form.shape)
+        counts = slice_sums(self._telling.to(self._values), form.shape)
         # To be a step or so from L is no outlier, however seldom a slice takes one.
-        self._least_scales = form.steps / 2
+        self._slices = tuple(form.shape), counts, form.steps / 2
         self._memory = 1 - _RELEASE * self._shown.mean((1, 2), True, dtype=self._values.dtype)
         # A basis that is learned gathers the noise in its first components.
         bases = zip(form.shape[: form.based_modes], form.ordered)
@@ -65,7 +66,7 @@ class Layer:
         zero = zero_expansion(form.values, form.ordered[: form.based_modes], rng, False)
         median = self._median(self._run.held(self._values)).nan_to_num(posinf=0)
         fitted = median.view(-1, 1, 1).expand_as(self._values).contiguous()
-        start = State(fitted, zero.bases, 0 * fitted, median, median)
+        start = State(fitted, zero.bases, 0 * fitted, *[0 * median] * 3)
         return self._run.iterate(self._step, start, self.low_rank)
 
     def low_rank(self, state: State) -> TuckerTensor:
@@ -82,7 +83,9 @@ class Layer:
         clips = k < min(run.max_iter**0.5, run.max_iter - 1)
         data = self._values, old.fitted, old.dual, self._memory
         with run.holding():
-            down, across = self._scales(_sizes(*data))
+            sizes = _sizes(*data)
+            scale = _deviation(self._median(sizes), old.scale, _FASTEST_FALL, run.resolution / 4)
+            down, across = residual_scales(sizes, self._telling, *self._slices, scale, *_SLICE_RULE)
         psi = Influence(self._shown, down * self._widths[k], across, clips)
         dual, reflected, powers = reflect(*data, self._steps[k].view(1, 1, 1), psi, run.detached)
 
@@ -95,15 +98,10 @@ class Layer:
             )
         level = power * self._levels[k]
         fitted = shrunk_in_bases(reflected, bases, form.ordered, level, clips, run.held)
-        return State(fitted.flatten(2), bases, dual, level, power.detach().sqrt())
+        return State(fitted.flatten(2), bases, dual, scale, level, power.detach().sqrt())
 
     def _median(self, x: Tensor) -> Tensor:
         return quantile(subsample(x, self._measured), 0.5, self._valid)
-
-    def _scales(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        scale = _deviation(self._median(sizes), self._run.resolution / 4)
-        slices = tuple(self._form.shape), self._counts, self._least_scales
-        return residual_scales(sizes, self._telling, *slices, scale, _LARGEST_SIZE, _PRIOR_ENTRIES)
 
 
 @formula
@@ -112,8 +110,9 @@ def _sizes(values: Tensor, fitted: Tensor, dual: Tensor, memory: Tensor) -> Tens
 
 
 @formula
-def _deviation(median: Tensor, least: float) -> Tensor:
-    return (median.where(median.isfinite(), 0) / GAUSSIAN_MEDIAN).clamp_min(least)
+def _deviation(median: Tensor, last: Tensor, fall: float, least: float) -> Tensor:
+    scale = median.where(median.isfinite(), 0) / GAUSSIAN_MEDIAN
+    return scale.maximum(fall * last).clamp_min(least)
 
 
 @formula

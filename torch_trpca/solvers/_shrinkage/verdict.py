@@ -1,11 +1,13 @@
 """Judging ShrinkageTucker's fit by the errors that it made on hidden entries."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ...kernels._scales import residual_scale
 from ...kernels._shrinkage import inlier_weight
-from ...kernels._statistics import quantile
+from ...kernels._statistics import count_nonzero, quantile
 from ...tensors._entries import Entries
 from ...tensors._sampling import generator
 from ...tensors._tucker import TuckerTensor
@@ -91,7 +93,9 @@ def lead(hidden: Hidden, noise: HiddenErrors, rival: TuckerTensor, on_inliers: b
     """By how many standard errors the hidden errors beat another fit's, had it not seen them."""
     form, entries = hidden.form, hidden.entries
     sizes = (hidden.values - form.values_at(rival, entries)).abs()
-    used = min(rival._parameter_count() / (form.observed_share * form.values.numel()), 0.9)
+    used = rival._parameter_count() / max(count_nonzero(form.telling), 1)
+    if used > 0.5:  # it can match most entries, whatever they are
+        return math.inf
     bar = OUTLIER_DEVIATIONS / GAUSSIAN_MEDIAN * entries.median(sizes)
     sizes, own = sizes + sizes.minimum(bar) * used / (1 - used), noise.errors.abs()
     scale = residual_scale(sizes, entries.valid, used).minimum(residual_scale(own, entries.valid))
