@@ -28,7 +28,10 @@ LAYERS = {
     "RTCUR-FF": Layer(RTCUR),
     "RTCUR-RC": Layer(partial(RTCUR, sampling="chidori", resample=True)),
     "RobustTucker": Layer(RobustTucker, masked=True),
-    "ShrinkageTucker": Layer(lambda _, **options: ShrinkageTucker(**options), masked=True),
+    "ShrinkageTucker": Layer(
+        lambda _, gradient="exact", **options: ShrinkageTucker(gradient=gradient, **options),
+        masked=True,
+    ),
     "AWRTRD": Layer(AWRTRD, planted_ring),
     "SAWRTRD": Layer(partial(SAWRTRD, samples=100, update="descent"), planted_ring),
     "ISTHT": Layer(ISTHT, planted_tubal, 0, masked=True),
@@ -44,6 +47,10 @@ PUBLISHED = {
     "SAWRTRD, published": Layer(partial(SAWRTRD.as_published, samples=100), planted_ring),
     "ISTHT, published": Layer(ISTHT.as_published, planted_tubal, 0, masked=True),
 }
+
+
+def like(x, seed):
+    return torch.randn(x.shape, generator=torch.Generator().manual_seed(seed)).to(x)
 
 
 def planted_batch(size, seed, shape=(30, 30, 30), planted=planted_tucker, **options):

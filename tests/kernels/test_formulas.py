@@ -114,7 +114,7 @@ def test_every_formula_of_the_library_agrees_with_torch_on_its_real_arguments(mo
     def noting(kernel):
         def call(*args):
             if len(calls[kernel]) < (2 if TRITON else 100):
-                calls[kernel].append(map_tensors(lambda x: x.to(DEVICE, copy=True), args))
+                calls[kernel].append(map_tensors(lambda x: x.detach().to(DEVICE, copy=True), args))
             return kernel(*args)
 
         return call

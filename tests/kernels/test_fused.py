@@ -27,6 +27,14 @@ from tests.kernels.backends import (
 )
 from torch_trpca._runtime.communicator import SINGLE_PROCESS
 from torch_trpca.kernels._backends import using
+from torch_trpca.kernels._bases import (
+    filter_adjoints,
+    filtered,
+    mode_products,
+    shrunk_in_bases,
+    turned_basis,
+)
+from torch_trpca.kernels._bins import tents
 from torch_trpca.kernels._correntropy import correntropy
 from torch_trpca.kernels._cur import cur_update
 from torch_trpca.kernels._fibers import (
@@ -39,11 +47,18 @@ from torch_trpca.kernels._fibers import (
 from torch_trpca.kernels._image import window_sum
 from torch_trpca.kernels._linalg import cholesky_qr, row_pairs
 from torch_trpca.kernels._products import multi_mode_product, small_mode_product
+from torch_trpca.kernels._reflection import (
+    Influence,
+    reflect,
+    reflected,
+    reflection_adjoints,
+    residual_scales,
+)
 from torch_trpca.kernels._regression import regress_rows
 from torch_trpca.kernels._ring import ring_design
 from torch_trpca.kernels._scales import low_mean, low_quantile, residual_magnitudes
-from torch_trpca.kernels._shrinkage import clipped_dual, weighed_dual
-from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments
+from torch_trpca.kernels._shrinkage import clipped_dual, gain, shrunk_core, weighed_dual
+from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments, slice_sums
 from torch_trpca.kernels._tucker import refit_basis, regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
 from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff
@@ -289,3 +304,65 @@ def test_dual_variables(seed, dtype, batch, height, length):
     scales = down, draw.positive(batch, 1, length), noise, widths, draw.positive(batch)
     old = dual if draw.integer(2) else None
     assert_matches_reference(weighed_dual, *data, old, *scales, 2.0, name=names[1])
+
+
+def reflection(draw, batch, height, length, clips):
+    x, fitted, dual = (draw.normal(batch, height, length) for _ in range(3))
+    memory, step = draw.positive(batch, 1, 1), draw.positive(1, 1, 1)
+    widths = draw.positive(batch, height, 1), draw.positive(batch, 1, length)
+    return x, fitted, dual, memory, step, draw.mask(batch, height, length), *widths, clips
+
+
+@given(seeds, dtypes, batches, heights, lengths, st.booleans())
+def test_the_layers_reflection(seed, dtype, batch, height, length, clips):
+    """Triton has no kernels for these but their formulas."""
+    draw, name = Draws(seed, dtype), "formula" if "triton" in BACKENDS else None
+    arguments = reflection(draw, batch, height, length, clips)
+    assert_matches_reference(reflected, *arguments, name=name)
+    adjoints = (draw.normal(batch, height, length) for _ in range(2))
+    assert_matches_reference(reflection_adjoints, *arguments, *adjoints, name=name, epsilons=1000)
+
+
+only_native = pytest.mark.skipif("triton" in BACKENDS, reason="a GPU runs their references")
+
+
+def bases_and_bins(draw, batch, shape):
+    bases = [draw.laid_out(torch.linalg.qr(draw.normal(batch, d, d)).Q) for d in shape]
+    options = {"dtype": draw.dtype, "device": DEVICE}
+    return bases, *([tents(d, mean, **options)[None] for d in shape] for mean in (False, True))
+
+
+@only_native
+@given(seeds, dtypes, batches, shapes.filter(lambda s: math.prod(s) < 1 << 16), st.booleans())
+def test_the_layers_bases_and_scales(seed, dtype, batch, shape, soft):
+    draw = Draws(seed, dtype)
+    x, level = draw.normal(batch, *shape), draw.positive(batch)
+    bases, shares, averages = bases_and_bins(draw, batch, shape)
+    mode = draw.integer(len(shape))
+    assert_matches_reference(turned_basis, x, bases[mode], mode, 0.5)
+    assert_matches_reference(filtered, x, bases, shares, level / 100, soft, averages, epsilons=2000)
+    _, core, gains = filtered(x, bases, shares, level, soft, averages)
+    arguments = draw.normal(*x.shape), bases, shares, level, soft, core, gains[:, None]
+    assert_matches_reference(filter_adjoints, *arguments, epsilons=1e4)
+    sizes, valid = x.abs().flatten(2), draw.mask(*x.flatten(2).shape)
+    slices = shape, slice_sums(valid.to(x), shape), draw.positive(batch, sum(shape)) * 0.7
+    assert_matches_reference(residual_scales, sizes, valid, *slices, level, 2.0, 8, 0.7)
+
+
+@pytest.mark.parametrize("clips", [False, True])
+def test_the_layers_adjoints_are_those_of_autograd(clips):
+    draw = Draws(0)
+    arguments = reflection(draw, 2, 5, 12, clips)
+    inputs = [arguments[k].requires_grad_() for k in (0, 1, 2, 4, 6)]
+    adjoints, psi = [draw.normal(2, 5, 12) for _ in range(2)], Influence(*arguments[5:])
+    both = (reflect(*arguments[:5], psi, detached)[:2] for detached in (True, False))
+    assert_agree(*(torch.autograd.grad(outputs, inputs, adjoints) for outputs in both))
+
+    x, level = draw.normal(2, 5, 4, 9).requires_grad_(), draw.positive(2).requires_grad_()
+    bases, adjoint = bases_and_bins(draw, 2, (5, 4, 9))[0], draw.normal(*x.shape)
+    found = shrunk_in_bases(x, bases, [False] * 3, level, clips, torch.Tensor.detach)
+    core = shrunk_core(
+        mode_products(x, bases), 3, [False] * 3, lambda p: gain(p.detach(), level, clips)
+    )[0]
+    both = found, mode_products(core, [basis.mT for basis in bases])
+    assert_agree(*([own, *torch.autograd.grad(own, [x, level], adjoint)] for own in both))

@@ -14,6 +14,9 @@ def use_the_library(dtype=torch.float64):
     mask = random_mask(ring.shape, 0.2)
     told(trpca.decompose, tucker, mask=mask).split(tucker)
     told(trpca.ShrinkageTucker(), tucker, mask=mask)
+    fixed = {"tol": None, "max_iter": 3, "gradient": "detached"}
+    for layer in (trpca.ShrinkageTucker(**fixed), trpca.RobustTucker(2, **fixed)):
+        layer(tucker.clone().requires_grad_(), mask=mask).low_rank.to_dense().sum().backward()
     trpca.RTCUR(2)(tucker[2:]).project(tucker[2:6])
     told(trpca.SAWRTRD(2, samples=150, max_iter=20), ring, mask=mask)
     told(trpca.TNN(max_iter=2), ring, mask=mask, converged=False)

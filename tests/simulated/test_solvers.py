@@ -49,6 +49,18 @@ def test_each_solver_recovers_the_truth(name, where):
     assert relative_error(result.split(x)[0].cpu(), truth.to_dense()) < 1e-3
 
 
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_training_step_gives_what_it_does_on_the_cpu(name):
+    x, options, _ = LAYERS[name].problem(noise=0.02)
+    x, found = torch.stack([x, 2 * x]), []
+    solver = LAYERS[name].solver(2, tol=None, max_iter=6, gradient="detached")
+    for batch, own in ((x, options), placed("device", x, options, None)):
+        result = solver(batch.requires_grad_(), batch_dims=1, **own)
+        (gradient,) = torch.autograd.grad(result.low_rank.to_dense().square().sum(), batch)
+        found.append([gradient.cpu(), result.noise_scale.cpu()])
+    assert max(map(relative_error, *found)) < 0.02
+
+
 def waits_in_steps(solver, x, options):
     """In each of the steps after the second. A first solve makes the constants."""
     totals, record = [], Run._record

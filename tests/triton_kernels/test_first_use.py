@@ -22,8 +22,11 @@ from torch_trpca.kernels._triton.tiles import along, load, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HAND_WRITTEN = list(examples.EXAMPLES)
-FORMULAS = {"clipped_dual", "weighed_dual"}  # which only C++ has by hand
-FOR_VIDEO = {"draw_backgrounds", "foreground"}  # a GPU runs their references
+# Only C++ has these by hand.
+FORMULAS = {"clipped_dual", "weighed_dual", "reflected", "reflection_adjoints"}
+# A GPU runs the references of these: for video, and for the layer's batched products and sums.
+FOR_VIDEO = {"draw_backgrounds", "foreground"}
+FOR_THE_LAYER = {"turned_basis", "filtered", "filter_adjoints", "residual_scales"}
 
 
 @pytest.fixture(autouse=True)
@@ -35,10 +38,15 @@ def unused_so_far(monkeypatch):
 def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
     in_triton = {name for name, kernel in KERNELS.items() if kernel.triton}
     assert in_triton == {*HAND_WRITTEN, "formula"}
-    assert KERNELS.keys() <= {*in_triton, *FORMULAS, *FOR_VIDEO}
+    assert KERNELS.keys() <= {*in_triton, *FORMULAS, *FOR_VIDEO, *FOR_THE_LAYER}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
-        assert native - {"bind", "instruction_sets"} == {*in_triton, *FORMULAS, *FOR_VIDEO}
+        assert native - {"bind", "instruction_sets"} == {
+            *in_triton,
+            *FORMULAS,
+            *FOR_VIDEO,
+            *FOR_THE_LAYER,
+        }
 
 
 def test_video_takes_its_references_without_a_warning():

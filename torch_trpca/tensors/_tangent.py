@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import unfold
+from ..kernels._batches import per_member
 from ..kernels._linalg import cholesky
 from ..kernels._products import contract_leading
 from ..kernels._tubes import from_slices, to_slices
@@ -21,6 +22,8 @@ from ._tubal import TubalTensor
 from ._tucker import TuckerTensor
 
 _RIDGE = 1e-6  # on a Gram matrix with a unit diagonal
+_FAINTEST = 100  # rounding errors of the largest component; a fainter one has no direction
+Inverse = Callable[[Tensor], Tensor]
 
 
 class Block(NamedTuple):
@@ -32,47 +35,48 @@ class Block(NamedTuple):
 
 
 def blocks(tensor: FactorizedTensor) -> list[Block]:
-    """For a tensor with one batch axis, in double precision."""
+    """For a tensor with one batch axis. They solve in double precision."""
+    inverse = partial(_inverse, (_FAINTEST * torch.finfo(tensor.dtype).eps) ** 2)
+    tensor = tensor.to(torch.float64)
     if isinstance(tensor, TubalTensor):
-        return [
-            Block(name, k, partial(_tubal, tensor, k)) for k, name in enumerate(("left", "right"))
-        ]
+        sides = enumerate(("left", "right"))
+        return [Block(name, k, partial(_tubal, tensor, inverse, k)) for k, name in sides]
     if isinstance(tensor, RingTensor):
-        return [Block(f"core.{k}", k, partial(_ring, tensor, k)) for k in range(len(tensor.cores))]
+        modes = range(len(tensor.cores))
+        return [Block(f"core.{k}", k, partial(_ring, tensor, inverse, k)) for k in modes]
     assert isinstance(tensor, TuckerTensor)
     grams = [factor.mT @ factor for factor in tensor.factors]
-    core = Block("core", None, partial(contract_leading, matrices=list(map(_inverse, grams))))
-    return [
-        core,
-        *(Block(f"factor.{k}", k, partial(_tucker, tensor, grams, k)) for k in range(len(grams))),
-    ]
+    core = Block("core", None, partial(contract_leading, matrices=list(map(inverse, grams))))
+    solve = partial(_tucker, tensor, inverse, grams)
+    return [core, *(Block(f"factor.{k}", k, partial(solve, k)) for k in range(len(grams)))]
 
 
-def _tucker(tensor: TuckerTensor, grams: list[Tensor], mode: int, factor: Tensor) -> Tensor:
+def _tucker(tensor: TuckerTensor, inverse: Inverse, grams: list[Tensor], mode: int, factor: Tensor) -> Tensor:
     core = tensor.core.movedim(1 + mode, -1)
     weighted = contract_leading(core, others(grams, mode)).flatten(2)
-    return factor @ _inverse(weighted @ unfold(tensor.core, mode, batch_dims=1).mT)
+    return factor @ inverse(weighted @ unfold(tensor.core, mode, batch_dims=1).mT)
 
 
-def _ring(tensor: RingTensor, mode: int, core: Tensor) -> Tensor:
-    rows = core.transpose(1, 2).flatten(2) @ _inverse(tensor.gram(mode))
+def _ring(tensor: RingTensor, inverse: Inverse, mode: int, core: Tensor) -> Tensor:
+    rows = core.transpose(1, 2).flatten(2) @ inverse(tensor.gram(mode))
     return rows.unflatten(2, (core.shape[1], -1)).transpose(1, 2)
 
 
-def _tubal(tensor: TubalTensor, mode: int, factor: Tensor) -> Tensor:
+def _tubal(tensor: TubalTensor, inverse: Inverse, mode: int, factor: Tensor) -> Tensor:
     own, other = (
         to_slices(x, tensor.transform) for x in (factor, tensor.left if mode else tensor.right)
     )
-    solved = _inverse(other.mH @ other) @ own if mode else own @ _inverse(other @ other.mH)
+    solved = inverse(other.mH @ other) @ own if mode else own @ inverse(other @ other.mH)
     return from_slices(solved, factor.shape[-1], tensor.transform)
 
 
-def _inverse(gram: Tensor) -> Tensor:
-    """Whatever the sizes of the components. One that is 0 stays so."""
+def _inverse(least: float, gram: Tensor) -> Tensor:
+    """Whatever the components' powers, down to the `least` share of the largest."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    gram = gram + least * per_member(gram.real.flatten(1).amax(1), gram) * identity
     sizes = gram.diagonal(dim1=-2, dim2=-1).real
     scales = sizes.rsqrt().where(sizes > 0, 0)
     scales = scales.unsqueeze(-1) * scales.unsqueeze(-2)
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(
         cholesky(gram * scales + _RIDGE * identity), identity, upper=False
     )

@@ -91,6 +91,43 @@ def test_split_and_parameters_are_captured_at_any_batch_size(name):
         assert relative_error(torch.cat(found), torch.cat(expected)) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("name", "backend", "how"),
+    [
+        ("ShrinkageTucker", "inductor", "automatic"),
+        ("RTCUR-FF", "aot_eager", "dynamic"),
+        ("AWRTRD", "aot_eager", "marked"),
+        *(
+            pytest.param(n, "inductor", "automatic", marks=pytest.mark.slow)
+            for n in ("RobustTucker", "RTCUR-FF", "SAWRTRD", "TNN")
+        ),
+    ],
+)
+def test_one_graph_serves_every_batch_size(name, backend, how, device):
+    x, options, _ = LAYERS[name].problem(noise=0.02)
+    solver = LAYERS[name].solver(2, tol=None, max_iter=3, learnable=True, gradient="detached")
+    solver, options = solver.to(device), {key: mask.to(device) for key, mask in options.items()}
+
+    def low_rank(batch):
+        return solver(batch, batch_dims=1, **options).low_rank.to_dense()
+
+    dynamic = True if how == "dynamic" else None
+    compiled = torch.compile(low_rank, fullgraph=True, backend=backend, dynamic=dynamic)
+    for size in range(2, 14):
+        batch = torch.stack([x * (1 + k) for k in range(size)]).to(device).requires_grad_()
+        if how == "marked":
+            torch._dynamo.mark_dynamic(batch, 0)
+        inputs = [batch, *solver.parameters()]
+        found = torch.autograd.grad(compiled(batch).square().sum(), inputs)
+    expected = torch.autograd.grad(low_rank(batch).square().sum(), inputs)
+    assert max(map(relative_error, found, expected)) < 1e-2
+    assert graphs() == (2 if how == "automatic" else 1)
+    incoming = torch.ones_like(batch)
+    incoming[1, 2, 3, 4] = torch.inf
+    (gradient,) = torch.autograd.grad(compiled(batch), batch, incoming)
+    assert gradient.flatten(1).isfinite().all(1).tolist() == [k != 1 for k in range(13)]
+
+
 def test_a_solver_can_be_made_inside_a_compiled_function_without_a_warning():
     x, _, truth = LAYERS["RTCUR-FF"].problem((30, 30, 30))
     compiled = torch.compile(lambda x: decompose(x, 2).split(x)[0], backend="eager")
@@ -105,8 +142,7 @@ def test_a_changed_setting_a_bad_input_and_an_operator():
     solver.max_iter = 60
     assert relative_error(compiled(y, operator=operator).low_rank, truth) < 1e-4
     assert not counters["graph_break"]
-    with pytest.raises(ValueError, match="NaN"):
-        compiled(y * torch.nan, operator=operator)
+    assert compiled(y * torch.nan, operator=operator).low_rank.to_dense().isnan().all()
     with pytest.raises(ValueError, match="three modes"):
         compiled(torch.ones(4, 4))
 

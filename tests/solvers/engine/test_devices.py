@@ -13,12 +13,16 @@ from torch_trpca import ORLTM
 CASES = LAYERS | HIGH_RANK | PUBLISHED
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_forward_and_backward_on_a_fake_device(name):
+@pytest.mark.parametrize(
+    ("name", "kind"), [*((n, "exact") for n in CASES), *((n, "detached") for n in LAYERS)]
+)
+def test_forward_and_backward_on_a_fake_device(name, kind):
     with FakeTensorMode():
         x = torch.empty(2, 14, 13, 12, device="meta", requires_grad=True)
         mask = torch.empty(14, 13, 12, dtype=torch.bool, device="meta")
-        solver = CASES[name].solver(2, tol=None, max_iter=1 if "Tucker" in name else 2)
+        solver = CASES[name].solver(
+            2, tol=None, max_iter=1 if "Tucker" in name else 2, gradient=kind
+        )
         result = solver(x, mask=mask if CASES[name].masked else None, batch_dims=1)
         (gradient,) = torch.autograd.grad(sum(result.split(x)).sum(), x)
     assert (gradient.shape, gradient.device) == (x.shape, x.device)
@@ -47,10 +51,14 @@ def hasty_and_deterministic(device):
         torch.use_deterministic_algorithms(False)
 
 
+@pytest.mark.parametrize("kind", ["exact", "detached"])
 @pytest.mark.parametrize("name", LAYERS)
-def test_autocast_tf32_and_deterministic_mode_change_nothing(name, device):
+def test_autocast_tf32_and_deterministic_mode_change_nothing(name, kind, device):
     x, options, _ = LAYERS[name].problem(noise=0.02)
-    x, solver = x.to(device).requires_grad_(), LAYERS[name].solver(2, tol=None, max_iter=3)
+    x, solver = (
+        x.to(device).requires_grad_(),
+        LAYERS[name].solver(2, tol=None, max_iter=3, gradient=kind),
+    )
     expected = solver(x, **options).low_rank.to_dense()
     with hasty_and_deterministic(device):
         found = solver(x, **options).low_rank.to_dense()

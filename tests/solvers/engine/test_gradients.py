@@ -10,6 +10,7 @@ from tests.layers import (
     PUBLISHED,
     Layer,
     errors,
+    like,
     planted_batch,
     train_schedule,
     train_upstream,
@@ -33,10 +34,6 @@ CASES = (
     | PUBLISHED
     | {"RobustTucker, no rank": Layer(lambda _, **options: RobustTucker(**options))}
 )
-
-
-def like(x, seed):
-    return torch.randn(x.shape, generator=torch.Generator().manual_seed(seed)).to(x)
 
 
 def assert_matches_differences(function, x, step=1e-8):

@@ -160,7 +160,7 @@ def test_smooth_fixed_steps_are_batched_compiled_and_differentiated(shape, modes
     noise = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
     x, solver = (
         (truth + 0.3 * noise).requires_grad_(),
-        ShrinkageTucker(smooth=modes, tol=None, max_iter=16),
+        ShrinkageTucker(smooth=modes, tol=None, max_iter=16, gradient="exact"),
     )
 
     def fitted(x):

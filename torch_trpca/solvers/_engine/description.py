@@ -8,13 +8,13 @@ import copy
 import functools
 import inspect
 import re
+import sys
 import weakref
 from typing import Any
 
 from torch import nn
 
 _PLAIN = (bool, int, float, str, type(None))
-_OUR_CLASSES: dict[str, type] = {}
 _CUSTOM_SOLVERS: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
 
 
@@ -31,10 +31,9 @@ def listed_settings(module: nn.Module) -> str:
     return ", ".join(f"{name}={getattr(module, name)!r}" for name in setting_names(type(module)))
 
 
-def register(kind: type) -> str | None:
-    """Return the name of our class that solves as `kind` does, or None if it has its own way."""
+def algorithm_name(kind: type) -> str | None:
+    """The name of our class that solves as `kind` does, or None if it has its own way."""
     base = our_base(kind)
-    _OUR_CLASSES[base.__name__] = base
     overrides = any(  # a private method or property
         re.match("_[a-z]", name) and hasattr(base, name) and hasattr(item, "__get__")
         for theirs in kind.__mro__
@@ -73,6 +72,7 @@ def described(description: str) -> Any:
     key, published, settings = ast.literal_eval(description)
     if isinstance(key, int):
         return copy.copy(_CUSTOM_SOLVERS[key])
-    solver = _OUR_CLASSES[key](**settings)
+    # By its public name, since an exported program may need a solver that is not yet imported.
+    solver = getattr(sys.modules["torch_trpca"], key)(**settings)
     solver._published = published
     return solver

@@ -43,7 +43,7 @@ def projected(source: Source, form: Form, parts: Parts, adjoints: Parts, robust:
         fitted = unpack(form, leaves).to_dense()
     weights = _weights(source, fitted.detach(), robust)
     longest = _LONGEST_STEP / weights.flatten(1).mean(1).clamp_min(1e-6)
-    for k, (name, mode, solve) in enumerate(blocks(unpack(form, parts).to(torch.float64))):
+    for k, (name, mode, solve) in enumerate(blocks(unpack(form, parts))):
         left = adjoints[name].reshape_as(parts[name]) if name in adjoints else 0 * parts[name]
         if k:
             left = left - torch.autograd.grad(fitted, leaves[name], gradient, retain_graph=True)[0]

@@ -25,7 +25,7 @@ from .._verdict.warnings import warn_of_faults
 from . import operators  # noqa: F401 (an exported program needs them registered)
 from .call import Call, Callback
 from .deferred import case_of, deferred, is_worth_deferring
-from .description import can_be_rebuilt, describe, listed_settings, register, setting_names
+from .description import algorithm_name, can_be_rebuilt, describe, listed_settings, setting_names
 from .gradient import can_be_one_node, with_gradient
 from .loop import Algorithm, Fit, Run
 from .nonfinite import blanked, spoil, spoilt_members, spoilt_verdict
@@ -48,7 +48,7 @@ class Solver(nn.Module):
     # The copies of x that autograd keeps for a step, if the detached gradient needs the steps.
     _copies_per_step: int | None = None
     _learned_names: tuple[str, ...] = ()
-    _algorithm: str | None  # see `register`
+    _algorithm: str | None  # see `algorithm_name`
     _setting_names: tuple[str, ...]
     _description: str
     learnable = False
@@ -251,7 +251,7 @@ class Solver(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._algorithm, cls._setting_names = register(cls), setting_names(cls)
+        cls._algorithm, cls._setting_names = algorithm_name(cls), setting_names(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

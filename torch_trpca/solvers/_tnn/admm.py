@@ -92,6 +92,7 @@ class Admm:
         held: Held,
     ) -> None:
         values, self._observed = source.whole(_COPIES)
+        source.require_finite()
         (m, n, self._length), self._transform = source.shape, transform
         self.unit = typical_magnitude([held(values)])[0]
         self._x = values / per_member(self.unit, values)
