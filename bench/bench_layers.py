@@ -1,12 +1,15 @@
 """Solvers in training loops: compiling, batching, backward memory and learning."""
 
 import statistics
-import time
+from functools import partial
 
 import pytest
 import torch
 
 from bench.memory import in_fresh_process, peak_during
+from bench.release import ours_and_released
+from bench.timing import medians, seconds
+from bench.training_step import step_seconds
 from tests.layers import LAYERS, Layer, errors, planted_batch, train_schedule, train_upstream
 from torch_trpca import RTCUR, SAWRTRD
 from torch_trpca.datasets import planted_ring
@@ -17,20 +20,6 @@ CASES = LAYERS | {
 }
 
 
-def seconds(function):
-    start = time.perf_counter()
-    function()
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()
-    return time.perf_counter() - start
-
-
-def medians(*functions, rounds=5):
-    """The functions take turns, so that a busy spell slows them all."""
-    times = [[seconds(function) for function in functions] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times)]
-
-
 @pytest.fixture(autouse=True)
 def cold_compiler(tmp_path, monkeypatch):
     torch.compiler.reset()
@@ -39,23 +28,50 @@ def cold_compiler(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "RTCUR-RC"])
-def test_a_batch(figure, name, device):
+def _batch(name, device):
     problems = [CASES[name].problem((32,) * 3, seed=seed) for seed in range(32)]
-    x, options = torch.stack([p[0] for p in problems]).to(device), problems[0][1]
-    solver = CASES[name].solver(2, tol=None, max_iter=10)
+    return torch.stack([p[0] for p in problems]).to(device), problems[0][1]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_batch(figure, name, device):
+    (x, options), solver = _batch(name, device), CASES[name].solver(2, tol=None, max_iter=10)
     compiled = torch.compile(solver, fullgraph=True)
     calls = [lambda f=f: f(x, batch_dims=1, **options).low_rank for f in (solver, compiled)]
     first = seconds(calls[1])
     eager, fused = medians(*calls, rounds=3 if name == "TNN" else 7)
     loop = seconds(lambda: [solver(member, **options) for member in x])
-    leaf = x.clone().requires_grad_()
-    loss = solver(leaf, batch_dims=1, **options).low_rank.to_dense().square().sum()
     figure(
         f"{name} {device}, 32 × 32³: compiles in {first:.0f} s; eager {eager:.2f} s; compiled "
-        f"{eager / fused:.2f}x; eager is {loop / eager:.1f}x a loop; backward takes "
-        f"{seconds(loss.backward) / eager:.1f} forwards"
+        f"{eager / fused:.2f}x; eager is {loop / eager:.1f}x a loop"
     )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_backward_pass(figure, name, device):
+    """In forward passes that need no gradient. Recording the steps counts toward it."""
+    (x, options), costs = _batch(name, device), []
+    for gradient in ("exact", "detached"):
+        solver = CASES[name].solver(2, tol=None, max_iter=10, gradient=gradient)
+
+        def loss(x, solver=solver):
+            return solver(x, batch_dims=1, **options).low_rank.to_dense().square().sum()
+
+        forward, both = medians(
+            lambda: loss(x), lambda: loss(x.detach().requires_grad_()).backward()
+        )
+        costs.append(f"{gradient} {both / forward - 1:.2f}")
+    figure(f"{name} {device}: backward, in forward passes: {', '.join(costs)}")
+
+
+def test_a_training_step_against_the_release(figure):
+    with ours_and_released() as (ours, released):
+        for name in ("RobustTucker", "RTCUR-FF", "SAWRTRD"):
+            step = partial(step_seconds, name.removesuffix("-FF"), _batch(name, "cpu")[0].numpy())
+            calls = (ours, {"gradient": "detached"}), (released, {})
+            times = [[pool.submit(step, **own).result() for pool, own in calls] for _ in range(8)]
+            now, then = map(statistics.median, zip(*times[1:]))
+            figure(f"{name}, detached: {now:.2f} s for both passes, {then / now:.1f}x the release")
 
 
 def _backward_memory(name, steps, device):

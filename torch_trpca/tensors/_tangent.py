@@ -51,7 +51,9 @@ def blocks(tensor: FactorizedTensor) -> list[Block]:
     return [core, *(Block(f"factor.{k}", k, partial(solve, k)) for k in range(len(grams)))]
 
 
-def _tucker(tensor: TuckerTensor, inverse: Inverse, grams: list[Tensor], mode: int, factor: Tensor) -> Tensor:
+def _tucker(
+    tensor: TuckerTensor, inverse: Inverse, grams: list[Tensor], mode: int, factor: Tensor
+) -> Tensor:
     core = tensor.core.movedim(1 + mode, -1)
     weighted = contract_leading(core, others(grams, mode)).flatten(2)
     return factor @ inverse(weighted @ unfold(tensor.core, mode, batch_dims=1).mT)

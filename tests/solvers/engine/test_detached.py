@@ -97,7 +97,9 @@ def test_members_are_apart_and_odd_ones_stay_finite(name):
 def test_a_column_with_a_larger_unit_keeps_its_gradient():
     x = planted_batch(1, 0, (200, 12), noise=0.01, outlier_rate=0)[0][0]
     x[:, 3] *= 1000
-    assert (gradient_of(detached("RobustTucker", max_iter=30), x, like(x, 1))[:, 3] != 0).float().mean() > 0.9
+    assert (
+        gradient_of(detached("RobustTucker", max_iter=30), x, like(x, 1))[:, 3] != 0
+    ).float().mean() > 0.9
 
 
 @pytest.mark.parametrize("solver", [ShrinkageTucker, TNN])

@@ -60,7 +60,8 @@ def test_a_spoilt_schedule_is_learned_again():
 )
 def test_it_removes_the_outliers_and_most_of_the_noise(shape, missing, steps):
     truth = planted_batch(3, 0, shape, outlier_rate=0)[1]
-    truth = truth / truth.std()
+    # A table's columns are brought to one spread, where the layer takes their noise to be alike.
+    truth = truth / truth.std(1 if len(truth[0]) > 100 else None, keepdim=True)
     spikes = 8 * like(truth, 1) * ~random_mask(truth.shape, 0.05, seed=3)
     x, mask = truth + 0.1 * like(truth, 2) + spikes, random_mask(shape, missing)
     found = layer(steps)(x, mask=mask, batch_dims=1).low_rank.to_dense()
