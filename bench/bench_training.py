@@ -14,7 +14,7 @@ from torch_trpca import RobustTucker, ShrinkageTucker
 
 pytestmark = pytest.mark.usefixtures("real_data")
 
-SEEDS, STEPS, UPDATES, SECONDS = (11, 12, 13), 8, 300, 30
+SEEDS, STEPS, UPDATES, SECONDS = (21, 22, 23), 8, 300, 30
 SCENES = "pines", "jasper", "sandiego", "mri"  # the defaults were developed on the first two
 
 

@@ -74,7 +74,7 @@ class Cnn(nn.Module):
         return x + corrections.view(bands.shape).movedim(1, 3)
 
 
-def train(model, name, seed, progress, batch=16, rates=(0.04, 0.01)):
+def train(model, name, seed, progress, batch=16, rates=(0.1, 0.01)):
     """Update at each share of the training that `progress` yields. Return the updates made.
 
     Thresholds, whose names say that they are logarithms, learn at the first rate.

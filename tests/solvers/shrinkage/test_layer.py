@@ -30,17 +30,19 @@ def test_untrained_it_is_no_worse_than_a_fit_at_rank_four(name, request):
 def test_trained_it_beats_an_unrolled_admm_by_a_fifth(real_data):
     models = LowRank(layer(learnable=True)), UnrolledAdmm(by_gram=True)
     for model in models:
-        train(model, "pines", 5, updates(300))
-    ours, theirs = (held_out_error(model, "pines", 5) for model in models)
+        train(model, "jasper", 5, updates(300))
+    ours, theirs = (held_out_error(model, "jasper", 5) for model in models)
     assert ours < 0.8 * theirs
 
 
 @pytest.mark.slow
-def test_a_network_in_front_of_it_learns(real_data):
-    model = torch.nn.Sequential(Cnn(0), LowRank(layer()))
-    before = held_out_error(model, "pines", 5)
-    train(model, "pines", 5, updates(200))
-    assert held_out_error(model, "pines", 5) < 0.95 * before
+def test_a_network_in_front_of_it_beats_either_alone(real_data):
+    solvers = [LowRank(layer(learnable=True)) for _ in range(2)]
+    models = torch.nn.Sequential(Cnn(0), solvers[0]), Cnn(0), solvers[1]
+    for model in models:
+        train(model, "pines", 5, updates(400))
+    both, *alone = (held_out_error(model, "pines", 5) for model in models)
+    assert both < min(alone)
 
 
 def test_a_spoilt_schedule_is_learned_again():
@@ -48,7 +50,7 @@ def test_a_spoilt_schedule_is_learned_again():
     best = held_out_error(model, "planted", 0, 8)
     torch.nn.init.constant_(model.solver.log_width, 1.0)
     assert held_out_error(model, "planted", 0, 8) > 10 * best
-    train(model, "planted", 0, updates(60), batch=4, rates=(0.1, 0))
+    train(model, "planted", 0, updates(60), batch=4)
     assert held_out_error(model, "planted", 0, 8) < 3 * best
 
 
