@@ -116,6 +116,5 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor | None, ...]:
         level, core, gains, *bases = ctx.saved_tensors
-        return *filter_adjoints(adjoint, bases, ctx.shares, level, ctx.soft, core, gains), *[
-            None
-        ] * 4
+        found = filter_adjoints(adjoint, bases, ctx.shares, level, ctx.soft, core, gains)
+        return *found, None, None, None, None

@@ -129,7 +129,7 @@ class _Reflection(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
-        arguments = *ctx.saved_tensors, ctx.clips, *adjoints[:2]
+        arguments: list[Any] = [*ctx.saved_tensors, ctx.clips, *adjoints[:2]]
         *full, of_step, of_down = reflection_adjoints(*arguments)
         found = *full, None, of_step.unsqueeze(2), None, of_down.unsqueeze(2), None, None
         return tuple(own if wanted else None for own, wanted in zip(found, ctx.needs_input_grad))
