@@ -32,8 +32,8 @@ def for_seconds(seconds):
         yield share
 
 
-def trained_error(model, name, seed, progress):
-    train(model, name, seed, progress)
+def trained_error(model, name, seed, progress, **options):
+    train(model, name, seed, progress, **options)
     return held_out_error(model, name, seed)
 
 
@@ -45,13 +45,14 @@ def row(name, by_seed):
 
 @pytest.mark.parametrize("name", NOISE)
 def test_a_learned_solver(figure, name):
-    """RobustTucker(4), ours untrained, ours, the ADMM, and the ratio of the last two."""
+    """RobustTucker(4), ours untrained, ours, the ADMM at its better rate, and the ratio of the last two."""
 
     def errors(seed):
         untrained = [held_out_error(model, name, seed) for model in (at_rank_four(), learnable())]
-        ours, admm = (
-            trained_error(model, name, seed, updates(UPDATES))
-            for model in (learnable(), UnrolledAdmm(STEPS))
+        ours = trained_error(learnable(), name, seed, updates(UPDATES))
+        admm = min(
+            trained_error(UnrolledAdmm(STEPS), name, seed, updates(UPDATES), rates=(rate, 0))
+            for rate in (0.04, 0.1)
         )
         return *untrained, ours, admm, ours / admm
 

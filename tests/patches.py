@@ -56,25 +56,23 @@ class LowRank(nn.Module):
 
 
 class Cnn(nn.Module):
-    """It corrects each band from itself and its two neighbours, and starts as the identity."""
+    """It corrects each entry from its differences to six neighbours, and starts as the identity."""
 
-    def __init__(self, seed, width=12):
+    def __init__(self, seed, width=16):
         super().__init__()
         with torch.random.fork_rng():
             torch.manual_seed(seed)
-            first, middle = nn.Conv2d(3, width, 3, padding=1), nn.Conv2d(width, width, 1)
-            self.layers = nn.Sequential(first, nn.ReLU(), middle, nn.ReLU(), nn.Conv2d(width, 1, 1))
-        for parameter in self.layers[-1].parameters():
+            first, middle, last = nn.Linear(7, width), nn.Linear(width, width), nn.Linear(width, 1)
+        self.layers = nn.Sequential(first, nn.ReLU(), middle, nn.ReLU(), last)
+        for parameter in last.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, x):
-        bands = x.movedim(3, 1)
-        triples = torch.stack([bands.roll(shift, 1) for shift in (0, 1, -1)], 2).flatten(0, 1)
-        corrections = self.layers(triples.contiguous(memory_format=torch.channels_last))
-        return x + corrections.view(bands.shape).movedim(1, 3)
+        steps = [(x.roll(shift, mode) - x).tanh() for mode in (1, 2, 3) for shift in (1, -1)]
+        return x + self.layers(torch.stack([x, *steps], -1))[..., 0]
 
 
-def train(model, name, seed, progress, batch=16, rates=(0.1, 0.01)):
+def train(model, name, seed, progress, batch=16, rates=(0.04, 0.01)):
     """Update at each share of the training that `progress` yields. Return the updates made.
 
     Thresholds, whose names say that they are logarithms, learn at the first rate.
@@ -88,6 +86,8 @@ def train(model, name, seed, progress, batch=16, rates=(0.1, 0.01)):
         x, clean = patches(name, batch, 1_000_000 * seed + count)
         optimiser.zero_grad()
         (model(x) - clean).square().mean().backward()
+        for group in groups:  # so that a rare hard patch counts for no more than another
+            nn.utils.clip_grad_norm_(group, 1e-5)
         optimiser.step()
     return count
 

@@ -29,8 +29,8 @@ def test_untrained_it_is_no_worse_than_a_fit_at_rank_four(name, request):
 @pytest.mark.slow
 def test_trained_it_beats_an_unrolled_admm_by_a_fifth(real_data):
     models = LowRank(layer(learnable=True)), UnrolledAdmm(by_gram=True)
-    for model in models:
-        train(model, "jasper", 5, updates(300))
+    for model, rate in zip(models, (0.04, 0.1)):  # each one's best
+        train(model, "jasper", 5, updates(300), rates=(rate, 0))
     ours, theirs = (held_out_error(model, "jasper", 5) for model in models)
     assert ours < 0.8 * theirs
 
