@@ -56,6 +56,8 @@ nav:
       - Overview: index.md
       - examples.md
       - fill.md
+      - components.md
+      - anomalies.md
       - solvers.md
       - notebook.md
   - Methods: [default.md, rings.md, tubal.md, streams.md, tasks.md, papers.md]

@@ -45,7 +45,7 @@ def row(name, by_seed):
 
 @pytest.mark.parametrize("name", NOISE)
 def test_a_learned_solver(figure, name):
-    """RobustTucker(4), ours untrained, ours, the ADMM at its better rate, and the ratio of the last two."""
+    """RobustTucker(4), ours untrained, ours, the ADMM at its better rate, and ours over that."""
 
     def errors(seed):
         untrained = [held_out_error(model, name, seed) for model in (at_rank_four(), learnable())]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from tests.problems import random_mask
-from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker, ShrinkageTucker
+from tests.problems import planted_cp, random_mask
+from torch_trpca import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustCP, RobustTucker, ShrinkageTucker
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
 
@@ -32,6 +32,7 @@ LAYERS = {
         lambda _, gradient="exact", **options: ShrinkageTucker(gradient=gradient, **options),
         masked=True,
     ),
+    "RobustCP": Layer(RobustCP, planted_cp, masked=True),
     "AWRTRD": Layer(AWRTRD, planted_ring),
     "SAWRTRD": Layer(partial(SAWRTRD, samples=100, update="descent"), planted_ring),
     "ISTHT": Layer(ISTHT, planted_tubal, 0, masked=True),

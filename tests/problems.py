@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+import torch_trpca as trpca
 from torch_trpca import DenseOperator, TuckerTensor
-from torch_trpca.datasets import planted_tubal, planted_tucker
+from torch_trpca.datasets import _planted, planted_tubal, planted_tucker
 from torch_trpca.datasets._planted import Planted
 from torch_trpca.kernels import multi_mode_product
 
@@ -190,3 +191,12 @@ def decaying(shape, seed=0):
     truth /= truth.std()
     spikes = (rng.random(shape) < 0.05) * rng.uniform(-10, 10, shape)
     return (truth + 0.05 * rng.standard_normal(shape) + spikes).astype("f4"), truth.astype("f4")
+
+
+def planted_cp(
+    shape, rank, *, outlier_rate=0.2, outlier_scale=1.0, noise=0.0, seed=0, dtype=torch.float32
+):
+    """Like `planted_tucker`."""
+    rng, factors = _planted._standard_normal([(size, rank) for size in shape], seed, dtype)
+    truth = trpca.CPTensor(torch.ones(rank, dtype=dtype), factors)
+    return _planted._corrupt(truth, outlier_rate, outlier_scale, noise, rng)

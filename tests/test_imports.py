@@ -30,8 +30,9 @@ SOLVER_LAYERS = [
     {"_engine"},
     {"_awrtrd", "_istht", "_orltm", "_rtcur", "_shrinkage", "_tnn"},
     {"_robust_tucker"},
+    {"_robust_cp"},
 ]
-TASK_LAYERS = [{"_background", "_communities", "_fill", "_restore"}]
+TASK_LAYERS = [{"_anomalies", "_background", "_communities", "_fill", "_restore"}]
 PUBLIC_HOMES = {name: f"torch_trpca{home}" for name, home in torch_trpca._HOMES.items()}
 
 

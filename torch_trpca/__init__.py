@@ -12,15 +12,18 @@ __all__ = [
     "RTCUR",
     "SAWRTRD",
     "TNN",
+    "CPTensor",
     "ConvergenceWarning",
     "DenseOperator",
     "Filled",
     "Result",
     "RingTensor",
+    "RobustCP",
     "RobustTucker",
     "ShrinkageTucker",
     "TubalTensor",
     "TuckerTensor",
+    "anomaly_scores",
     "cur",
     "datasets",
     "decompose",
@@ -46,12 +49,14 @@ _HOMES = {
     "DenseOperator": ".solvers._operators",
     "ORLTM": ".solvers._orltm",
     "Result": ".solvers._result",
+    "RobustCP": ".solvers._robust_cp",
     "RobustTucker": ".solvers._robust_tucker",
     "decompose": ".solvers._robust_tucker",
     "RTCUR": ".solvers._rtcur",
     "ShrinkageTucker": ".solvers._shrinkage",
     "TNN": ".solvers._tnn",
     "ConvergenceWarning": ".solvers._verdict.warnings",
+    "anomaly_scores": ".tasks._anomalies",
     "Filled": ".tasks._fill.filled",
     "fill": ".tasks._fill",
     "fit_background": ".tasks._background",
@@ -59,6 +64,7 @@ _HOMES = {
     "restore": ".tasks._restore",
     "load": ".io._saving",
     "save": ".io._saving",
+    "CPTensor": ".tensors._cp",
     "cur": ".tensors._cur",
     "RingTensor": ".tensors._ring",
     "t_product": ".tensors._t_algebra",
@@ -78,16 +84,19 @@ if typing.TYPE_CHECKING:
     from .solvers._operators import DenseOperator
     from .solvers._orltm import ORLTM
     from .solvers._result import Result
+    from .solvers._robust_cp import RobustCP
     from .solvers._robust_tucker import RobustTucker, decompose
     from .solvers._rtcur import RTCUR
     from .solvers._shrinkage import ShrinkageTucker
     from .solvers._tnn import TNN
     from .solvers._verdict.warnings import ConvergenceWarning
+    from .tasks._anomalies import anomaly_scores
     from .tasks._background import fit_background
     from .tasks._communities import find_communities
     from .tasks._fill import fill
     from .tasks._fill.filled import Filled
     from .tasks._restore import restore
+    from .tensors._cp import CPTensor
     from .tensors._cur import cur
     from .tensors._ring import RingTensor
     from .tensors._t_algebra import t_product, t_svd, t_transpose, t_truncate

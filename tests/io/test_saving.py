@@ -51,7 +51,12 @@ def test_uncertainty_is_saved_and_is_unknown_in_files_without_it(tmp_path):
     assert "uncertainty=nan" in repr(load(tmp_path / "old"))
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_file_has_the_earliest_format_that_holds_it():
+    for name, version in (("result_tucker", 1), ("background", 2), ("cp", 3), ("result_cp", 3)):
+        assert _container.read_container(FOLDERS[2] / f"{name}.safetensors")[1]["format"] == version
+
+
+@pytest.mark.parametrize("folder", FOLDERS[:2], ids=lambda folder: folder.name)
 def test_a_background_model_is_saved_again_in_its_own_format(folder, tmp_path):
     with np.load(folder / "expected.npz") as expected:
         model, frames = load(folder / "background.safetensors"), expected["background.x"]

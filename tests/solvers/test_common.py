@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.kernels.backends import needs_native
-from tests.problems import random_mask, relative_error
+from tests.problems import planted_cp, random_mask, relative_error
 from tests.verdicts import told
 from torch_trpca import (
     AWRTRD,
@@ -24,6 +24,7 @@ from torch_trpca import (
     SAWRTRD,
     TNN,
     ConvergenceWarning,
+    RobustCP,
     RobustTucker,
     ShrinkageTucker,
 )
@@ -65,6 +66,8 @@ CASES = {
     "tucker": Case(RobustTucker, masks=True),
     "tucker-high-rank": Case(RobustTucker, rank=9, masks=True),
     "tucker-no-rank": Case(lambda _, **options: RobustTucker(**options), masks=True),
+    "cp": Case(RobustCP, masks=True, planted=planted_cp),
+    "cp-no-rank": Case(lambda _, **options: RobustCP(**options), masks=True, planted=planted_cp),
     "shrinkage": Case(lambda _, **options: ShrinkageTucker(**options), masks=True),
     "awrtrd": Case(AWRTRD, masks=True, planted=planted_ring),
     "sawrtrd": Case(

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 import torch_trpca as trpca
 from tests.layers import LAYERS
-from tests.problems import labelled_cube, sensor_table
+from tests.problems import labelled_cube, planted_cp, sensor_table
 from torch_trpca.datasets import planted_tucker
 from torch_trpca.kernels import unfold
 
@@ -89,3 +89,18 @@ def test_a_narrow_table_is_drawn_as_series_each_on_its_own_scale():
         (line,) = (line for line in panel.lines if line.get_label() == "low rank")
         np.testing.assert_allclose(line.get_ydata()[::2], low_rank[name])
         assert np.ptp(panel.get_ylim()) < 2 * np.ptp(truth[name])
+
+
+def test_cp_factors_are_drawn_on_their_labelled_axes():
+    xarray = pytest.importorskip("xarray")
+    nm, names = np.geomspace(250, 500, 30), list("abcdefgh")
+    x = planted_cp((8, 30, 20), 2, outlier_rate=0.05).x.numpy()
+    cube = xarray.DataArray(x, {"sample": names, "nm": nm}, ("sample", "nm", "time"))
+    result = trpca.RobustCP(2)(cube)
+    figure = result.plot(cube)
+    panels(figure)
+    found = {axes.get_xlabel(): axes for axes in figure.get_axes() if len(axes.lines) == 2}
+    for name, factor in zip(cube.dims, result.low_rank.factors):
+        np.testing.assert_array_equal([line.get_ydata() for line in found[name].lines], factor.T)
+    np.testing.assert_array_equal(found["nm"].lines[0].get_xdata(), nm)
+    assert found["sample"].get_xticklabels()[-1].get_text() == "h"

@@ -25,6 +25,7 @@ from ..kernels._backends import backend_in_use
 from . import _options as options
 from ._devices import on_device
 from ._jobs.arrays import PARTS, output_names, separate_array, writers_for
+from ._jobs.factors import STEMS
 from ._jobs.fill import Outputs, fill_file, own_writer, stem_of
 from ._jobs.restore import restore_file
 from ._jobs.video import separate_online, separate_video
@@ -85,6 +86,7 @@ def separate(
     labels: options.Labels = None,
     header_rows: options.HeaderRows = None,
     decimal: options.Decimal = None,
+    nonnegative: options.Nonnegative = False,
 ) -> None:
     """Split a video into background and foreground, or data into low rank and outliers."""
     given = {name: value for name, value in locals().items() if name not in ("output", "force")}
@@ -107,8 +109,8 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
         if content.table is None:
             settings.require_no_table_options()
         writers = writers_for(content, settings.formats())
-        names = output_names(content, writers)
-        with place.staged(names, settings.files(), PARTS) as folder:
+        names = output_names(content, writers, solver)
+        with place.staged(names, settings.files(), (*PARTS, *STEMS)) as folder:
             report = separate_array(
                 content, mask, solver, writers, folder, device=device, label=source, start=start
             )

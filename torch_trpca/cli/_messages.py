@@ -21,6 +21,7 @@ REMEDIES = {
     "lower the rank": "lower --rank",
     "mask any slices that are all outliers": "mark any slices that are all outliers with --damaged",
     "mask any values that stand for no data": "give any value that stands for no data as --missing",
+    "set nonnegative": "give --nonnegative",
     "Raise max_iter": "In a --config file, raise max_iter",
     "Lower step_size": "Lower step_size in the --config file",
     "raise sampling_constant": "raise sampling_constant in a --config file",

@@ -27,8 +27,9 @@ Rank = Annotated[
     ),
 ]
 SolverName = Annotated[
-    str | None, _option("For an array: tucker (default), rtcur, awrtrd, sawrtrd, istht or tnn.")
+    str | None, _option("For an array: tucker (default), cp, rtcur, awrtrd, sawrtrd, istht or tnn.")
 ]
+Nonnegative = Annotated[bool, _option("With --solver cp, no factor is negative.", "--nonnegative")]
 Video = Annotated[
     bool, _option("Treat an array or a TIFF stack as a video, with time first.", "--video")
 ]
@@ -111,7 +112,8 @@ torch-trpca separate scans.mat --key left --rank 5,5,3 --format mat -o out
 torch-trpca separate stack.tif --video --damaged dead-pixels.png -o out
 
 Choosing a solver: start with the default, tucker, which finds the rank and copes with noise, \
-gaps and many outliers. rtcur is for large, clean arrays of known rank without gaps. awrtrd, and \
+gaps and many outliers. cp finds components that can be read, such as spectra, and writes them as \
+tables. rtcur is for large, clean arrays of known rank without gaps. awrtrd, and \
 for large arrays sawrtrd, fit a tensor ring, which suits images and many axes. For three axes, \
 istht fills gaps where there are no outliers, and tnn needs no rank.
 """

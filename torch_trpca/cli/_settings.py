@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustTucker, ShrinkageTucker
+from .. import AWRTRD, ISTHT, RTCUR, SAWRTRD, TNN, RobustCP, RobustTucker, ShrinkageTucker
 from ..io._array_files.contents import Request
 from ..io._formats import Format, identify
 from ..io._masks import MaskFile
@@ -21,7 +21,7 @@ from ..tensors._checks import check_choice, check_integer
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.__name__.lower(): kind
-    for kind in (RobustTucker, ShrinkageTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
+    for kind in (RobustTucker, RobustCP, ShrinkageTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
 }
 _MASKS, _TABLE_KEYS = ("observed", "damaged", "mask"), ("labels", "header_rows", "decimal")
 _TYPES: dict[str, type] = {
@@ -140,7 +140,7 @@ class Settings:
 
 
 def _spelled(name: str) -> str:
-    return f"--{name.replace('_', '-')}" if name in COMMAND_KEYS else name
+    return f"--{name.replace('_', '-')}" if name in (*COMMAND_KEYS, "nonnegative") else name
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -190,7 +190,7 @@ def _options(kind: type) -> list[str]:
 
 def make_solver(settings: dict[str, Any]) -> Solver:
     name = re.sub("[-_ ]", "", settings.get("solver", "tucker").lower())
-    kind = SOLVERS.get("robusttucker" if name == "tucker" else name)
+    kind = SOLVERS.get(f"robust{name}" if name in ("tucker", "cp") else name)
     if kind is None:
         raise ValueError(
             f"there is no solver {settings['solver']!r}; use {', '.join(sorted(SOLVERS))}"

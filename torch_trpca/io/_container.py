@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT = 2  # the latest
+FORMAT = 3  # the latest
 _KEY = "torch_trpca"
 
 

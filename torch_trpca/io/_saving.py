@@ -59,6 +59,7 @@ def save(obj: Result | FactorizedTensor | BackgroundModel, path: str | os.PathLi
             f"cannot save a {type(obj).__name__}; save(obj, path) takes a Result, a factorised "
             "tensor or a background model. For a solver or ORLTM, save its state_dict()"
         )
+    version = 3 if description.get("form", {}).get("kind") == "cp" else version
     write_container(Path(path), parts, {**description, "format": version})
 
 

@@ -35,6 +35,28 @@ def regress_rows(
     to 0, and each row's stiffness, `(b, d)`, multiplies it. Penalty and prior are `(b, p, p)`. A
     communicator's processes share out the columns.
     """
+    gram, target = _normal_equations(rows, design, coefficients, communicator)
+    if prior is not None and stiffness is not None:
+        gram = gram + prior.unsqueeze(3) * stiffness[:, None, None]
+        target = target - torch.bmm(prior, coefficients) * stiffness.unsqueeze(1)
+    target = target if prior_term is None else target + prior_term
+    return solve_rows(gram, target.unsqueeze(2), penalty).squeeze(2)
+
+
+def regress_nonnegative_rows(
+    rows: Rows, design: Tensor, coefficients: Tensor, penalty: Tensor
+) -> Tensor:
+    """Likewise, by a projected Newton step, which keeps the coefficients at 0 or above."""
+    gram, target = _normal_equations(rows, design, coefficients)
+    free = (coefficients > 0) | (target > 0)
+    gram = gram * (free[:, None] & free[:, :, None])
+    return solve_rows(gram, (target * free).unsqueeze(2), penalty).squeeze(2).maximum(-coefficients)
+
+
+def _normal_equations(
+    rows: Rows, design: Tensor, coefficients: Tensor, communicator: Communicator = SINGLE_PROCESS
+) -> tuple[Tensor, Tensor]:
+    """B W Bᵀ, `(b, p, p, d)`, and B W r, `(b, p, d)`."""
     _, unknowns, count = design.shape
     sums: list[Tensor] = []
     for columns in spans(count, unknowns**2, design.device):  # the pairs are as large
@@ -45,12 +67,7 @@ def regress_rows(
         )
         terms = row_sums(part, own, coefficients, _distinct_pairs(own), own)[:2]
         sums = [total + term for total, term in zip(sums, terms)] if sums else list(terms)
-    gram, target = _unpacked(communicator.sum(sums[0]), unknowns), communicator.sum(sums[1])
-    if prior is not None and stiffness is not None:
-        gram = gram + prior.unsqueeze(3) * stiffness[:, None, None]
-        target = target - torch.bmm(prior, coefficients) * stiffness.unsqueeze(1)
-    target = target if prior_term is None else target + prior_term
-    return solve_rows(gram, target.unsqueeze(2), penalty).squeeze(2)
+    return _unpacked(communicator.sum(sums[0]), unknowns), communicator.sum(sums[1])
 
 
 def weighted_grams(design: Tensor, weights: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """What a solver returns."""
 
 import math
-import numbers
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -14,10 +13,9 @@ from .._runtime.devices import has_float64
 from .._runtime.precision import full_precision
 from .._runtime.tracing import is_concrete, is_tracked, refuse_vmap, untracked
 from .._runtime.trees import leaves, map_tensors
-from ..kernels._products import checked_mode
 from ..tensors._arrays import Array
 from ..tensors._factorized import FactorizedTensor, unflatten
-from ..tensors._labelled import dimension_names, labelled_like, require_labels
+from ..tensors._labelled import axis_of, labelled_like, require_labels
 from ..tensors._packing import Form, Parts, pack, unpack
 from ..tensors._sampling import others
 from ..tensors._source import Source
@@ -222,7 +220,7 @@ class Result:
         return labelled_like(x, unflatten(scores, batch), [*range(len(batch)), axis])
 
     def plot(self, x: Array, *, modes: tuple[int | str, int | str] | None = None) -> Any:
-        """Draw the input, L and S, the spectrum of each mode, and the history.
+        """Draw the input, L and S, each mode's spectrum or CP factors, and the history.
 
         The pictures are cuts through the middle of the other modes, of a batch's first member.
         Of a long axis only every so many slices are drawn, and the spectra come from a sample.
@@ -289,13 +287,7 @@ class Result:
         require_labels(x, self._labels)
 
     def _axis(self, x: Any, mode: Any) -> int:
-        batch_dims, dims = self._iterations.ndim, dimension_names(x)
-        if isinstance(mode, str) and mode in dims[batch_dims:]:
-            return dims.index(mode)
-        if not isinstance(mode, numbers.Integral) or isinstance(mode, bool):
-            named = f" or one of {list(dims[batch_dims:])}" if dims else ""
-            raise ValueError(f"mode must be an integer{named}; got {mode!r}")
-        return batch_dims + checked_mode(int(mode), len(self.low_rank.shape) - batch_dims)
+        return axis_of(x, mode, len(self.low_rank.shape), self._iterations.ndim)
 
     def __repr__(self) -> str:
         if not is_concrete(self._iterations):

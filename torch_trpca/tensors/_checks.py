@@ -46,6 +46,26 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return str(value)
 
 
+def check_modes(name: str, value: Any) -> bool | tuple[int, ...]:
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be True, False, or some modes, such as (0,); got {value!r}")
+    return tuple(sorted({check_integer(f"every mode in {name}", mode, 0) for mode in value}))
+
+
+def named_modes(name: str, modes: bool | tuple[int, ...], shape: Sequence[int]) -> tuple[int, ...]:
+    """What `check_modes` gave, for a tensor of this shape. True stands for all."""
+    if isinstance(modes, bool):
+        return tuple(range(len(shape) * modes))
+    if modes and max(modes) >= len(shape):
+        raise ValueError(
+            f"{name} names mode {max(modes)}, but x of shape {tuple(shape)} has only the modes 0 "
+            f"to {len(shape) - 1}"
+        )
+    return modes
+
+
 def check_rank(rank: Any) -> Rank:
     """Check what can be checked before the tensor's shape is known."""
     if _is_integer(rank):

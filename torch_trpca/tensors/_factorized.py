@@ -26,7 +26,7 @@ class FactorizedTensor(ABC):
     @property
     @abstractmethod
     def rank(self) -> int | tuple[int, ...]:
-        """One integer per mode for a Tucker tensor or a ring, and a single one for a tubal rank."""
+        """One integer per mode for a Tucker tensor or a ring, and a single one for the others."""
 
     @property
     @abstractmethod

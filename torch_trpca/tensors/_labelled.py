@@ -4,12 +4,15 @@ Neither library is imported here. An object of theirs shows that it has been imp
 """
 
 import hashlib
+import numbers
 import sys
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
+
+from ..kernels._products import checked_mode
 
 _MOST_NAMED = 8
 
@@ -115,6 +118,17 @@ def aligned(mask: Any, x: Any) -> Any:
 
 def dimension_names(x: Any) -> tuple:
     return x.dims if is_instance(x, "xarray", "DataArray") else ()
+
+
+def axis_of(x: Any, mode: Any, ndim: int, batch_dims: int = 0) -> int:
+    """From a mode's number, counted after the batch axes, or the name of its dimension."""
+    dims = dimension_names(x)
+    if isinstance(mode, str) and mode in dims[batch_dims:]:
+        return dims.index(mode)
+    if not isinstance(mode, numbers.Integral) or isinstance(mode, bool):
+        named = f" or one of {list(dims[batch_dims:])}" if dims else ""
+        raise ValueError(f"mode must be an integer{named}; got {mode!r}")
+    return batch_dims + checked_mode(int(mode), ndim - batch_dims)
 
 
 def labels_along(x: Any, axis: int) -> Any:

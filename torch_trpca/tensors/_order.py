@@ -1,13 +1,12 @@
 """Which modes are ordered, so that neighbouring slices are alike, as in time or space."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..kernels._statistics import count_nonzero, quantile
-from ._checks import check_integer
+from ._checks import named_modes
 
 Smooth = bool | tuple[int, ...]
 
@@ -22,16 +21,6 @@ _SHORT_SEASONS = 12  # a longer one makes neighbours alike
 _LEAST_ENTRIES, _MOST_JUMP = 16, 3.0  # that measure a slice; in its units
 
 
-def check_smooth(smooth: Any) -> Smooth:
-    if isinstance(smooth, bool):
-        return smooth
-    if isinstance(smooth, str) or not isinstance(smooth, Iterable):
-        raise TypeError(
-            f"smooth must be True, False, or the ordered modes, such as (0,); got {smooth!r}"
-        )
-    return tuple(sorted({check_integer("every mode in smooth", mode, 0) for mode in smooth}))
-
-
 @torch.no_grad()
 def ordered_modes(smooth: Smooth, values: Tensor, observed: Tensor) -> tuple[int, ...]:
     """Those that `smooth` names, or for True, those that the first of `(b, *shape)` shows."""
@@ -40,12 +29,7 @@ def ordered_modes(smooth: Smooth, values: Tensor, observed: Tensor) -> tuple[int
         return tuple(
             mode for mode in range(len(shape)) if _is_ordered(values[0], observed[0], mode)
         )
-    if smooth and max(smooth) >= len(shape):
-        raise ValueError(
-            f"smooth names mode {max(smooth)}, but x of shape {tuple(shape)} has only the modes 0 "
-            f"to {len(shape) - 1}"
-        )
-    return smooth or ()
+    return named_modes("smooth", smooth, shape)
 
 
 def _is_ordered(values: Tensor, observed: Tensor, mode: int) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..kernels._fibers import Fibers
+from ._cp import CPTensor
 from ._cur import CURTensor
 from ._factorized import FactorizedTensor
 from ._ring import RingTensor
@@ -25,13 +26,16 @@ def _listed(parts: Parts, name: str, count: int) -> tuple[Tensor, ...]:
 
 
 def has_gradient(part: str) -> bool:
-    return part.split(".")[0] in ("core", "factor", "left", "right", "sample")
+    return part.split(".")[0] in ("core", "weights", "factor", "left", "right", "sample")
 
 
 def pack(tensor: FactorizedTensor) -> tuple[Form, Parts]:
     if isinstance(tensor, TubalTensor):
         form = {"kind": "tubal", "transform": tensor.transform}
         return form, {"left": tensor.left, "right": tensor.right}
+    if isinstance(tensor, CPTensor):
+        factors = _numbered("factor", tensor.factors)
+        return {"kind": "cp", "order": len(factors)}, {"weights": tensor.weights, **factors}
     if isinstance(tensor, RingTensor):
         return {"kind": "ring", "order": len(tensor.cores)}, _numbered("core", tensor.cores)
     assert isinstance(tensor, TuckerTensor)
@@ -51,6 +55,8 @@ def unpack(form: Form, parts: Parts) -> FactorizedTensor:
     if form["kind"] == "tubal":
         return TubalTensor(parts["left"], parts["right"], transform=form["transform"])
     order = form["order"]
+    if form["kind"] == "cp":
+        return CPTensor(parts["weights"], _listed(parts, "factor", order))
     if form["kind"] == "ring":
         return RingTensor(_listed(parts, "core", order))
     tucker = TuckerTensor(parts["core"], _listed(parts, "factor", order))

@@ -4,7 +4,7 @@ The tensor is linear in each part, so with the others held, fitting that part is
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from ..kernels._batches import per_member
 from ..kernels._linalg import cholesky
 from ..kernels._products import contract_leading
 from ..kernels._tubes import from_slices, to_slices
+from ._cp import CPTensor
 from ._factorized import FactorizedTensor
 from ._ring import RingTensor
 from ._sampling import others
@@ -44,6 +45,9 @@ def blocks(tensor: FactorizedTensor) -> list[Block]:
     if isinstance(tensor, RingTensor):
         modes = range(len(tensor.cores))
         return [Block(f"core.{k}", k, partial(_ring, tensor, inverse, k)) for k in modes]
+    if isinstance(tensor, CPTensor):
+        modes = range(len(tensor.factors))
+        return [Block(f"factor.{k}", k, partial(_cp, tensor, inverse, k)) for k in modes]
     assert isinstance(tensor, TuckerTensor)
     grams = [factor.mT @ factor for factor in tensor.factors]
     core = Block("core", None, partial(contract_leading, matrices=list(map(inverse, grams))))
@@ -57,6 +61,11 @@ def _tucker(
     core = tensor.core.movedim(1 + mode, -1)
     weighted = contract_leading(core, others(grams, mode)).flatten(2)
     return factor @ inverse(weighted @ unfold(tensor.core, mode, batch_dims=1).mT)
+
+
+def _cp(tensor: CPTensor, inverse: Inverse, mode: int, factor: Tensor) -> Tensor:
+    grams = [own.mT @ own for own in (tensor.weights.unsqueeze(1), *others(tensor.factors, mode))]
+    return factor @ inverse(reduce(torch.mul, grams))
 
 
 def _ring(tensor: RingTensor, inverse: Inverse, mode: int, core: Tensor) -> Tensor:

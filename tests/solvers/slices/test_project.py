@@ -4,13 +4,14 @@ import torch
 
 import torch_trpca as trpca
 from tests.measurements import problem
-from tests.problems import labelled_cube, random_mask, relative_error, sensor_table
+from tests.problems import labelled_cube, planted_cp, random_mask, relative_error, sensor_table
 from tests.verdicts import told
 from torch_trpca.datasets import planted_ring, planted_tubal, planted_tucker
 
 MODELS = {
     "tucker": (planted_tucker, trpca.RobustTucker(3), (0, 1, -1)),
     "cur": (planted_tucker, trpca.RTCUR(3), (0,)),
+    "cp": (planted_cp, trpca.RobustCP(3), (0, 2)),
     "ring": (planted_ring, trpca.AWRTRD(3), (0, 1, 2)),
     "tubal": (planted_tubal, trpca.TNN(), (0, 1)),
 }

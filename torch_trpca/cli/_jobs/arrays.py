@@ -23,12 +23,15 @@ from ...io._masks import MaskFile, observed_entries
 from ...io._saving import save
 from ...kernels._statistics import all_finite
 from ...solvers._engine.solver import Solver
+from ...solvers._robust_cp import RobustCP
 from ...tasks._fill.dense import Options
 from ...tensors._arrays import as_tensor, dtype_for
+from ...tensors._cp import CPTensor
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
 from .._messages import refuse_infinity, reworded
 from .array_preview import Split, write_preview
+from .factors import factor_names, write_factors
 from .fill import filled
 from .labels import time_axis
 
@@ -48,9 +51,11 @@ def writers_for(content: Content, formats: list[str]) -> list[Writer]:
     return writers + ([tiff_writer(content.page)] if "tif" in formats else [])
 
 
-def output_names(content: Content, writers: list[Writer]) -> list[str]:
+def output_names(content: Content, writers: list[Writer], solver: Solver) -> list[str]:
     parts = (PARTS if content.table and own is content.writer else PARTS[:2] for own in writers)
-    return [*ARRAY_OUTPUTS, *(name for own, p in zip(writers, parts) for name in own.names(p))]
+    names = [name for own, p in zip(writers, parts) for name in own.names(p)]
+    factors = factor_names(len(content.array.shape)) if isinstance(solver, RobustCP) else []
+    return [*ARRAY_OUTPUTS, *names, *factors]
 
 
 def _dtype(x: Any) -> np.dtype:
@@ -93,6 +98,8 @@ def separate_array(
     for part in parts:
         part.flush()
     save(result, folder / "result.safetensors")
+    if isinstance(result.low_rank, CPTensor):
+        write_factors(folder, result.low_rank, content)
     flags = np.broadcast_to(True if observed is None else observed.numpy(), shape)
     split = Split(parts[0], parts[1], flags)
     write_preview(folder / "preview.png", x, split, content)

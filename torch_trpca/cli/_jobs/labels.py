@@ -20,9 +20,15 @@ def time_axis(content: Content) -> Time | None:
 
 
 def labelled(picture: Picture, content: Content) -> Picture:
+    axes, coordinates = axis_labels(content)
+    return picture._replace(axes=axes, coordinates=coordinates)
+
+
+def axis_labels(content: Content) -> tuple[list[str], list[np.ndarray | None]]:
+    """The names and the coordinates of the axes, if the file names them."""
     axes, coordinates = list(content.axes), dict(content.coordinates())
     if content.table:
         names = enumerate(content.table["columns"], 1)
         coordinates[1] = np.array([name or f"column {k} of the numbers" for k, name in names])
         axes[0] = "time" if 0 in coordinates else "row"
-    return picture._replace(axes=axes, coordinates=list(map(coordinates.get, range(len(axes)))))
+    return axes, list(map(coordinates.get, range(len(axes))))

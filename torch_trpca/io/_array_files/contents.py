@@ -67,6 +67,7 @@ class Content(NamedTuple):
     page: Any = None  # a TIFF's, whose tags say how the array looks
     table: Mapping[str, Any] | None = None  # how a table was read
     coordinates: Callable[[], Mapping[int, np.ndarray]] = dict  # by axis, read when needed
+    row_names: Callable[[], list[str]] = list  # a table's labels, joined
     time: int | None = None  # the axis that the file declares to be time
     empty_rows: str | None = None  # names a table's rows that have no number
 

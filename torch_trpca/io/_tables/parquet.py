@@ -59,14 +59,18 @@ def open_parquet(path: Path, request: Request) -> Iterator[Contents]:
         dated = [c for c in table.columns if kinds.is_timestamp(c.type) or kinds.is_date(c.type)]
         return {0: dated[0].to_numpy().astype("datetime64[us]")} if dated else {}
 
+    def row_names() -> list[str]:
+        return [" ".join(map(str, row)) for row in zip(*(table[k].to_pylist() for k in kept_out))]
+
+    kept_out = sorted({*range(len(names))} - {*chosen, *empty})
     content = table_content(
         values,
         names,
-        sorted({*range(len(names))} - {*chosen, *empty}),
+        kept_out,
         each_part([".parquet"], write),
         warnings,
         columns=[names[k] for k in chosen],
-    )._replace(coordinates=dates)
+    )._replace(coordinates=dates, row_names=row_names)
     yield {"": Entry(values.shape, lambda: content)}
 
 

@@ -121,7 +121,15 @@ class Table:
             columns=[self._names[k] for k in self._columns],
             first_row=int(lines[0]),
             last_row=int(lines[1]),
-        )._replace(coordinates=cache(self._dates), empty_rows=self._empty_rows)
+        )._replace(
+            coordinates=cache(self._dates), row_names=self._row_names, empty_rows=self._empty_rows
+        )
+
+    def _row_names(self) -> list[str]:
+        if not self._labels:
+            return []
+        rows = self._grid.texts(self._rows.body, max(self._labels) + 1)
+        return [" ".join(row[k] for k in self._labels) for row in rows]
 
     def _dates(self) -> dict[int, np.ndarray]:
         """Those of the first label that holds dates, joined to the next if that has their times."""

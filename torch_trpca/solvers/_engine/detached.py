@@ -16,7 +16,7 @@ from ...kernels._formulas import formula
 from ...kernels._scales import residual_scale
 from ...kernels._statistics import max_abs, outer, slice_sums, subsample
 from ...tensors._cur import CURTensor
-from ...tensors._packing import Form, Parts, unpack
+from ...tensors._packing import Form, Parts, has_gradient, unpack
 from ...tensors._source import Source
 from ...tensors._tangent import blocks
 from ...tensors._tape import Tape
@@ -36,7 +36,7 @@ def projected(source: Source, form: Form, parts: Parts, adjoints: Parts, robust:
     parts = {
         name: part.detach().reshape(source.batch, *part.shape[len(source.batch_shape) :])
         for name, part in parts.items()
-        if name.startswith(("core", "factor", "left", "right"))
+        if has_gradient(name) and not name.startswith("sample")
     }
     leaves = {name: part.detach().requires_grad_() for name, part in parts.items()}
     with torch.enable_grad():

@@ -47,7 +47,7 @@ def restarted(model: Model, found: Judged, starts: Iterable[Start]) -> Judged:
         best, winner = _either(won, (state, challenger), (best, holder))
         model.run.settled = model.run.settled.where(won, settled)
         losers.append(_either(won, holder, challenger))
-        _, apart, tied, same = map(torch.stack, zip(*(contest.judge(winner, x) for x in losers)))
+        *_, apart, tied, same = map(torch.stack, zip(*(contest.judge(winner, x) for x in losers)))
         latest = Rivals(apart.amin(0), tied.sum(0).to(apart))
         rivals = latest if rivals is None else _either(members, latest, rivals)
         verdict = _either(members, model.audit(best, rivals), verdict)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._runtime.extras import extra
 from ..._runtime.precision import full_precision
+from ...tensors._cp import CPTensor
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._labelled import axis_name, is_labelled, labels_along
 from ...tensors._sampling import generator
@@ -20,6 +21,7 @@ from .series import MOST_SERIES, draw_series, series_size
 
 _LONGEST_SIDE, _FIBERS, _TICKS = 1024, 512, 5
 _LEAST_VALUES = 10  # of a spectrum
+_MOST_MARKED, _MOST_POINTS = 20, 4096  # of a factor
 _MOST_TO_DECOMPOSE = 1 << 22
 _FROM_NOTHING = 1e3  # a start's step from L = 0 has no relative size, and would flatten the rest
 _GAP_COLOUR = "0.6"
@@ -34,6 +36,12 @@ class _Axes:
 
     def name(self, mode: int) -> str:
         return axis_name(self._x, self._first + mode) if is_labelled(self._x) else f"mode {mode}"
+
+    def numbers(self, mode: int) -> np.ndarray | None:
+        index = labels_along(self._x, self._first + mode)
+        is_numeric = index is not None and index.dtype.kind in "iuf"
+        is_ordered = is_numeric and (index.is_monotonic_increasing or index.is_monotonic_decreasing)
+        return index.to_numpy() if is_ordered else None
 
     def labels(self, mode: int, places: Sequence[int]) -> list[str]:
         index = labels_along(self._x, self._first + mode)
@@ -69,7 +77,8 @@ def plot(
     ]
     with full_precision(source.device):
         parts = _cuts(low_rank, verdict, source, places)
-        spectra = [_spectra(low_rank, source, mode) for mode in range(order)]
+        factors = low_rank._flat_factors() if isinstance(low_rank, CPTensor) else []
+        spectra = [] if factors else [_spectra(low_rank, source, mode) for mode in range(order)]
     source.require_finite()
 
     width, height = series_size(source.shape[1]) if is_table else (11, 3.9)
@@ -91,8 +100,12 @@ def plot(
     *beside, last = bottom.subplots(1, order + 1)
     for mode, (panel, values) in enumerate(zip(beside, spectra)):
         _draw_spectrum(panel, names.name(mode), *values)
-    beside[0].set_ylabel("singular value")
-    beside[0].legend()
+    for mode, (panel, factor) in enumerate(zip(beside, factors)):
+        _draw_factor(panel, names, mode, factor[0].cpu().numpy())
+    beside[0].set_ylabel("factor" if factors else "singular value")
+    beside[0].legend(
+        **({"fontsize": "x-small", "title": "component", "ncols": 2} if factors else {})
+    )
     _draw_history(last, history.reshape(source.batch, -1)[0].cpu().numpy())
     cut = [
         f"{names.name(mode)} at {names.labels(mode, own)[0]}"
@@ -175,6 +188,18 @@ def _draw_spectrum(panel: Any, name: str, whole: np.ndarray, low: np.ndarray) ->
     panel.plot(np.arange(len(low)) + 1, low, "o", markersize=4, label="low rank")
     panel.set(title=f"Spectrum of {name}", xlabel="component")
     _finish(panel, len(whole) + len(low) > 0)
+
+
+def _draw_factor(panel: Any, names: _Axes, mode: int, factor: np.ndarray) -> None:
+    """Along the mode's coordinates if those are numbers in order, which need not be even."""
+    places, step = names.numbers(mode), -(-len(factor) // _MOST_POINTS)
+    along = np.arange(len(factor)) if places is None else places
+    style = "o-" if len(factor) <= _MOST_MARKED else "-"
+    for k, column in enumerate(factor.T):
+        panel.plot(along[::step], column[::step], style, markersize=3, linewidth=1, label=k + 1)
+    panel.set_xlabel(names.name(mode))
+    if places is None:
+        _label(panel.xaxis, names, mode, range(len(factor)))
 
 
 def _draw_history(panel: Any, history: np.ndarray) -> None:

@@ -48,13 +48,13 @@ class Stages:
     def __init__(self, source: Source, run: Run, seed: int) -> None:
         self.source, self.run, self._seed = source, run, seed
         self._samples = cache(lambda counts: draw_samples(source, counts, seed))
-        self._contest = cache(lambda: Contest(source, seed))
+        self.contest = cache(lambda: Contest(source, seed))
 
     def fitter(
         self, rank: Sequence[int], stage: Stage, members: Tensor | None = None
     ) -> TuckerModel:
         samples = self._samples(fiber_counts(self.source, rank, stage))
-        return TuckerModel(self.source, self.run, samples, self._seed, members, self._contest)
+        return TuckerModel(self.source, self.run, samples, self._seed, members, self.contest)
 
     def fit(self, rank: Sequence[int]) -> Fit:
         first = self.fitter(rank, Stage.FIRST)

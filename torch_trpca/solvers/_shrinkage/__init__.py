@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...tensors._order import check_smooth
+from ...tensors._checks import check_modes
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor, stack_tuckers
 from .._engine.empty_slices import mean_slices, with_mean_slices
@@ -72,7 +72,7 @@ class ShrinkageTucker(Solver):
         gradient: str = "detached",
     ) -> None:
         super().__init__(tol, max_iter, seed, learnable, gradient)
-        self.smooth = check_smooth(smooth)
+        self.smooth = check_modes("smooth", smooth)
         if smooth is True and tol is None:
             raise ValueError(
                 "smooth=True has to look at the data, which tol=None rules out; name the ordered "

@@ -33,10 +33,15 @@ class Entrant(NamedTuple):
 class Outcome(NamedTuple):
     """Per member."""
 
-    wins: Tensor  # whether the challenger's description is the shorter
+    gain: Tensor  # by how many nats the challenger shortens the residuals' description
+    cost: Tensor  # and lengthens the parameters'
     distance: Tensor  # the root mean square of the fits' difference
     tied: Tensor  # whether they have one rank, and are about as good where they differ
     same: Tensor  # whether they are one optimum
+
+    @property
+    def wins(self) -> Tensor:
+        return self.gain > self.cost
 
 
 class Contest:
@@ -73,9 +78,9 @@ class Contest:
         count, gain, differing, decisive, square, cost, width = source.communicator.sum(
             share * torch.stack([*sums, cost, width])
         )
-        wins = gain * source.observed_entries > cost * count
+        gain = gain * source.observed_entries / count
         tied = (old.parameters == new.parameters) & (decisive.abs() <= _TIE * differing)
-        return Outcome(wins, square.sqrt().to(source.dtype), tied, square.sqrt() < width)
+        return Outcome(gain, cost, square.sqrt().to(source.dtype), tied, square.sqrt() < width)
 
 
 @formula

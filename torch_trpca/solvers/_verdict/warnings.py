@@ -64,6 +64,11 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
         f"entry may be one{off}. Mask some of them; if the noise is uniform, go by its uncertainty",
         Fault.AMBIGUOUS: f"other starts gave other fits that explain the data as well{off}. "
         f"Observe more, or try to {remedy}",
+        Fault.VAGUE_COMPONENTS: "the data does not determine every component: one is lost in the "
+        "noise, or two are alike in some mode, and other factors would give the same L. Lower the "
+        "rank, or add slices in which they differ",
+        Fault.CANCELLING_COMPONENTS: "two components cancel each other, so neither means anything. "
+        "Lower the rank, or set nonnegative if the data is",
         Fault.DISCONNECTED: "the observed entries fall into groups that share no slice, so nothing "
         "determines the gaps between them. Observe some entries there, or solve each group alone",
         Fault.UNOBSERVED: "some slices have no more observed entries than the rank, too few to fit "

@@ -13,9 +13,8 @@ from ..._runtime.ticker import every_second
 from ..._runtime.tracing import refuse_vmap
 from ...solvers._plot.picture import Picture
 from ...tensors._arrays import Array, as_array, as_tensor, observed_in
-from ...tensors._checks import check_choice, check_flag, check_integer
+from ...tensors._checks import check_choice, check_flag, check_integer, check_modes
 from ...tensors._labelled import aligned, is_frame, is_instance
-from ...tensors._order import check_smooth
 from ...tensors._source import Source
 from ...tensors._time import time_of
 from .dense import COPIES, Fills, Layout, Options, fill_dense
@@ -79,7 +78,7 @@ def fill(
     options = Options(
         check_choice("outliers", outliers, ("keep", "replace")) == "replace",
         check_bounds(bounds),
-        check_smooth(smooth),
+        check_modes("smooth", smooth),
         check_integer("seed", seed, 0),
     )
     refuse_vmap(x)
