@@ -58,7 +58,7 @@ def test_labelled_anomalies(figure, released, name):
     scores, then = released.submit(_residuals, x).result()
     ours, *peers = [_auc(labels, own) for own in (*(f(x) for f in detectors), scores)]
     taken, *times = medians(*(lambda f=f: f(x) for f in detectors), rounds=3)
-    cells = [f"{auc:.3f}, {own / taken:.2g}×" for auc, own in zip(peers, (*times, then))]
+    cells = [f"{auc:.3f}, {own / taken:.3g}×" for auc, own in zip(peers, (*times, then))]
     figure(f"| {name} | {ours:.3f} | {taken:.2g} s | {' | '.join(cells)} |")
 
 

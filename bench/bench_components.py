@@ -93,14 +93,15 @@ CUBES |= {f"200³, noise {noise}": (partial(_planted, noise), 5) for noise in (0
 
 @pytest.mark.parametrize("name", CUBES)
 def test_speed(figure, real_data, name):
-    """TensorLy stops at the first sweep whose misfit is within 1% of ours, or by its own rule."""
+    """TensorLy gets just the sweeps to come within 1% of our misfit, or stops by its own rule."""
     make, rank = CUBES[name]
     x, solver = np.ascontiguousarray(make()), RobustCP(rank, nonnegative=True)
     misfit = relative_error((result := solver(x)).low_rank, x)
     hals = partial(non_negative_parafac_hals, x, rank, init="random", random_state=0)
-    misfits = np.array(hals(n_iter_max=300, tol=1e-12, return_errors=True)[1])
-    sweeps = 1 + int(np.argmax(np.append(misfits[:-1] <= 1.01 * misfit, True)))
-    equal = partial(hals, n_iter_max=sweeps, tol=0)
+    for sweeps in (2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50, 60, 80, 100, 150, 300):
+        equal = partial(hals, n_iter_max=sweeps, tol=0)
+        if relative_error(cp_to_tensor(equal()), x) <= 1.01 * misfit:
+            break
     ours, *peers = medians(lambda: solver(x), equal, hals, rounds=3)
     reached = [relative_error(cp_to_tensor(peer()), x) for peer in (equal, hals)]
     figure(
