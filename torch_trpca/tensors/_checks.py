@@ -46,11 +46,13 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return str(value)
 
 
-def check_modes(name: str, value: Any) -> bool | tuple[int, ...]:
+def check_modes(name: str, value: Any, which: str = "some") -> bool | tuple[int, ...]:
     if isinstance(value, bool):
         return value
     if isinstance(value, str) or not isinstance(value, Iterable):
-        raise TypeError(f"{name} must be True, False, or some modes, such as (0,); got {value!r}")
+        raise TypeError(
+            f"{name} must be True, False, or {which} modes, such as (0,); got {value!r}"
+        )
     return tuple(sorted({check_integer(f"every mode in {name}", mode, 0) for mode in value}))
 
 

@@ -72,7 +72,7 @@ class ShrinkageTucker(Solver):
         gradient: str = "detached",
     ) -> None:
         super().__init__(tol, max_iter, seed, learnable, gradient)
-        self.smooth = check_modes("smooth", smooth)
+        self.smooth = check_modes("smooth", smooth, "the ordered")
         if smooth is True and tol is None:
             raise ValueError(
                 "smooth=True has to look at the data, which tol=None rules out; name the ordered "

@@ -78,7 +78,7 @@ def fill(
     options = Options(
         check_choice("outliers", outliers, ("keep", "replace")) == "replace",
         check_bounds(bounds),
-        check_modes("smooth", smooth),
+        check_modes("smooth", smooth, "the ordered"),
         check_integer("seed", seed, 0),
     )
     refuse_vmap(x)
