@@ -62,14 +62,22 @@ def test_a_training_step_gives_what_it_does_on_the_cpu(name):
 
 
 def waits_in_steps(solver, x, options):
-    """In each of the steps after the second. A first solve makes the constants."""
-    totals, record = [], Run._record
+    """In each of the steps after the second. A first solve makes the constants.
+
+    A verdict that repeats the steps has a run of its own, which is left out.
+    """
+    totals, record = {}, Run._record
+
+    def recording(run, *arguments):
+        totals.setdefault(run, []).append(counts.waits.total())
+        return record(run, *arguments)
+
     with counting() as counts, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "_record", lambda *a: totals.append(counts.waits.total()) or record(*a))
+        patch.setattr(Run, "_record", recording)
         for _ in range(2):
             totals.clear()
             solver(x, **options)
-    return np.diff(totals[1:]).tolist()
+    return np.diff(next(iter(totals.values()))[1:]).tolist()
 
 
 @pytest.mark.parametrize("where", ["device", "host", "disk"])

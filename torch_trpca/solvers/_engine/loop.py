@@ -286,7 +286,9 @@ class Run:
         """Each member's residuals, `(batch, steps)`, padded at the end with NaN."""
         if not self._residuals:  # a direct method takes no steps
             return self.iterations.new_zeros((len(self.iterations), 0), dtype=self._source.dtype)
-        residuals = torch.cat(self._residuals, 1)
+        if len(self._residuals) > 1:
+            self._residuals = [torch.cat(self._residuals, 1)]
+        residuals = self._residuals[0].contiguous()
         if not self.may_stop_early or len(residuals) == 1:  # a lone member took every step
             return residuals
         was_active = torch.stack(self._was_active, 1)
