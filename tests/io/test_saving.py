@@ -56,12 +56,13 @@ def test_a_file_has_the_earliest_format_that_holds_it():
         assert _container.read_container(FOLDERS[2] / f"{name}.safetensors")[1]["format"] == version
 
 
-@pytest.mark.parametrize("folder", FOLDERS[:2], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_background_model_is_saved_again_in_its_own_format(folder, tmp_path):
     with np.load(folder / "expected.npz") as expected:
         model, frames = load(folder / "background.safetensors"), expected["background.x"]
     save(model, tmp_path / "again")
-    assert f"format_{_container.read_container(tmp_path / 'again')[1]['format']}" == folder.name
+    written = _container.read_container(tmp_path / "again")[1]["format"]
+    assert written == {"format_1": 1, "format_2": 2, "format_3": 2}[folder.name]
     assert_close(answers(load(tmp_path / "again"), frames), answers(model, frames), rtol=0, atol=0)
 
 

@@ -64,7 +64,7 @@ def test_a_training_step_gives_what_it_does_on_the_cpu(name):
 def waits_in_steps(solver, x, options):
     """In each of the steps after the second. A first solve makes the constants.
 
-    A verdict that repeats the steps has a run of its own, which is left out.
+    A verdict that repeats the steps has a run of its own, which must wait no more.
     """
     totals, record = {}, Run._record
 
@@ -77,7 +77,9 @@ def waits_in_steps(solver, x, options):
         for _ in range(2):
             totals.clear()
             solver(x, **options)
-    return np.diff(next(iter(totals.values()))[1:]).tolist()
+    first, *repeats = (np.diff(own[1:]).tolist() for own in totals.values())
+    assert all(own == first for own in repeats)
+    return first
 
 
 @pytest.mark.parametrize("where", ["device", "host", "disk"])

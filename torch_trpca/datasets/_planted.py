@@ -12,7 +12,7 @@ from ..tensors._checks import (
     check_integer,
     check_positive,
     check_rank,
-    check_tubal_rank,
+    check_single_rank,
     ring_rank,
     tubal_rank,
     tucker_rank,
@@ -154,7 +154,7 @@ def planted_tubal(
     References:
         The outliers are those of `planted_tucker`.
     """
-    rank = tubal_rank(check_tubal_rank(rank), _checked_shape(shape))
+    rank = tubal_rank(check_single_rank("tubal", rank), _checked_shape(shape))
     m, n, length = shape
     rng, factors = _standard_normal(((m, rank, length), (rank, n, length)), seed, dtype)
     return _corrupt(TubalTensor(*factors), outlier_rate, outlier_scale, noise, rng)

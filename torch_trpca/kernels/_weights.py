@@ -12,6 +12,7 @@ from ._statistics import geometric_series, quantiles
 
 # An L1 start's width begins at this quantile of |residual|, and falls to this share in a step.
 L1_CLIP, L1_DECAY = 0.75, 0.75
+EFFICIENT_WIDTH = 4.685  # of the biweight, in deviations of the noise
 
 NARROWEST, _WIDTH_RATIO, _CANDIDATES = 2.27, 1.35, 8  # in residual scales
 _WIDEST = NARROWEST * _WIDTH_RATIO ** (_CANDIDATES - 1)

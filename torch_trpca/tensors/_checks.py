@@ -78,9 +78,9 @@ def check_rank(rank: Any) -> Rank:
     return tuple(check_integer("every rank", entry, 1) for entry in entries)
 
 
-def check_tubal_rank(rank: Any) -> int:
+def check_single_rank(kind: str, rank: Any) -> int:
     if isinstance(rank, tuple | list):
-        raise TypeError(f"a tubal rank is one integer, not one per mode; got {rank!r}")
+        raise TypeError(f"a {kind} rank is one integer, not one per mode; got {rank!r}")
     return check_integer("rank", rank, 1)
 
 

@@ -15,6 +15,7 @@ from ...kernels._batches import per_member
 from ...kernels._formulas import formula
 from ...kernels._scales import residual_scale
 from ...kernels._statistics import max_abs, outer, slice_sums, subsample
+from ...kernels._weights import EFFICIENT_WIDTH
 from ...tensors._cur import CURTensor
 from ...tensors._packing import Form, Parts, has_gradient, unpack
 from ...tensors._source import Source
@@ -22,7 +23,6 @@ from ...tensors._tangent import blocks
 from ...tensors._tape import Tape
 from .._verdict.residuals import EXACT
 
-_WIDTH = 4.685  # of the biweight, in deviations of the noise
 _MEASURED = 1024  # observed entries
 _LONGEST_STEP = 3.0  # over the usual one, in a slice that has few inliers
 
@@ -76,7 +76,7 @@ def _weights(source: Source, fitted: Tensor, robust: bool) -> Tensor:
     usual = sums.sum(1, True) / counts.sum(1, True).clamp_min(1)
     sizes = _evened(logs, *outer(((sums - usual * counts) / (counts + 1)).exp().split(shape, 1)))
     valid = None if observed is None else subsample(observed, count)
-    width = _WIDTH * residual_scale(subsample(sizes, count), valid)
+    width = EFFICIENT_WIDTH * residual_scale(subsample(sizes, count), valid)
     return _biweight(sizes, seen.flatten(2), width.clamp_min(1)).reshape(fitted.shape)
 
 

@@ -16,7 +16,7 @@ from ...tensors._checks import (
     check_flag,
     check_integer,
     check_optional,
-    check_tubal_rank,
+    check_single_rank,
     require_third_order,
     tubal_rank,
 )
@@ -93,7 +93,7 @@ class ISTHT(Solver):
     ) -> None:
         steps = _STEPS if batch_size is None else _STOCHASTIC_STEPS
         super().__init__(tol, steps if max_iter is None else max_iter, seed, learnable, gradient)
-        self.rank = check_tubal_rank(rank)
+        self.rank = check_single_rank("tubal", rank)
         self.accelerated = check_flag("accelerated", accelerated)
         self.batch_size = None if batch_size is None else check_integer("batch_size", batch_size, 1)
         self.step_size = check_optional("step_size", step_size)

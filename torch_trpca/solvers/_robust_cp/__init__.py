@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...tensors._checks import check_integer, check_modes, named_modes
+from ...tensors._checks import check_modes, check_single_rank, named_modes
 from ...tensors._cp import CPTensor, cp_parameter_count, stack_cps
 from ...tensors._source import Source
 from .._engine.loop import Fit, Run
 from .._engine.solver import Solver
 from .._result import Join
-from .._robust_tucker.search import run_on_part
+from .._robust_tucker.search import require_concrete, run_on_part
 from .._robust_tucker.stages import Stages
 from .._verdict.audit import Verdict
 from .fit import CPModel
@@ -73,9 +73,7 @@ class RobustCP(Solver):
         gradient: str = "exact",
     ) -> None:
         super().__init__(tol, max_iter, seed, learnable, gradient)
-        if isinstance(rank, tuple | list):
-            raise TypeError(f"a CP rank is one integer, not one per mode; got {rank!r}")
-        self.rank = None if rank is None else check_integer("rank", rank, 1)
+        self.rank = None if rank is None else check_single_rank("CP", rank)
         self.nonnegative = check_modes("nonnegative", nonnegative)
         self._learn("log_width")
 
@@ -105,8 +103,5 @@ class RobustCP(Solver):
         return CPModel(stages, run, rank, [mode in chosen for mode in range(order)], self.seed)
 
     def _estimated_rank(self, stages: Stages) -> int:
-        if not stages.source.concrete:
-            raise ValueError(
-                "rank=None has to look at the data, so it cannot be traced; give a rank"
-            )
+        require_concrete(stages.source)
         return estimate_rank(lambda rank: self._model_at(rank, stages, run_on_part(stages.source)))

@@ -75,12 +75,9 @@ def _best_fit(core: Tensor, rank: int, rng: np.random.Generator) -> Tensor:
         better = gain > 0
         stacked, misfit = moved.where(better.view(-1, 1, 1, 1), stacked), new.where(better, misfit)
         damping = damping * torch.where(better, _EASING, _STIFFENING)
-        settled = ((gain.abs() < _LEAST_GAIN) & (damping < misfit)) | (misfit < _EXACT**2)
-        if (
-            (settled & (misfit < 1.01 * misfit.min())).sum() > 1
-            or settled.all()
-            or misfit.min() < _EXACT**2
-        ):
+        settled = (gain.abs() < _LEAST_GAIN) & (damping < misfit)
+        is_confirmed = (settled & (misfit < 1.01 * misfit.min())).sum() > 1
+        if is_confirmed or settled.all() or misfit.min() < _EXACT**2:
             break
     return stacked[misfit.argmin()].unsqueeze(0)
 

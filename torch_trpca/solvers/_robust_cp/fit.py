@@ -15,9 +15,9 @@ from ...tensors._sampling import draw_normal, generator
 from .._engine.loop import Fit, Run
 from .._engine.restarts import Judged, restarted
 from .._robust_tucker.sample import Samples, Stage, fiber_counts
-from .._robust_tucker.stages import Stages
+from .._robust_tucker.stages import Stages, share_read, with_scarce_slices
 from .._robust_tucker.state import empty_state
-from .._verdict.audit import Fault, Rivals, Verdict, audit
+from .._verdict.audit import Rivals, Verdict, audit
 from .._verdict.contest import Contest
 from .core import cp_of_tucker, has_small_core
 from .sweep import State, Sweeps, first_state
@@ -62,10 +62,8 @@ class CPModel:
             state = fitter.polish(fitter.begin(rank))
         else:
             state = fitter.from_l1(rank, attempt // 2 - 2)
-        rng, floor = (
-            generator(self.seed, "core", attempt),
-            state.floors[0].amin(1) * state.unit / unit,
-        )
+        rng = generator(self.seed, "core", attempt)
+        floor = state.floors[0].amin(1) * state.unit / unit
         rows = _signed(cp_of_tucker(fitter.low_rank(state), self.rank, unit, rng), self.nonnegative)
         return self._descend(first_state(rows, 1.0, floor), _L1_STEPS_AFTER_TUCKER)
 
@@ -112,12 +110,11 @@ class CPModel:
     @torch.no_grad()
     def judge(self, low_rank: CPTensor, rivals: Rivals | None = None) -> Verdict:
         source, samples = self.stages.source, self.samples
-        read = sum(s.size for s in samples) / sum(s.size / s.coverage for s in samples)
+        unknowns = [self.rank] * len(samples)
+        read = share_read(samples, unknowns)
         redundancy = source.observed_entries * read / low_rank._parameter_count()
         verdict = audit(source, low_rank, redundancy, self.seed, self.run.tol, rivals)
-        for sample, empty in zip(samples, source.empty_slices):
-            few = sample.counts < min(self.rank + 1, sample.total_fibers)
-            verdict = verdict.faulted((few & ~empty).any(1), Fault.UNOBSERVED)
+        verdict = with_scarce_slices(verdict, source, samples, unknowns)
         return with_components_judged(verdict, low_rank, source.observed_share * read, rivals)
 
     @property

@@ -14,11 +14,11 @@ from ...kernels._regression import regress_nonnegative_rows, regress_rows
 from ...kernels._scales import residual_magnitudes, smooth_residual_scales
 from ...kernels._statistics import quantile
 from ...kernels._weighing import Rows
-from ...kernels._weights import L1_DECAY, biweight, huber
+from ...kernels._weights import EFFICIENT_WIDTH, L1_DECAY, biweight, huber
 from .._robust_tucker.sample import Samples
+from .._robust_tucker.sweep import UPDATES_TO_GO
 
-_L1_WIDTH, _WIDTH = 0.5, 4.685  # in residual scales
-_UPDATES_TO_GO = 4.0
+_L1_WIDTH = 0.5  # in residual scales
 _RIDGE = 1e-7
 _SLACK = 0.05  # of the error that the noise leaves in L
 
@@ -55,7 +55,7 @@ class Sweeps(NamedTuple):
         eps, entries = torch.finfo(weights.dtype).eps, math.prod(s.size for s in self.samples)
         size = old.parts[-1].detach().norm(dim=1) / entries**0.5
         least = (eps * size).clamp_min(max(self.resolution / 2, eps**2))
-        loss, width = (huber, _L1_WIDTH) if is_l1 else (biweight, _WIDTH)
+        loss, width = (huber, _L1_WIDTH) if is_l1 else (biweight, EFFICIENT_WIDTH)
         multiple = width * (1 if width_scale is None else width_scale)
         ridge = _RIDGE * constant(torch.eye, weights.shape[1], like=weights).unsqueeze(0)
         for mode, sample in enumerate(self.samples):
@@ -75,7 +75,7 @@ class Sweeps(NamedTuple):
         new = (*rows, weights)
         moves = _in_tensor(new, old.parts)
         change = (moves.square().sum(1) / entries + eps**4).sqrt()
-        floor = (change * _UPDATES_TO_GO).clamp(old.floor / 100, old.floor)
+        floor = (change * UPDATES_TO_GO).clamp(old.floor / 100, old.floor)
         with torch.no_grad():
             streak = (old.streak + 1) * ((moves * _in_tensor(new, start)).sum(1) > 0)
             size = (weights.flatten(1).norm(dim=1) / entries**0.5).clamp_min(eps)

@@ -31,12 +31,13 @@ def with_components_judged(
     used = weights > EXACT * weights[:, :1]
     identity = torch.eye(low_rank.rank, dtype=weights.dtype, device=weights.device)
     grams = [(f.mT @ f).where(used[:, None] & used[..., None], identity) for f in factors]
-    cancelling = (reduce(torch.mul, grams) < _CANCELLING).flatten(1).any(1)
+    cosines = reduce(torch.mul, grams)
+    cancelling = (cosines < _CANCELLING).flatten(1).any(1)
 
     # What L lacks matters only as far as it could turn the weakest component.
     uncertainty = verdict.uncertainty
     assert uncertainty is not None
-    norm = (weights[:, None] @ reduce(torch.mul, grams) @ weights[..., None]).flatten().sqrt()
+    norm = (weights[:, None] @ cosines @ weights[..., None]).flatten().sqrt()
     slight = _MOST_ERROR * weights.where(used, math.inf).amin(1) * verdict.inexact_model
     if rivals is not None and verdict.doubtful is not None:
         apart = rivals.nearest * math.prod(factor.shape[1] for factor in factors) ** 0.5

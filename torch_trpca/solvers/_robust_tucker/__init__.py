@@ -20,6 +20,7 @@ from .._result import Join, Result
 from .._verdict.audit import Verdict
 from .choice import Choice
 from .sample import Stage, affordable_rank
+from .search import require_concrete
 from .slabs import estimate_rank
 from .stages import Stages
 
@@ -133,10 +134,7 @@ class RobustTucker(Solver):
 
     def _fit(self, source: Source, run: Run) -> Fit:
         if self.rank is None:
-            if not source.concrete:
-                raise ValueError(
-                    "rank=None has to look at the data, so it cannot be traced; give a rank"
-                )
+            require_concrete(source)
             return with_mean_slices(Choice(source, run, self.seed).fit(), source)
         rank = _checked_rank(self.rank, source, run)
         return with_mean_slices(Stages(source, run, self.seed).fit(rank), source)

@@ -63,5 +63,10 @@ def rank_of_part(
     return rank, roomy and can_sample(rank)
 
 
+def require_concrete(source: Source) -> None:
+    if not source.concrete:
+        raise ValueError("rank=None has to look at the data, so it cannot be traced; give a rank")
+
+
 def run_on_part(part: Source) -> Run:
     return Run(part, _RANK_TOL, _RANK_STEPS)

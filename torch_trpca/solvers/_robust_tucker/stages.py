@@ -15,7 +15,7 @@ from .._engine.loop import Fit, Run, choose
 from .._engine.restarts import Judged, restarted
 from .._verdict.audit import Fault, Rivals, Verdict, audit
 from .._verdict.contest import Contest
-from .sample import Stage, draw_samples, fiber_counts
+from .sample import Samples, Stage, draw_samples, fiber_counts
 from .starts import Fitter
 from .state import State
 from .updates import LOW_RANK
@@ -31,15 +31,12 @@ class TuckerModel(Fitter):
         return self.judge(self.low_rank(state), rivals)
 
     def judge(self, low_rank: TuckerTensor, rivals: Rivals | None = None) -> Verdict:
-        source, modes = self.source, list(zip(self.samples, low_rank.rank))
-        read = sum(r * s.size for s, r in modes) / sum(r * s.size / s.coverage for s, r in modes)
+        source, rank = self.source, low_rank.rank
+        read = share_read(self.samples, rank)
         entries = source.observed_share * math.prod(source.whole_shape) * read
-        redundancy = entries / parameter_count(low_rank.rank, source.whole_shape)
+        redundancy = entries / parameter_count(rank, source.whole_shape)
         verdict = audit(source, low_rank, redundancy, self.seed, self.run.tol, rivals)
-        for (sample, r), empty in zip(modes, source.empty_slices):
-            few = sample.counts < min(r + 1, sample.total_fibers)
-            verdict = verdict.faulted((few & ~empty).any(1), Fault.UNOBSERVED)
-        return _agreed(verdict, source)
+        return _agreed(with_scarce_slices(verdict, source, self.samples, rank), source)
 
 
 class Stages:
@@ -81,6 +78,22 @@ class Stages:
 
     def _restart(self, attempt: int, best: State, members: Tensor) -> State:
         return self.fitter(best.rank, Stage.SECOND, members).from_l1(best.rank, attempt)
+
+
+def share_read(samples: Samples, unknowns: Sequence[int]) -> float:
+    """Of the entries, as a mean over the unknowns. A slice of each mode has so many."""
+    modes = list(zip(samples, unknowns))
+    return sum(r * s.size for s, r in modes) / sum(r * s.size / s.coverage for s, r in modes)
+
+
+def with_scarce_slices(
+    verdict: Verdict, source: Source, samples: Samples, unknowns: Sequence[int]
+) -> Verdict:
+    """A slice needs more sampled entries than it has unknowns."""
+    for sample, count, empty in zip(samples, unknowns, source.empty_slices):
+        few = sample.counts < min(count + 1, sample.total_fibers)
+        verdict = verdict.faulted((few & ~empty).any(1), Fault.UNOBSERVED)
+    return verdict
 
 
 def _agreed(verdict: Verdict, source: Source) -> Verdict:

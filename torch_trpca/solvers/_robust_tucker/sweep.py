@@ -20,7 +20,7 @@ from .updates import core_step, refit_factor
 
 _L1_WIDTH, _LAGGING_WIDTH = 0.13, 2.0  # in residual scales
 _WIDTH_TOLERANCE = 1.25
-_UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
+UPDATES_TO_GO = 4.0  # where progress is slow, L's error is about so many of its last updates
 _LEAST_PROGRESS = 5e-3  # per step, as a share of the noise
 
 
@@ -80,7 +80,7 @@ def step(
             state, sample, design, state.rows(sample, loss, width), variances[sample.mode]
         )
         moves += moved, math.sqrt(sample.values.shape[1] * sample.total_fibers), waiting, 1
-        updates.append((state.floors[sample.mode], largest, _UPDATES_TO_GO if state.scales else 1))
+        updates.append((state.floors[sample.mode], largest, UPDATES_TO_GO if state.scales else 1))
     floors = side_by_side(_lowered, updates) if adapts else [L1_DECAY * f for f in state.floors]
 
     noise = noise[:, 0]

@@ -15,13 +15,12 @@ from ...kernels._regression import best_subset_fits, descend_rows, regress_rows
 from ...kernels._scales import residual_magnitudes, residual_scale
 from ...kernels._statistics import pooling_stride, quantile
 from ...kernels._weighing import Loss, Rows
-from ...kernels._weights import L1_CLIP, NARROWEST, biweight, huber
+from ...kernels._weights import EFFICIENT_WIDTH, L1_CLIP, NARROWEST, biweight, huber
 
 _FEW_UNKNOWNS, _GRADIENT_STEPS = 16, 4  # beyond so many, conjugate gradients are the cheaper
 _L1_STEPS, _MOST_STEPS = 3, 60
 _PROBE, _PROBE_PER_UNKNOWN = 128, 8  # the entries on which a slice's residuals are measured
 _SUBSETS = 256
-_EFFICIENT_WIDTH = 4.685  # of the biweight, in deviations of the noise
 _DECAYS = 0.01, 0.7  # the fastest and the slowest fall of a width, in a step
 _NOISE_TOLERANCE = 0.1  # of the error that the noise causes
 
@@ -70,7 +69,7 @@ def _restarted(
     start, widths = found.coefficients[..., chosen], found.widths[:, chosen]
     change = fitter.best_subsets(start, rng) * doubtful[:, None, chosen]
     start, moving = start + change, (change != 0).any(1)
-    widths = widths.where(~moving, _EFFICIENT_WIDTH * problem.noise)
+    widths = widths.where(~moving, EFFICIENT_WIDTH * problem.noise)
     again = fitter.polish(Solution(start, widths, moving, found.history))
     parts = (old.index_copy(-1, chosen, new) for old, new in zip(found[:3], again[:3]))
     return Solution._make((*parts, again.history))
@@ -137,7 +136,7 @@ class _Fitter:
 
     def is_outvoted(self, coefficients: Tensor) -> Tensor:
         """Whether another fit could have more inliers: any fit keeps as many as it has unknowns."""
-        inside = self._magnitudes(coefficients) <= _EFFICIENT_WIDTH * self._problem.noise[..., None]
+        inside = self._magnitudes(coefficients) <= EFFICIENT_WIDTH * self._problem.noise[..., None]
         observed = self._probe.observed
         counts = observed_counts(self._probe.values, observed)
         inliers = (inside if observed is None else inside & observed).sum(2)
@@ -168,9 +167,9 @@ def _narrowed(
     interpolated: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """A width under the slice's error would reject what is still being learned."""
-    natural = (_EFFICIENT_WIDTH * noise).maximum(NARROWEST * scales)
+    natural = (EFFICIENT_WIDTH * noise).maximum(NARROWEST * scales)
     lowered = (peak * moves).clamp(_DECAYS[0] * widths, _DECAYS[1] * widths)
-    new = natural.maximum(lowered).minimum(widths.maximum(_EFFICIENT_WIDTH * noise))
-    error = natural / _EFFICIENT_WIDTH * interpolated.sqrt()
+    new = natural.maximum(lowered).minimum(widths.maximum(EFFICIENT_WIDTH * noise))
+    error = natural / EFFICIENT_WIDTH * interpolated.sqrt()
     unsettled = (moves > _NOISE_TOLERANCE * error) | (new < _DECAYS[1] ** 0.5 * widths)
     return new.where(moving, widths), moving & unsettled

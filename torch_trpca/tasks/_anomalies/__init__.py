@@ -18,7 +18,7 @@ from ...tensors._labelled import axis_name, axis_of, fingerprints, labelled_like
 from ...tensors._sampling import generator
 from ...tensors._source import Source
 from ...tensors._standard_form import slice_units
-from .model import learn, scores
+from .model import Coordinates, learn, scores
 from .surroundings import remove_surroundings
 
 _COPIES = 10
@@ -155,7 +155,7 @@ def _scored(parts: Sequence[Items], seed: int) -> Tensor:
         usual = learn(usual.settle(values[learned], observed[learned]))
         usual.settle(values, observed)
     rows = usual.coordinates(values)
-    shortfall = usual.shortfall(usual.distances(rows)[learned])
+    shortfall = usual.shortfall(usual.distances(Coordinates(*(own[learned] for own in rows))))
     for part, along, own in zip(parts, rows.along.split(counts), present.split(counts)):
         remove_surroundings(along, own, part.grid)
     distances = usual.distances(rows)

@@ -13,11 +13,11 @@ from torch import Tensor
 from ..._runtime.devices import spans
 from ...kernels._linalg import conjugate_gradients
 from ...kernels._statistics import quantile
+from ...solvers._shrinkage.hidden import GAUSSIAN_MEDIAN
 
 _RIDGES = 10.0, 0.5, 1e-5  # in mean variances of a column
 _STEPS, _FILLING_STEPS = 4, 8
 _LEAST_DISTANCE = 0.3  # in usual ones; the weights are those of a Student distribution
-_LOWER_QUARTILE = 0.6745  # of a Gaussian, in deviations under the median
 _LEAST_SPREAD = 0.02
 _TINY = 1e-30
 
@@ -91,7 +91,7 @@ def scores(distances: Tensor, usual: Tensor) -> Tensor:
     """The soft maximum over the ridges of the logarithms, in robust deviations of the usual."""
     logs, usual = ((own + 1e-12).log() for own in (distances, usual.T.contiguous()))
     low, middle = quantile(usual, 0.25), quantile(usual, 0.5)
-    deviations = (logs - middle) / ((middle - low) / _LOWER_QUARTILE).clamp_min(_LEAST_SPREAD)
+    deviations = (logs - middle) / ((middle - low) / GAUSSIAN_MEDIAN).clamp_min(_LEAST_SPREAD)
     return deviations.logsumexp(1) - deviations.new_tensor(len(_RIDGES)).log()
 
 
