@@ -7,7 +7,7 @@ OUTPUT ?= output/demo
 NATIVE := $(wildcard torch_trpca/kernels/_native/*.h torch_trpca/kernels/_native/*.cpp)
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup \
 	-m "$(MARKS)"
-TRITON_TESTS := tests/kernels/test_fused.py tests/kernels/test_formulas.py \
+TRITON_TESTS := tests/kernels/test_fused.py tests/kernels/test_formulas.py tests/kernels/test_foreground.py \
 	tests/triton_kernels/test_solves.py tests/triton_kernels/test_first_use.py
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 

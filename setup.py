@@ -1,6 +1,7 @@
 """Builds the C++ kernels, once for each instruction set. The rest is in pyproject.toml.
 
-Each build is optional, so without a compiler the package installs on its torch back end.
+Each build is optional, so without a compiler the package installs on its torch back end. So it does
+on free-threaded Python, which lacks the limited API and would take the GIL back for the kernels.
 With TRPCA_BUILD=strict, a build that fails is an error.
 """
 
@@ -8,6 +9,7 @@ import copy
 import os
 import platform
 import shlex
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -22,6 +24,7 @@ INSTRUCTION_SETS = {"portable": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma"
     INSTRUCTION_SETS["avx512"] = "-mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw"
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 
 class BuildKernels(build_ext):
@@ -57,7 +60,8 @@ setup(
             optional=os.environ.get("TRPCA_BUILD") != "strict",
         )
         for name, instructions in INSTRUCTION_SETS.items()
+        if not FREE_THREADED
     ],
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={} if FREE_THREADED else {"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -19,15 +19,19 @@ def python(folder, *arguments, **variables):
     return subprocess.check_output([sys.executable, *arguments], cwd=folder, env=env, text=True)
 
 
-def build(kind, source, output, **variables):
+def build(kind, source, output, prelude="", **variables):
     code = f"from setuptools.build_meta import build_{kind} as build; print(build({str(output)!r}))"
-    return output / python(source, "-c", code, **variables).split()[-1]
+    return output / python(source, "-c", prelude + code, **variables).split()[-1]
+
+
+FREE_THREADED = "import sysconfig; sysconfig.get_config_vars()['Py_GIL_DISABLED'] = 1; "
 
 
 @pytest.mark.parametrize(
     ("compiler", "backend"),
     [
         ({"CC": "absent", "CXX": "absent"}, "torch"),
+        ({"prelude": FREE_THREADED}, "torch"),
         pytest.param({}, "native", marks=pytest.mark.slow),
     ],
 )

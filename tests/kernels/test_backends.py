@@ -3,15 +3,20 @@
 import os
 import subprocess
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import torch_trpca as trpca
 from tests.kernels.backends import needs_native
+from tests.problems import relative_error
+from torch_trpca._runtime.trees import map_tensors
 from torch_trpca.kernels import _backends
 from torch_trpca.kernels._backends import backend_in_use
+from torch_trpca.kernels._examples import EXAMPLES, Draw, matches
 from torch_trpca.kernels._native import builds
 
 
@@ -32,6 +37,57 @@ def choose(monkeypatch):
 def test_the_variable_chooses(choose, value, expected):
     choose(value)
     assert backend_in_use().startswith(expected)
+
+
+@pytest.mark.parametrize("build", builds())
+def test_the_variable_names_a_build(choose, build):
+    choose(build.upper())
+    assert backend_in_use().startswith(f"native ({build})")
+
+
+@needs_native
+@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"fit_probe"}))
+def test_each_build_serves_its_examples_and_passes_its_check(name):
+    for module in builds().values():
+        kernel = getattr(module, name)
+        assert all(kernel(*a) is not NotImplemented for a in EXAMPLES[name](Draw(torch.float32)))
+        assert matches(name, kernel)
+
+
+@needs_native
+@pytest.mark.parametrize("name", ["quantile", "formula", "refit_basis"])
+def test_a_wrong_avx512_build_costs_a_warning_and_not_the_answer(name, choose, monkeypatch):
+    right = builds()["portable"]
+
+    def wrong(*args):
+        found = getattr(right, name)(*args)
+        return found if found is NotImplemented else map_tensors(lambda x: x.roll(1), found)
+
+    broken = SimpleNamespace(**vars(right) | {name: wrong})
+    monkeypatch.setattr(_backends, "builds", lambda: {"avx512": broken, "portable": right})
+    monkeypatch.setattr(_backends, "_matched", set())
+    monkeypatch.setattr(_backends, "_faulty", set())
+    choose("")
+    x, truth = trpca.datasets.planted_tucker((20, 20, 20), 2)
+    with pytest.warns(UserWarning, match=f"avx512 build of the kernel {name}") as caught:
+        result = trpca.decompose(x, 2)
+    assert len(caught) == 1
+    assert backend_in_use().startswith("native (portable)")
+    assert relative_error(result.low_rank, truth) < 1e-4
+
+
+@pytest.mark.parametrize("lack", ["a C compiler", "Python's headers", None])
+def test_triton_is_claimed_only_where_it_can_build(lack, choose, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(_backends, "_has_triton", lambda: True)
+    monkeypatch.setattr(sysconfig, "get_path", lambda _: tmp_path)
+    monkeypatch.setattr(sysconfig, "get_config_var", lambda _: None)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("CC", "" if lack == "a C compiler" else "cc")
+    if lack != "Python's headers":
+        (tmp_path / "Python.h").touch()
+    choose("")
+    assert (f"torch on CUDA, for lack of {lack}" if lack else "triton on CUDA") in backend_in_use()
 
 
 def test_without_a_build_torch_solves_unless_native_is_demanded(choose, monkeypatch):

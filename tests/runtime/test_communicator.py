@@ -38,6 +38,7 @@ def test_objects_travel_through_the_solves_own_gpu(group, monkeypatch):
     for name in ("all_gather_object", "gather_object"):
         monkeypatch.setattr(distributed, name, lambda *_, **__: seen.append(current[-1].index))
     communicator = GroupCommunicator(group, torch.device("cuda:3"))
+    monkeypatch.setattr(communicator, "_check_in", lambda: None)
     communicator.all_gather(1)
     communicator.gather(1)
     assert (seen, len(current)) == ([3, 3], 1)
@@ -60,22 +61,39 @@ def test_an_error_keeps_its_cause(cause, died, group, monkeypatch):
 TWO_GPUS = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two CUDA devices")
 
 
-@pytest.mark.parametrize("kind", ["cpu", pytest.param("cuda", marks=TWO_GPUS)])
-def test_the_manuals_recipe_under_torchrun(kind, tmp_path):
+KINDS = pytest.mark.parametrize("kind", ["cpu", pytest.param("cuda", marks=TWO_GPUS)])
+PLANTED = planted_tucker((50, 40, 30), 2)
+
+
+def run_the_manuals_recipe(kind, folder, edit):
     root = Path(__file__).parents[2]
     manual = (root / "docs" / "large.md").read_text(encoding="utf-8")
     recipe = re.search(r"```py\n(# torchrun .*?)```", manual, re.DOTALL)[1]
-    saving = "np.save(f\"{os.environ['RANK']}.npy\", result.split(slab)[0].numpy())\n"
-    check = f'assert (result.converged, result.low_rank.device.type) == (True, "{kind}")\n'
-    (tmp_path / "solve.py").write_text(recipe + saving + check)
-    x, truth = planted_tucker((50, 40, 30), 2)
-    np.save(tmp_path / "x.npy", x.numpy())
+    (folder / "solve.py").write_text(edit(recipe))
+    np.save(folder / "x.npy", PLANTED.x.numpy())
     env = os.environ | {"PYTHONPATH": str(root)}
     env |= {"CUDA_VISIBLE_DEVICES": ""} if kind == "cpu" else {}
     env |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     options = recipe.splitlines()[0].split()[2:]
     on_loopback = "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
     command = [sys.executable, "-m", "torch.distributed.run", *on_loopback, *options]
-    subprocess.run(command, cwd=tmp_path, env=env, check=True, timeout=300)
+    return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
+
+
+@KINDS
+def test_the_manuals_recipe_under_torchrun(kind, tmp_path):
+    saving = "np.save(f\"{os.environ['RANK']}.npy\", result.split(slab)[0].numpy())\n"
+    check = f'assert (result.converged, result.low_rank.device.type) == (True, "{kind}")\n'
+    ended = run_the_manuals_recipe(kind, tmp_path, lambda recipe: recipe + saving + check)
+    assert ended.returncode == 0, ended.stderr
     found = np.concatenate([np.load(tmp_path / f"{rank}.npy") for rank in range(2)])
-    np.testing.assert_allclose(found, truth.to_dense(), atol=1e-2)
+    np.testing.assert_allclose(found, PLANTED.low_rank.to_dense(), atol=1e-2)
+
+
+@KINDS
+def test_torchrun_ends_a_process_that_waits_for_a_lost_one(kind, tmp_path):
+    """As with NCCL, the survivor gets no error: it would wait for longer than the test does."""
+    lose = "import time\ntime.sleep(3600) if dist.get_rank() else os._exit(7)\nresult ="
+    ended = run_the_manuals_recipe(kind, tmp_path, lambda text: text.replace("result =", lose))
+    assert ended.returncode != 0
+    assert re.search(r"exitcode\s*: 7", ended.stderr)

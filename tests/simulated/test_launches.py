@@ -7,7 +7,7 @@ import torch_trpca as trpca
 from tests import real_data as real
 from tests.problems import relative_error
 from tests.simulated.device import DEVICE, counting
-from torch_trpca.datasets import planted_ring, planted_tucker
+from torch_trpca.datasets import demo_clip, planted_ring, planted_tucker
 
 pytest.importorskip("triton")
 
@@ -46,3 +46,18 @@ def test_a_hyperspectral_cube(real_data):
             assert trpca.decompose(x).converged
     assert counts.launches.total() <= 3000
     assert counts.waits.total() <= 100
+
+
+def test_a_run_of_full_hd_masks():
+    from tests.simulated.kernels import triton_on_device
+
+    clip = demo_clip(24, 135, 240)
+    frames, truth = (x.repeat_interleave(8, 1).repeat_interleave(8, 2) for x in clip[::2])
+    model, run = trpca.fit_background(frames), frames[:10].to(DEVICE)
+    with triton_on_device():
+        model.mask(run)
+        with counting() as counts:
+            masks = model.mask(run)
+    assert real.f_measure(masks.cpu(), truth[:10] * 255) > 0.9
+    assert counts.launches.total() <= 20
+    assert counts.waits.total() == 0

@@ -32,8 +32,8 @@ def launching_with(start, on_host=lambda tree: tree):
 
 
 def on_cpu(name, calls):
-    native = next(iter(_backends.builds().values()), None)
-    found = [getattr(native, name)(*args) if native else NotImplemented for args in calls]
+    native = getattr(next(iter(_backends.builds().values()), None), name, None)
+    found = [native(*args) if native else NotImplemented for args in calls]
     with _backends.references_only():
         return [
             KERNELS[name].reference(*args) if own is NotImplemented else own

@@ -1,19 +1,25 @@
 """Each variant that solves up to rank 8 launch, compiled for Ampere and Hopper."""
 
+import functools
 import re
 
 import pytest
 import torch
+import triton
+from triton import JITFunction
+from triton.backends.compiler import GPUTarget
 
 import torch_trpca as trpca
 from tests.kernels.workload import use_the_library
 from tests.problems import random_mask
-from tests.triton_kernels.compiling import compiled
+from tests.triton_kernels.compiling import compiled, driver_for, for_target
 from tests.triton_kernels.stand_in import launching_with
 from tests.verdicts import told
 from torch_trpca.datasets import planted_ring, planted_tucker
 from torch_trpca.kernels import _backends
-from torch_trpca.kernels._triton import checked, examples
+from torch_trpca.kernels import _examples as examples
+from torch_trpca.kernels._registry import KERNELS
+from torch_trpca.kernels._triton import checked, launch
 
 MOST_SHARED = 48 << 10  # what every card offers
 
@@ -28,7 +34,7 @@ def solves(rank, dtype):
 
 def first_uses(dtype):
     for name, make in examples.EXAMPLES.items():
-        for args in make(examples.Draw(dtype)):
+        for args in make(examples.Draw(dtype)) if KERNELS[name].triton else ():
             assert checked.run(name, [args]) is not NotImplemented
 
 
@@ -56,6 +62,7 @@ def loop_bodies(ir):
 
 # Their loops sum the Gram matrix of a factor, or apply its whitener. None passes over the data.
 THIN = {"run_cholesky_qr", "run_whiten", "run_rebase", "run_respan"}
+THIN |= {"run_fit"}  # each round ends by solving a frame's few normal equations
 
 
 @pytest.mark.parametrize("capability", [80, 90])
@@ -84,3 +91,36 @@ def test_no_spills_no_tf32_no_atomics_and_no_float64_over_the_data(dtype, everyt
         faults += [f"{name}: {fault}" for fault, present in found.items() if present]
     assert loops > 50
     assert not faults
+
+
+def test_on_rocm_a_kernel_gets_only_options_that_exist_there(monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    (args,) = examples.EXAMPLES["cholesky_qr"](examples.Draw(torch.float32))
+    binaries = []
+
+    def start(entry_point, _, parameters):
+        binaries.append(for_target(entry_point, parameters, GPUTarget("hip", "gfx942", 64)).asm)
+
+    with launching_with(start):
+        checked.run("cholesky_qr", [args])
+    assert "hsaco" in binaries[0]
+
+
+def test_compiling_is_announced_once_and_loading_is_not(monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    announcements = []
+    for _ in range(2):  # as in a new process
+        launch._announce.cache_clear()
+        launch._entry_point.cache_clear()
+        with driver_for(GPUTarget("cuda", 80, 32)), monkeypatch.context() as patch:
+            patch.setattr(JITFunction, "__getitem__", compiling_instead)
+            for dtype in (torch.float32, torch.float64):
+                checked.run("window_sum", examples.EXAMPLES["window_sum"](examples.Draw(dtype)))
+        announcements.append(caplog.text.count("is compiling GPU kernels"))
+        caplog.clear()
+    assert announcements == [1, 0]
+    assert triton.knobs.compilation.listener is None
+
+
+def compiling_instead(entry_point, grid):
+    return functools.partial(entry_point.run, grid=grid, warmup=True)

@@ -12,20 +12,21 @@ from tests.kernels.backends import DEVICE, serving
 from tests.problems import relative_error
 from tests.real_data import f_measure
 from torch_trpca._runtime.trees import leaves
+from torch_trpca.kernels import _examples as examples
 from torch_trpca.kernels import _triton
+from torch_trpca.kernels._backends import using
 from torch_trpca.kernels._formulas import formula as as_formula
 from torch_trpca.kernels._native import builds
 from torch_trpca.kernels._registry import KERNELS
 from torch_trpca.kernels._statistics import quantile
-from torch_trpca.kernels._triton import checked, examples, formula, launch, statistics
+from torch_trpca.kernels._triton import checked, formula, launch, statistics
 from torch_trpca.kernels._triton.tiles import along, load, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-HAND_WRITTEN = list(examples.EXAMPLES)
+HAND_WRITTEN = [name for name, kernel in KERNELS.items() if kernel.triton and name != "formula"]
 # Only C++ has these by hand.
 FORMULAS = {"clipped_dual", "weighed_dual", "reflected", "reflection_adjoints"}
-# A GPU runs the references of these: for video, and for the layer's batched products and sums.
-FOR_VIDEO = {"draw_backgrounds", "foreground"}
+# A GPU runs the references of these, which are batched products and sums.
 FOR_THE_LAYER = {"turned_basis", "filtered", "filter_adjoints", "residual_scales"}
 
 
@@ -36,27 +37,23 @@ def unused_so_far(monkeypatch):
 
 
 def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
-    in_triton = {name for name, kernel in KERNELS.items() if kernel.triton}
-    assert in_triton == {*HAND_WRITTEN, "formula"}
-    assert KERNELS.keys() <= {*in_triton, *FORMULAS, *FOR_VIDEO, *FOR_THE_LAYER}
+    assert KERNELS.keys() == examples.EXAMPLES.keys()
+    assert KERNELS.keys() == {*HAND_WRITTEN, "formula", *FORMULAS, *FOR_THE_LAYER}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
-        assert native - {"bind", "instruction_sets"} == {
-            *in_triton,
-            *FORMULAS,
-            *FOR_VIDEO,
-            *FOR_THE_LAYER,
-        }
+        assert native - {"bind", "instruction_sets"} == KERNELS.keys() - {"fit_probe"}
 
 
-def test_video_takes_its_references_without_a_warning():
+def test_video_is_separated_as_on_the_cpu():
     clip = trpca.datasets.demo_clip(16, 24, 32)
     model, frames = trpca.load(FIXTURES / "format_2" / "background.safetensors"), clip.frames[:2]
     with serving("triton") as served:
-        masks = model.mask(frames.to(DEVICE)).cpu()
-    assert served
-    assert not FOR_VIDEO & set(served)
+        masks, backgrounds = (f(frames.to(DEVICE)).cpu() for f in (model.mask, model.background))
+    assert {"fit_probe", "foreground", "draw_backgrounds"} <= set(served)
     assert f_measure(masks, clip.mask[:2] * 255) > 0.8
+    with using("torch"):
+        assert torch.equal(masks, model.mask(frames))
+        assert relative_error(backgrounds, model.background(frames)) < 1e-5
 
 
 @pytest.mark.parametrize("name", HAND_WRITTEN)
@@ -75,7 +72,8 @@ def test_the_check_sees_an_error_in_the_last_column_of_each_result(name, monkeyp
     assert passes()
     for result in leaves(results[0]):
         right = result.clone()
-        result[..., -1] += 0.01 * right.abs().max()
+        last = right[..., -1]
+        result[..., -1] = ~last if last.dtype == torch.bool else last + 0.01 * right.abs().max()
         with pytest.raises(ArithmeticError):
             passes()
         result.copy_(right)
@@ -119,6 +117,14 @@ def test_an_error_after_the_check_is_caught_too(monkeypatch):
     monkeypatch.setattr(launch, "start", _fails_to_launch)
     with pytest.warns(UserWarning, match="quantile"):
         assert quantile(values, 0.5) == 4
+
+
+def test_the_warning_names_what_triton_lacks(monkeypatch, tmp_path):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.warns(UserWarning, match="Triton needs a C compiler") as caught:
+        _triton._give_up(torch.device("cuda:0"), "quantile", RuntimeError("Failed to find"))
+    assert "report" not in str(caught[0].message)
 
 
 def test_running_out_of_memory_is_not_the_kernels_fault(monkeypatch):

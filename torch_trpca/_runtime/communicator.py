@@ -36,7 +36,7 @@ class Communicator:
 
     @contextmanager
     def shared_errors(self) -> Iterator[None]:
-        """Raise on every process if the block rejects its input on one, so that none waits."""
+        """Raise on every process if the block fails on one, so that none waits."""
         yield
 
 
@@ -51,14 +51,35 @@ class GroupCommunicator(Communicator):
                 "torch.distributed.init_process_group, then pass torch.distributed.group.WORLD"
             )
         self._group, self.size, self.index = group, group.size(), group.rank()
-        self._device = device
+        self._device, self._ended = device, False
 
     def _collective(self, function: Callable, *args: Any, **kwargs: Any) -> None:
+        self._check_in()
+        self._exchange(function, *args, **kwargs)
+
+    def _check_in(self, failure: Exception | None = None) -> None:
+        """Meet the others, as before each collective: one that fails cannot know which is next."""
+        failed = torch.full((1,), int(failure is not None), device=self._device)
+        self._exchange(distributed.all_reduce, failed, distributed.ReduceOp.MAX)
+        if not failed:
+            return
+        self._ended = True
+        reports: list[Any] = [None] * self.size
+        own = failure and (isinstance(failure, ValueError | TypeError | MemoryError), str(failure))
+        self._exchange(distributed.all_gather_object, reports, own)
+        if failure is None:
+            index, (rejected, message) = next((k, r) for k, r in enumerate(reports) if r)
+            if rejected:
+                raise ValueError(f"process {index} rejected its input: {message}")
+            raise RuntimeError(f"process {index} failed: {message}")
+
+    def _exchange(self, function: Callable, *args: Any, **kwargs: Any) -> None:
         try:
             # NCCL sends objects through the current device, which would be GPU 0 in every process.
             with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
                 function(*args, group=self._group, **kwargs)
         except RuntimeError as error:
+            self._ended = True
             if not _LOST_PEER.search(str(error)):
                 raise
             raise RuntimeError(
@@ -101,9 +122,8 @@ class GroupCommunicator(Communicator):
     def shared_errors(self) -> Iterator[None]:
         try:
             yield
-        except (ValueError, TypeError, MemoryError) as error:
-            self.all_gather(str(error))
+        except Exception as error:
+            if not self._ended:
+                self._check_in(error)
             raise
-        for index, message in enumerate(self.all_gather(None)):
-            if message is not None:
-                raise ValueError(f"process {index} rejected its input: {message}")
+        self._check_in()

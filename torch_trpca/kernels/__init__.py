@@ -27,4 +27,10 @@ def _run_on_triton(name: str, calls: Any) -> Any:
     return run(name, calls)
 
 
-RUNNERS["triton"] = _run_on_triton
+def _check(name: str, kernel: Any) -> bool:
+    from ._examples import matches
+
+    return matches(name, kernel)
+
+
+RUNNERS.update(triton=_run_on_triton, check=_check)

@@ -4,9 +4,13 @@ import functools
 import importlib
 import importlib.util
 import os
+import shutil
+import sysconfig
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
@@ -20,6 +24,11 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 _forced: list[str] = []
+
+# Few machines that test this package can run this build, so each kernel is checked at first use.
+_CHECKED_BUILD = "avx512"
+_matched: set[str] = set()
+_faulty: set[str] = set()
 
 
 class _Thread(threading.local):
@@ -37,19 +46,19 @@ class _Choice(NamedTuple):
 @functools.cache
 def _choice() -> _Choice:
     wanted = _forced[-1] if _forced else os.environ.get("TRPCA_KERNELS", "").strip().lower()
-    best = next(iter(builds()), None)
+    best = next((build for build in builds() if build not in _faulty), None)
     if not wanted:
         return _Choice(best, "cuda")
     if wanted == "torch":
         return _Choice()
-    if _forced and wanted in builds():
+    if wanted in builds().keys() - _faulty:
         return _Choice(wanted)
     if wanted == "triton":
         return _Choice(None, "cpu") if _interprets() else _Choice(best, "cuda")
-    if wanted != "native":
+    if wanted != "native" and wanted not in _faulty:
         raise ValueError(
-            f"TRPCA_KERNELS={wanted} names no back end that this version has; set it to triton, "
-            "native or torch, or unset it"
+            f"TRPCA_KERNELS={wanted} names no back end that runs here; set it to "
+            f"{', '.join([*builds(), 'triton'])}, native or torch, or unset it"
         )
     if best is None:
         raise ValueError(
@@ -80,6 +89,16 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+def missing_for_triton() -> str | None:
+    """What this machine lacks for the small C module that Triton builds to reach the driver."""
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "a C compiler (gcc or clang)"
+    folders = {sysconfig.get_path("include"), sysconfig.get_config_var("INCLUDEPY")}
+    if not any(Path(folder, "Python.h").exists() for folder in folders if folder):
+        return "Python's headers (python3-dev)"
+    return None
+
+
 def backend_in_use() -> str:
     """Describe what runs the fused kernels."""
     build, triton = _choice()
@@ -89,7 +108,11 @@ def backend_in_use() -> str:
     on_cpu = f"native ({build})" if build else on_cpu
     if not torch.cuda.is_available():
         return on_cpu
-    return f"{on_cpu}, and {'triton' if triton and _has_triton() else 'torch'} on CUDA"
+    if not (triton and _has_triton()):
+        return f"{on_cpu}, and torch on CUDA"
+    if lack := missing_for_triton():
+        return f"{on_cpu}, and torch on CUDA, for lack of {lack}"
+    return f"{on_cpu}, and triton on CUDA"
 
 
 @contextmanager
@@ -125,11 +148,28 @@ def try_fused(name: str, *args: Any) -> Any:
     """
     if not _may_fuse():
         return NotImplemented
-    build = _choice().build
-    if build and (found := getattr(builds()[build], name)(*args)) is not NotImplemented:
-        return found
+    native = (build := _choice().build) and getattr(builds()[build], name, None)
+    if native and (found := native(*args)) is not NotImplemented:
+        trusted = build != _CHECKED_BUILD or name in _matched or _matches(name, build)
+        return found if trusted else try_fused(name, *args)
     found = try_at_once(name, [args])
     return found if found is NotImplemented else found[0]
+
+
+def _matches(name: str, build: str) -> bool:
+    """Compare a kernel with its reference. If they differ, give up its build."""
+    if RUNNERS["check"](name, getattr(builds()[build], name)):
+        _matched.add(name)
+        return True
+    _faulty.add(build)
+    _choice.cache_clear()
+    other = _choice().build
+    warnings.warn(
+        f"the {build} build of the kernel {name} differs from its reference, so the {other} build "
+        f"serves from now on. Please report it; TRPCA_KERNELS={other} avoids this warning",
+        stacklevel=2,
+    )
+    return False
 
 
 def try_at_once(name: str, calls: Sequence[tuple]) -> Any:

@@ -13,7 +13,7 @@ from .._runtime.devices import empty, spans
 from ._backends import fused
 from ._image import box_sum, dilate, enlarged, erode
 
-_VOTES_AT_LIMIT, _MOST_VOTES = 5, 10
+VOTES_AT_LIMIT, MOST_VOTES = 5, 10
 
 
 class Backgrounds(NamedTuple):
@@ -94,8 +94,8 @@ def foreground(
     masks = empty(frames.shape[:3], torch.uint8, frames.device)
     for run, planes in _drawn(parts):
         residuals = planes.neg_().add_(frames[run].movedim(3, 1))
-        votes = deviations(residuals, limits, unrest[run, None, None]).mul_(_VOTES_AT_LIMIT)
-        votes = votes.add_(0.5).nan_to_num_(_MOST_VOTES).clamp_max_(_MOST_VOTES).to(torch.int16)
-        flags = box_sum(votes, vote_radius) > _VOTES_AT_LIMIT * (2 * vote_radius + 1) ** 2
+        votes = deviations(residuals, limits, unrest[run, None, None]).mul_(VOTES_AT_LIMIT)
+        votes = votes.add_(0.5).nan_to_num_(MOST_VOTES).clamp_max_(MOST_VOTES).to(torch.int16)
+        flags = box_sum(votes, vote_radius) > VOTES_AT_LIMIT * (2 * vote_radius + 1) ** 2
         masks[run] = erode(dilate(flags.view(torch.uint8), closing_radius), closing_radius)
     return masks.view(torch.bool)

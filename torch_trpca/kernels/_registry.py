@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable)
 
 @dataclass
 class Kernel:
-    """The C++ builds have a function of the same name."""
+    """Its version in a C++ build, if it has one, is the function of the same name."""
 
     reference: Callable
     triton: Callable | None = None  # yields its launches, and returns its result
@@ -17,7 +17,8 @@ class Kernel:
 
 KERNELS: dict[str, Kernel] = {}
 
-# For a back end that is slow to import: what runs `(name, calls)` on it, or declines.
+# What imports every kernel, and so is imported only when it is needed: "triton" runs
+# `(name, calls)` or declines, and "check" compares `(name, kernel)` with its reference.
 RUNNERS: dict[str, Callable[[str, Any], Any]] = {}
 
 

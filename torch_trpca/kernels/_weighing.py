@@ -13,10 +13,13 @@ from torch import Tensor
 from .._runtime.devices import spans
 from .._runtime.tracing import transforms_active
 from ._backends import fused, try_at_once, try_fused
+from ._correntropy import correntropy
 from ._registry import register
+from ._weights import biweight, cutoff, huber, smooth_cutoff
 
 # From residuals in widths, which it may overwrite, and a mask: the weights and the influence.
 Loss = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
+LOSSES = (biweight, huber, correntropy, cutoff, smooth_cutoff)  # those that the back ends know
 
 
 class Rows(NamedTuple):

@@ -23,10 +23,10 @@ def slab_source(x: Any, mask: Any, device: Any, group: Any, settings: str) -> So
         if source.tracked:
             raise ValueError("no gradient flows through a group's solve; pass x.detach()")
         source.scan_if_small()
+        observed = source.measure_observed_share()
     masked = source.masked
     usual = compute_dtype(as_tensor(source.array[(slice(1),) * len(source.shape)]).dtype)
     form = f"slices of shape {source.shape[1:]} in {usual}, {'a' if masked else 'no'} mask"
-    observed = source.measure_observed_share()
     forms, solvers, lengths, shares, dtypes = zip(
         *communicator.all_gather((form, settings, source.shape[0], observed, source.dtype))
     )

@@ -2,6 +2,8 @@
 
 import os
 import time
+from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 import torch
@@ -12,8 +14,10 @@ from tests.slabs import TIMEOUT, in_processes
 from tests.verdicts import told
 from torch_trpca import RobustTucker, decompose
 from torch_trpca.datasets import planted_tucker
+from torch_trpca.tensors._source import Source
 
 pytestmark = pytest.mark.xdist_group("slabs")
+
 SHAPE = (70, 60, 50)
 CUTS = {2: (0, 49, 70), 3: (0, 2, 27, 70)}
 PROBLEMS = {
@@ -60,6 +64,15 @@ def scenes(index, size):
             raise StopIteration
 
     seen["stop"] = RobustTucker(3)(x, group=world, callback=stop if last else None).iterations
+
+    def run_out(*_, **__):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    for stage in ("measure_observed_share", "fibers"):
+        with mock.patch.object(Source, stage, run_out) if last else nullcontext():
+            seen["memory", stage] = outcome(lambda: decompose(x, 3, group=world))
+    callback = run_out if last else lambda _: None
+    seen["memory", "step"] = outcome(lambda: RobustTucker(3)(x, group=world, callback=callback))
     seen["everyone"] = everyone = [None] * size
     distributed.all_gather_object(everyone, {k: v for k, v in seen.items() if k != "everyone"})
     start = time.monotonic()
@@ -91,6 +104,12 @@ def test_failures_and_stops_reach_every_process(survivors):
         assert "NaN" in seen["NaN"]
         assert "process 2 has slices of shape (59, 50)" in seen["shape"]
         assert "process 2 has RobustTucker(rank=3" in seen["settings"]
+
+
+@pytest.mark.parametrize("stage", ["measure_observed_share", "fibers", "step"])
+def test_when_one_process_runs_out_of_memory_the_others_say_so(survivors, stage):
+    messages = [seen["memory", stage] for seen in survivors[0]["everyone"]]
+    assert messages == ["process 2 failed: CUDA out of memory"] * 2 + ["CUDA out of memory"]
 
 
 def test_when_one_process_dies_the_others_fail(survivors):

@@ -20,7 +20,10 @@
 #endif
 
 // Compilers make poor code for a few operations, for which x86 has instructions.
-#if defined(__AVX2__) && VECTOR_BYTES == 32
+#if defined(__AVX512F__) && VECTOR_BYTES == 64
+#include <immintrin.h>
+#define AVX512_INTRINSICS
+#elif defined(__AVX2__) && VECTOR_BYTES == 32
 #include <immintrin.h>
 #define AVX2_INTRINSICS
 #endif
@@ -91,6 +94,14 @@ inline Vector<float> at_most(Vector<float> x, Vector<float> bound) {
 inline Vector<float> at_least(Vector<float> x, Vector<float> bound) {
   return _mm256_max_ps(bound, x);
 }
+#elif defined(AVX512_INTRINSICS)
+// GCC warns of the unmasked forms, which pass it an undefined vector.
+inline Vector<float> at_most(Vector<float> x, Vector<float> bound) {
+  return _mm512_maskz_min_ps(0xffff, bound, x);
+}
+inline Vector<float> at_least(Vector<float> x, Vector<float> bound) {
+  return _mm512_maskz_max_ps(0xffff, bound, x);
+}
 #endif
 
 template <class V>
@@ -157,6 +168,8 @@ struct Place {
 #ifdef AVX2_INTRINSICS
     return Vector<T>(
         _mm256_maskload_ps(reinterpret_cast<const float*>(row + first), __m256i(where(nullptr))));
+#elif defined(AVX512_INTRINSICS)
+    return Vector<T>(_mm512_maskz_loadu_ps(words(), row + first));
 #else
     Vector<T> vector = {};
     for (Index k = 0; k < count; ++k) vector[k] = row[first + k];
@@ -165,8 +178,14 @@ struct Place {
   }
   void write(T* row, Vector<T> vector) const {
     if (!partial) return store(row + first, vector);
+#ifdef AVX512_INTRINSICS
+    _mm512_mask_storeu_ps(row + first, words(), __m512(vector));
+#else
     std::memcpy(row + first, &vector, count * sizeof(T));
+#endif
   }
+  // A bit for each four bytes that lie in the row.
+  unsigned words() const { return (1u << (count * sizeof(T) / 4)) - 1; }
   // The lanes that lie in the row and, if there are flags, are flagged.
   Mask<T> where(const Flag* flags) const {
     if (flags) return flagged(flags);
@@ -175,6 +194,11 @@ struct Place {
     return partial ? lanes < Bits<T>(count) : lanes >= 0;
   }
   Mask<T> flagged(const Flag* flags) const {
+#ifdef AVX512_INTRINSICS
+    const __m128i loaded = _mm_maskz_loadu_epi8((1u << count) - 1, flags + first);
+    const __mmask16 set = _mm_test_epi8_mask(loaded, loaded);
+    return Mask<T>(sizeof(T) == 4 ? _mm512_movm_epi32(set) : _mm512_movm_epi64(set));
+#endif
     typename VectorOf<Flag, kLanes<T>>::type bytes = {};
     std::memcpy(&bytes, flags + first, partial ? count : kLanes<T>);
 #ifdef AVX2_INTRINSICS

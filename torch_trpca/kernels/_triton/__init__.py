@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends import missing_for_triton
 from .._registry import KERNELS
 
 _PLAIN: tuple[type, ...] = (Tensor, torch.nn.Parameter)
@@ -28,7 +29,8 @@ def run(name: str, calls: list[tuple]) -> Any:
     device, tracks = tensors[0].device, torch.is_grad_enabled()
     if device in _failed or not all(_is_plain(x, device, tracks) for x in tensors):
         return NotImplemented
-    reals = frozenset(x.dtype for x in tensors if x.dtype not in (torch.bool, torch.int64))
+    others = (torch.bool, torch.int64, *[torch.uint8] * (name == "foreground"))
+    reals = frozenset(x.dtype for x in tensors if x.dtype not in others)
     if not _takes(name, tensors, reals):
         return NotImplemented
     key = (device, reals, *({args[-1] for args in calls} if name == "formula" else [name]))
@@ -76,9 +78,11 @@ def _give_up(device: torch.device, name: str, error: Exception) -> None:
             return
         _failed.add(device)
     cause = (str(error).strip().splitlines() or [""])[-1]
+    lack = device.type != "cpu" and missing_for_triton()
+    remedy = f"Triton needs {lack}: install that" if lack else "Please report it"
     warnings.warn(
         f"the Triton kernel {name} failed on {device} ({type(error).__name__}: {cause}), so "
-        "torch's own operations serve that device from now on, more slowly. Please report it; "
+        f"torch's own operations serve that device from now on, more slowly. {remedy}; "
         "TRPCA_KERNELS=native leaves Triton out",
         stacklevel=2,
     )

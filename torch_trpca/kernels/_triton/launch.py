@@ -7,8 +7,11 @@ values nothing is specialised, so no offset can overflow and no new shape compil
 
 import functools
 import linecache
+import logging
 import struct
+import threading
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,14 +22,14 @@ from torch import Tensor
 
 from . import tiles
 
-# Without contracted multiply-adds, a GPU rounds as the interpreter does.
-# Unless it is offered all the registers, the assembler spills a few to reach a round number.
-OPTIONS = {"num_warps": 8, "enable_fp_fusion": False, "maxnreg": 255}
 TILE = 1024  # entries; four for each thread
 _LONGEST_LOOP = 512  # tiles
 _MOST_PARAMETERS = 500  # CUDA allows 4 kB
 _MOST_PROGRAMS = (1 << 31) - 1
 _DOUBLE, _BITS = struct.Struct("d"), struct.Struct("q")
+
+_started: set = set()
+_listening = threading.Lock()
 
 
 class Declined(Exception):
@@ -116,8 +119,44 @@ def execute(plan: Plan[Result]) -> Result:
 def start(entry_point: Any, grid: tuple[int, int], parameters: list) -> None:
     device = next(p.device for p in parameters if isinstance(p, Tensor))
     # The interpreter computes with NumPy, which would warn of the lanes that are masked.
-    with torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore"):
-        entry_point[grid](*parameters, **OPTIONS)
+    setting = torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore")
+    with setting, nullcontext() if entry_point in _started else _announcing():
+        entry_point[grid](*parameters, **options())
+    _started.add(entry_point)
+
+
+def options() -> dict[str, Any]:
+    # Without contracted multiply-adds, a GPU rounds as the interpreter does.
+    common = {"num_warps": 8, "enable_fp_fusion": False}
+    # NVIDIA's assembler spills a few registers to reach a round number, unless it is offered all.
+    return common if torch.version.hip else common | {"maxnreg": 255}
+
+
+@contextmanager
+def _announcing() -> Iterator[None]:
+    """Say so if the block compiles a kernel that was not on disk."""
+
+    def heard(**event: Any) -> None:
+        if not event["cache_hit"]:
+            _announce()
+        if earlier:
+            earlier(**event)
+
+    with _listening:
+        knobs = triton.knobs.compilation
+        earlier, knobs.listener = knobs.listener, heard
+        try:
+            yield
+        finally:
+            knobs.listener = earlier
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("torch_trpca").warning(
+        "torch_trpca is compiling GPU kernels, which can take a minute. They are kept for later "
+        "runs; TRPCA_KERNELS=native runs without them"
+    )
 
 
 @functools.cache

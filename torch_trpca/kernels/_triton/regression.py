@@ -13,7 +13,7 @@ from .launch import TILE, Declined, Plan, filled, launch, padded, require_short
 from .tiles import Matrix, Tile, along, broadcast, column_of, down, load, row_of, store, zeros
 from .weighing import Weighting, weigh, weighting_of
 
-_MOST_UNKNOWNS = 32
+MOST_UNKNOWNS = 32
 
 
 @triton_version_of(_regression.regress_rows)
@@ -30,7 +30,7 @@ def regress_rows(
     if communicator.size > 1:
         raise Declined
     weighting, members = weighting_of(rows, design, coefficients)
-    (_, height, length), side = rows.values.shape, padded(design.shape[1], _MOST_UNKNOWNS)
+    (_, height, length), side = rows.values.shape, padded(design.shape[1], MOST_UNKNOWNS)
     width = regression_width(side, design)
     require_short(length, width)
     zero = filled(0, design.dtype, design.device)
@@ -76,10 +76,17 @@ def _regress(
     system = tl.where(a == b, system * inflation.to(start.dtype), system)
     target = tl.sum(targets, 1, keep_dims=True) + load(prior_term, a, row)
     target -= tl.sum(stiff * load(coefficients, b, row), 1, keep_dims=True)
-    for k in range(design.rows):  # Gauss-Jordan
+    store(out, a, row, solved(system, target, design.rows))
+
+
+@triton.jit
+def solved(system: Tile, target: Tile, size: Tile) -> Tile:
+    """By Gauss-Jordan elimination of so many unknowns. What is not finite becomes 0."""
+    a = down(0, system.shape[0])
+    for k in range(size):
         column = column_of(system, k)
         pivot = row_of(column, k)
-        pivot_row, solved = row_of(system, k) / pivot, row_of(target, k) / pivot
+        pivot_row, unknown = row_of(system, k) / pivot, row_of(target, k) / pivot
         system = tl.where(a == k, pivot_row, system - column * pivot_row)
-        target = tl.where(a == k, solved, target - column * solved)
-    store(out, a, row, tl.where(tl.abs(target) < float("inf"), target, 0))
+        target = tl.where(a == k, unknown, target - column * unknown)
+    return tl.where(tl.abs(target) < float("inf"), target, 0)

@@ -90,7 +90,7 @@ def _rows(values: Matrix, valid: Matrix, i: Tile, WIDTH: tl.constexpr) -> tl.tup
 
 
 @triton.jit
-def _order_statistic(tile: Tile, position: Tile) -> Tile:
+def order_statistic(tile: Tile, position: Tile) -> Tile:
     """Bisect on the bits, in which floats are made to sort as unsigned integers, with NaN last."""
     bits: tl.constexpr = tile.dtype.primitive_bitwidth
     unsigned: tl.constexpr = tl.uint32 if bits == 32 else tl.uint64
@@ -123,7 +123,7 @@ def _quantile(
 ) -> None:
     i = down(block * HEIGHT, HEIGHT)
     tile, count = _rows(values, valid, i, WIDTH)
-    store(out, 0, i, _order_statistic(tile, tl.maximum(share * (count - 1), 0)))
+    store(out, 0, i, order_statistic(tile, tl.maximum(share * (count - 1), 0)))
 
 
 @triton.jit
@@ -143,7 +143,7 @@ def _low_quantile(
     tile, count = _rows(values, valid, i, WIDTH)
     share_in_all = share + (1 - share) * (skipped + broadcast(own_skipped, i, 0).to(tl.float64))
     position = tl.maximum(tl.minimum(share_in_all * count + 1e-9, count - 1), 0)
-    found = _finite_or_zero(_order_statistic(tile, position))
+    found = _finite_or_zero(order_statistic(tile, position))
     store(out, 0, i, divide(found, divisor.to(tile.dtype)))
 
 
@@ -161,7 +161,7 @@ def _low_mean(
     i = down(block * HEIGHT, HEIGHT)
     tile, count = _rows(values, valid, i, WIDTH)
     taken = tl.maximum((share * count).to(tl.int32), 1)
-    last = _order_statistic(tile, taken - 1)
+    last = order_statistic(tile, taken - 1)
     below = (tile < last) | ((last != last) & (tile == tile))
     ties = (taken - tl.sum(below.to(tl.int32), 1, keep_dims=True)).to(tile.dtype)
     found = tl.sum(tl.where(below, _finite_or_zero(tile), 0), 1, keep_dims=True)

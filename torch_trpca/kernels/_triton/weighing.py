@@ -8,10 +8,9 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import _scales, _weighing
-from .._correntropy import correntropy
 from .._registry import triton_version_of
-from .._weighing import Rows
-from .._weights import biweight, cutoff, huber, smooth_cutoff
+from .._weighing import LOSSES, Rows
+from .._weights import huber
 from .launch import Declined, Plan, blocks_of, filled, launch, require_short
 from .tiles import (
     Matrix,
@@ -26,11 +25,9 @@ from .tiles import (
     minimum,
     product_at,
     store,
-    times_transposed,
     zeros,
 )
 
-LOSSES = (biweight, huber, correntropy, cutoff, smooth_cutoff)
 _MOST_UNKNOWNS = 64  # beyond them a matrix product is the quicker
 _COMPONENTS = 8  # of a sum, for each block
 
@@ -185,6 +182,7 @@ def _layout(along_rows: bool, values: Tensor, components: int) -> tuple[int, int
     """The number of lines that have a sum, that of the blocks, and the kernel's constants."""
     lines, length = values.shape[1:] if along_rows else values.shape[:0:-1]
     sizes = _ALONG_ROWS if along_rows else _ALONG_COLUMNS
+    sizes = sizes | {"SUMMED": sizes["SUMMED"] * 4 // values.element_size()}  # for the registers
     require_short(length, sizes["SUMMED"])
     blocks = blocks_of(lines, sizes["OWN"]) * blocks_of(components, _COMPONENTS)
     return lines, blocks, {"ALONG_ROWS": along_rows, "COMPONENTS": _COMPONENTS, **sizes}
@@ -219,6 +217,12 @@ def _own_lines(block: Tile, out: Matrix, OWN: tl.constexpr, COMPONENTS: tl.const
 
 
 @triton.jit
+def _products(a: Tile, b: Tile) -> Tile:
+    """The terms of a bᵀ."""
+    return a[:, None, :] * b[None, :, :]
+
+
+@triton.jit
 def _sums(
     block: Tile,
     rows: Weighting,
@@ -236,16 +240,17 @@ def _sums(
 ) -> None:
     own, component = _own_lines(block, psi_sums, OWN, COMPONENTS)
     k, of_squares = down(component, COMPONENTS), zeros(psi_sums, OWN, SUMMED)
-    of_weights, of_psi = zeros(psi_sums, OWN, COMPONENTS), zeros(psi_sums, OWN, COMPONENTS)
+    of_weights = tl.full((OWN, COMPONENTS, SUMMED), 0, of_squares.dtype)
+    of_psi = of_weights  # summed across threads only after the loop, which so needs no barrier
     for first in range(0, on_psi.columns, SUMMED):
         summed = along(first, SUMMED)
         i, j = own if ALONG_ROWS else summed, summed if ALONG_ROWS else own
         weight, _, psi = weigh(rows, i, j, product_at(coefficients, design, i, j))
-        of_weights += times_transposed(weight, load(on_weights, k, summed))
-        of_psi += times_transposed(psi, load(on_psi, k, summed))
+        of_weights += _products(weight, load(on_weights, k, summed))
+        of_psi += _products(psi, load(on_psi, k, summed))
         of_squares += psi * psi
-    store(weighted, along(component, COMPONENTS), own, of_weights)
-    store(psi_sums, along(component, COMPONENTS), own, of_psi)
+    store(weighted, along(component, COMPONENTS), own, tl.sum(of_weights, 2))
+    store(psi_sums, along(component, COMPONENTS), own, tl.sum(of_psi, 2))
     store(squares, component, own, tl.sum(of_squares, 1, keep_dims=True))
 
 
@@ -287,8 +292,8 @@ def _gradient(
     """The last rows of `out` are for log(unit) and the widths, or log(across) and the trust."""
     own, component = _own_lines(block, out, OWN, COMPONENTS)
     other = design if ALONG_ROWS else coefficients
-    in_model = zeros(out, OWN, COMPONENTS)
     in_divisor, in_last = zeros(out, OWN, SUMMED), zeros(out, OWN, SUMMED)
+    in_model = tl.full((OWN, COMPONENTS, SUMMED), 0, in_last.dtype)
     for first in range(0, other.columns, SUMMED):
         summed = along(first, SUMMED)
         i, j = own if ALONG_ROWS else summed, summed if ALONG_ROWS else own
@@ -299,7 +304,7 @@ def _gradient(
         on_psi = product_at(adjoints[2], adjoints[3], i, j)
         on_psi += 2 * product_at(adjoints[4], adjoints[5], i, j) * factor * psi
         in_u = factor * (on_weight * slope + on_psi * width * (weight + u * slope))
-        in_model -= times_transposed(in_u / width, load(other, down(component, COMPONENTS), summed))
+        in_model -= _products(in_u / width, load(other, down(component, COMPONENTS), summed))
         in_divisor -= tl.where(in_u != 0, in_u * scaled, 0)
         if ALONG_ROWS:
             in_last += (on_psi * factor * psi - in_u * u) / width
@@ -307,7 +312,7 @@ def _gradient(
         else:
             in_last += tl.where(seen, on_weight * weight + on_psi * psi, 0)
     k = along(component, COMPONENTS)
-    store(out, tl.where(k < other.rows, k, out.rows), own, in_model)
+    store(out, tl.where(k < other.rows, k, out.rows), own, tl.sum(in_model, 2))
     if component == 0:
         store(out, other.rows, own, tl.sum(in_divisor, 1, keep_dims=True))
         store(out, other.rows + 1, own, tl.sum(in_last, 1, keep_dims=True))

@@ -256,8 +256,7 @@ class Run:
 
     def result(self, low_rank: FactorizedTensor, verdict: Verdict | None) -> Result:
         source, measured = self._source, self._call.operator is not None
-        with source.communicator.shared_errors():
-            source.require_finite()
+        source.require_finite()
         steps, history = (unflatten(t, source.batch_shape) for t in (self.iterations, self.history))
         verdict = None if verdict is None else self.completed(verdict)
         return Result(low_rank, verdict, steps, history, source.mask, measured)

@@ -143,10 +143,11 @@ class Solver(nn.Module):
         results, finished = [], False
         for part in source.members() if join else [source]:
             run = Run(part, self.tol, self.max_iter, call)
-            part.scan_if_small()
-            with full_precision(part.device), self._autograd_mode(part, call, algorithm):
-                fit = (self._steps(part, run), None) if defers else algorithm(part, run)
-            results.append(run.result(*fit))
+            with part.communicator.shared_errors():
+                part.scan_if_small()
+                with full_precision(part.device), self._autograd_mode(part, call, algorithm):
+                    fit = (self._steps(part, run), None) if defers else algorithm(part, run)
+                results.append(run.result(*fit))
             finished |= run.may_stop_early and not run.interrupted
         result = stack_results(results, source, join) if join else results[0]
         result._labels = fingerprints(call.x) if call.operator is None else ()

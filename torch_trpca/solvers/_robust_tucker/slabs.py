@@ -18,9 +18,8 @@ def estimate_rank(source: Source, seed: int) -> tuple[int, ...]:
         first, *rest = draw_rows(generator(seed, "rank"), source.whole_shape, sides, source.device)
         first = first - source.first_slice
         own = first[(first >= 0) & (first < source.shape[0])]
-        with communicator.shared_errors():
-            block = source.subtensor([own, *rest]) if len(own) else None
-            source.require_finite()
+        block = source.subtensor([own, *rest]) if len(own) else None
+        source.require_finite()
         blocks = communicator.gather(
             block and [None if part is None else part.cpu() for part in block]
         )

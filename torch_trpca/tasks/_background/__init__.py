@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._runtime.devices import empty, require_float64, spans
+from ..._runtime.devices import block_entries, empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ...solvers._verdict.warnings import warn
 from ...tensors._arrays import Array
@@ -112,7 +112,8 @@ class BackgroundModel:
 
 
 def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, FrameBlock, Projection]]:
-    for run in spans(video.count, video.entries_each, video.device, _RUN_ENTRIES):
+    entries = max(_RUN_ENTRIES, block_entries(video.device))
+    for run in spans(video.count, video.entries_each, video.device, entries):
         block = video.read(run)
         yield run, block, projector.project(block)
 

@@ -13,7 +13,7 @@ from ...kernels._regression import solve_rows
 from ...kernels._statistics import quantile
 from ...kernels._weights import biweight
 from ...tensors._sampling import draw_rows, generator
-from .frames import FrameBlock, pixels_at, planar
+from .frames import FrameBlock, pixels_at, planar, points_at
 from .projection import Projection
 
 _PROBE_PIXELS = 1024
@@ -87,7 +87,8 @@ class Projector:
         self._usual, self._restless = usual.topk(max(1, len(usual) // 4))
 
     def project(self, block: FrameBlock) -> Projection:
-        values = pixels_at(block.values, self._probe, self.basis.dtype)
+        points = points_at(self._probe, *block.values.shape[2:])
+        values = pixels_at(block.values, points, self.basis.dtype)
         seen = None if block.observed is None else block.observed.flatten(1)[:, self._probe]
         values = values.sub_(self.black).div_(self._scale)
         count, channels, _ = values.shape

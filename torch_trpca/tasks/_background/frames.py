@@ -103,13 +103,15 @@ def temporal_median(frames: Tensor, valid: Tensor) -> Tensor:
     return quantile(rows, 0.5, flags).view(frames.shape[1:])
 
 
-def pixels_at(frames: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:
-    """Read some places of `(n, H, W, C)` frames, numbered row by row: `(n, C, places)`."""
-    channels = torch.arange(frames.shape[3], device=places.device).unsqueeze(1)
-    rows, columns = places // frames.shape[2], places % frames.shape[2]
-    points = [index.flatten() for index in torch.broadcast_tensors(rows, columns, channels)]
-    found = gather_points(frames, 1, points, False)
-    return found.to(dtype).view(len(frames), len(channels), -1)
+def points_at(places: Tensor, width: int, channels: int) -> list[Tensor]:
+    """The row, column and channel of each entry at some places, which are numbered row by row."""
+    planes = torch.arange(channels, device=places.device).unsqueeze(1)
+    return [x.flatten() for x in torch.broadcast_tensors(places // width, places % width, planes)]
+
+
+def pixels_at(frames: Tensor, points: list[Tensor], dtype: torch.dtype) -> Tensor:
+    """Read the `points_at` some places of `(n, H, W, C)` frames: `(n, C, places)`."""
+    return gather_points(frames, 1, points, False).to(dtype).view(len(frames), frames.shape[3], -1)
 
 
 def planar(block: Tensor, dtype: torch.dtype) -> Tensor:

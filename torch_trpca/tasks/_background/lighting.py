@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...kernels._foreground import Limits, deviations
 from ...kernels._image import dilate, edges, erode, local_mean
+from ...kernels._probe import NEAR_BLACK
 from ...kernels._weights import biweight
-from .exposure import NEAR_BLACK
 from .noise import Contrast
 from .recurrence import consensus, supported
 

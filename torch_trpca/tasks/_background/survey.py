@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ...kernels._foreground import Limits, deviations
 from ...kernels._image import dilate, erode, local_mean
-from .exposure import Levels, exposure_gains
+from ...kernels._probe import exposure_gains
+from .exposure import Levels
 from .ghosts import find_ghosts
 from .lighting import switched_light, uneven_light
 from .noise import LEAST_CONTRAST, Contrast, PixelNoise, limits_of, measure_contrast, measure_noise
