@@ -24,7 +24,7 @@ from torch_trpca.kernels._tucker import regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, weigh_rows
 from torch_trpca.kernels._weights import biweight, cutoff
 from torch_trpca.solvers._split import _outliers
-from torch_trpca.tensors._sampling import draw_fibers
+from torch_trpca.tensors._sampling import cur_counts, draw_fibers
 from torch_trpca.tensors._source import Source
 
 ROWS, COLUMNS, ROUNDS = 300, 1000, 31
@@ -71,7 +71,7 @@ def _scale():
 def _cur():
     x, truth = planted_tucker((ROWS,) * 3, 3)
     indices, subtensor, fibers = Source(x).cur_sample(
-        np.random.default_rng(0), (3,) * 3, "fiber", None
+        np.random.default_rng(0), cur_counts(x.shape, (3,) * 3, "fiber", None)
     )
     model, one = (truth.core[None], [f.mT[None].contiguous() for f in truth.factors]), torch.ones(1)
     step = partial(

@@ -55,7 +55,7 @@ def test_each_build_serves_its_examples_and_passes_its_check(name):
 
 
 @needs_native
-@pytest.mark.parametrize("name", ["quantile", "formula", "refit_basis"])
+@pytest.mark.parametrize("name", ["quantile", "formula", "cur_update"])
 def test_a_wrong_avx512_build_costs_a_warning_and_not_the_answer(name, choose, monkeypatch):
     right = builds()["portable"]
 

@@ -62,7 +62,7 @@ from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments,
 from torch_trpca.kernels._tucker import refit_basis, regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
 from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff
-from torch_trpca.tensors._sampling import others
+from torch_trpca.tensors._sampling import cur_counts, others
 from torch_trpca.tensors._source import Source
 
 pytestmark = needs_backend
@@ -226,7 +226,7 @@ def test_the_cur_update(seed, dtype, batch, shape, sampling, scale):
     x = x + draw.normal(batch, *shape).clamp(-3, 3) / 10 + 9 * (draw.normal(batch, *shape) > 1)
     source = Source(x * scale, batch_dims=1)
     indices, subtensor, fibers = source.cur_sample(
-        np.random.default_rng(seed), rank, sampling, None
+        np.random.default_rng(seed), cur_counts(shape, rank, sampling, None)
     )
     loss, gain = (cutoff, None) if draw.integer(2) else (smooth_cutoff, draw.positive(batch))
     weighting = loss, draw.positive(batch), core.new_full((batch,), scale), gain, 1.7

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from torch_trpca._runtime.communicator import SINGLE_PROCESS
 from torch_trpca.kernels._regression import descend_rows, regress_rows
-from torch_trpca.kernels._scales import residual_scale, smooth_residual_scales
+from torch_trpca.kernels._scales import SMOOTH_SCALE, low_mean, residual_scale
 from torch_trpca.kernels._weighing import Rows
 from torch_trpca.kernels._weights import biweight, huber
 
@@ -49,7 +49,7 @@ def test_a_step_solves_each_rows_weighted_normal_equations(
 
 
 def smooth_residual_scale(sizes, valid=None):
-    return smooth_residual_scales([sizes], [valid])[0]
+    return low_mean(sizes, valid, *SMOOTH_SCALE)
 
 
 @pytest.mark.parametrize("scale", [residual_scale, smooth_residual_scale])

@@ -17,6 +17,7 @@ def use_the_library(dtype=torch.float64):
     fixed = {"tol": None, "max_iter": 3, "gradient": "detached"}
     for layer in (trpca.ShrinkageTucker(**fixed), trpca.RobustTucker(2, **fixed)):
         layer(tucker.clone().requires_grad_(), mask=mask).low_rank.to_dense().sum().backward()
+    trpca.decompose(trpca.datasets.planted_tucker((20, 18, 16), 2, dtype=dtype).x, 2)
     trpca.RTCUR(2)(tucker[2:]).project(tucker[2:6])
     told(trpca.SAWRTRD(2, samples=150, max_iter=20), ring, mask=mask)
     told(trpca.TNN(max_iter=2), ring, mask=mask, converged=False)

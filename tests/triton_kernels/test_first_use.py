@@ -25,6 +25,12 @@ from torch_trpca.kernels._triton.tiles import along, load, store
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HAND_WRITTEN = [name for name, kernel in KERNELS.items() if kernel.triton and name != "formula"]
 # Only C++ has these by hand.
+COMPOSED = {
+    "efficient_widths",
+    "excluding_widths",
+    "refit_core",
+    "ring_misfits",
+}
 FORMULAS = {"clipped_dual", "weighed_dual", "reflected", "reflection_adjoints"}
 # A GPU runs the references of these, which are batched products and sums.
 FOR_THE_LAYER = {"turned_basis", "filtered", "filter_adjoints", "residual_scales"}
@@ -38,7 +44,7 @@ def unused_so_far(monkeypatch):
 
 def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
     assert KERNELS.keys() == examples.EXAMPLES.keys()
-    assert KERNELS.keys() == {*HAND_WRITTEN, "formula", *FORMULAS, *FOR_THE_LAYER}
+    assert KERNELS.keys() == {*HAND_WRITTEN, "formula", *COMPOSED, *FORMULAS, *FOR_THE_LAYER}
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
         assert native - {"bind", "instruction_sets"} == KERNELS.keys() - {"fit_probe"}

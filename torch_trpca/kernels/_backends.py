@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from .._runtime.tracing import transforms_active
 from ._native import builds
@@ -137,20 +138,17 @@ def references_only() -> Iterator[None]:
         _thread.references_only = before
 
 
-def _may_fuse() -> bool:
-    return not (torch.compiler.is_compiling() or transforms_active() or _thread.references_only)
-
-
 def try_fused(name: str, *args: Any) -> Any:
     """Run the back end's kernel, or return NotImplemented.
 
     It declines other devices and dtypes, subclasses of Tensor, and what autograd is following.
     """
-    if not _may_fuse():
+    if is_compiling() or transforms_active() or _thread.references_only:
         return NotImplemented
-    native = (build := _choice().build) and getattr(builds()[build], name, None)
+    build = _choice().build
+    native = build and getattr(builds()[build], name, None)
     if native and (found := native(*args)) is not NotImplemented:
-        trusted = build != _CHECKED_BUILD or name in _matched or _matches(name, build)
+        trusted = name in _matched or build != _CHECKED_BUILD or _matches(name, build)
         return found if trusted else try_fused(name, *args)
     found = try_at_once(name, [args])
     return found if found is NotImplemented else found[0]
@@ -174,7 +172,9 @@ def _matches(name: str, build: str) -> bool:
 
 def try_at_once(name: str, calls: Sequence[tuple]) -> Any:
     """Run several calls of a Triton kernel together. Return their results, or NotImplemented."""
-    if not (calls and _may_fuse() and _is_for_triton(calls)):
+    if is_compiling() or not (calls and _is_for_triton(calls)):
+        return NotImplemented
+    if transforms_active() or _thread.references_only:
         return NotImplemented
     return RUNNERS["triton"](name, calls)
 
@@ -182,7 +182,9 @@ def try_at_once(name: str, calls: Sequence[tuple]) -> Any:
 def _is_for_triton(first: Any) -> bool:
     while isinstance(first, tuple | list):
         first = first[0]
-    return isinstance(first, Tensor) and first.device.type == _choice().triton and _has_triton()
+    if not isinstance(first, Tensor):
+        return False
+    return ("cpu" if first.is_cpu else first.device.type) == _choice().triton and _has_triton()
 
 
 def fused(reference: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -201,6 +203,6 @@ def fused(reference: Callable[Arguments, Returned]) -> Callable[Arguments, Retur
 def side_by_side(kernel: Callable[..., Returned], calls: Iterable[tuple]) -> list[Returned]:
     """Call a fused kernel or a formula with each of these arguments: on a GPU, in one launch."""
     calls = list(calls)
-    at_once = calls and _may_fuse() and _is_for_triton(calls)
+    at_once = calls and not is_compiling() and _is_for_triton(calls)
     found = vars(kernel)["at_once"](calls) if at_once else NotImplemented
     return [kernel(*args) for args in calls] if found is NotImplemented else found

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.tracing import can_write_in_place
+from ._backends import fused
 from ._formulas import formula
 from ._statistics import geometric_series
 
@@ -41,24 +42,33 @@ def choose_sigma(magnitudes: Tensor, median: Tensor, widest: Tensor) -> Tensor:
     of it: they add in proportion to σ³, while noise levels off.
     """
     multiples = geometric_series(_NARROWEST * _WIDTH_RATIO, _WIDTH_RATIO, _CANDIDATES - 1, median)
-    passes = _passes(*_variance_moments(magnitudes, median, multiples))
-    return _widened(passes.cummin(1).values.sum(1), median, widest)
+    passed = excluding_widths(magnitudes, median, multiples, _OUTLIER_SLOPE, _FARTHEST)
+    return _widened(passed, median, widest)
+
+
+@fused
+def excluding_widths(
+    magnitudes: Tensor, median: Tensor, multiples: Tensor, slope: float, farthest: float, /
+) -> Tensor:
+    """Count the rising widths before the first that lets outliers in, `(b,)`."""
+    moments = _variance_moments(magnitudes, median, multiples, farthest)
+    return _passes(*moments, slope).cummin(1).values.sum(1)
 
 
 @formula
 def _variance_moments(
-    magnitudes: Tensor, median: Tensor, multiples: Tensor
+    magnitudes: Tensor, median: Tensor, multiples: Tensor, farthest: float
 ) -> tuple[Tensor, Tensor]:
     widths = median[:, None, None] * multiples[:, None]
-    squares = (magnitudes[:, None] / widths).clamp_max(_FARTHEST).square()
+    squares = (magnitudes[:, None] / widths).clamp_max(farthest).square()
     variance = (-squares).exp() * squares
     return variance.sum(2), (variance * squares).sum(2)
 
 
 @formula
-def _passes(variance: Tensor, growth: Tensor) -> Tensor:
+def _passes(variance: Tensor, growth: Tensor, slope: float) -> Tensor:
     """Whether a width keeps outliers out. Interpolating keeps σ continuous in the data."""
-    return (2 * (_OUTLIER_SLOPE - 2 * growth / variance.clamp_min(1e-6)) + 0.5).clamp(0, 1)
+    return (2 * (slope - 2 * growth / variance.clamp_min(1e-6)) + 0.5).clamp(0, 1)
 
 
 @formula

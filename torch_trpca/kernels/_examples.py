@@ -15,6 +15,7 @@ from .._runtime.trees import leaves
 from ._backends import references_only
 from ._bases import filter_adjoints, filtered, turned_basis
 from ._bins import tents
+from ._correntropy import excluding_widths
 from ._cur import cur_update
 from ._fibers import (
     Fibers,
@@ -34,12 +35,13 @@ from ._reflection import reflected, reflection_adjoints, residual_scales
 from ._registry import KERNELS
 from ._regression import regress_rows
 from ._ring import ring_design
+from ._ring_fit import refit_core, ring_misfits
 from ._scales import low_mean, low_quantile, residual_magnitudes
 from ._shrinkage import clipped_dual, weighed_dual
-from ._statistics import pooled, quantile, rectangle_moments, slice_sums
+from ._statistics import geometric_series, pooled, quantile, rectangle_moments, slice_sums
 from ._tucker import refit_basis, regress_core
 from ._weighing import LOSSES, Loss, Rows, column_sums, row_sums, weigh_rows, weighing_gradient
-from ._weights import biweight, cutoff, huber
+from ._weights import biweight, cutoff, efficient_widths, huber
 
 _MEMBERS, _RANK, _ROWS, _COLUMNS = 2, 3, 19, 131
 _SHAPE = 11, 37, 9
@@ -74,6 +76,9 @@ class Draw:
 
     def bases(self) -> list[Tensor]:
         return [self.normal(_RANK, size) for size in _SHAPE]
+
+    def cores(self) -> list[Tensor]:
+        return [self.normal(_RANK, size, _RANK) for size in _SHAPE]
 
     def fibers(self, mode: int, grid: bool = False) -> Fibers:
         others = (*_SHAPE[:mode], *_SHAPE[mode + 1 :])
@@ -219,6 +224,27 @@ def _slice_scales(draw: Draw) -> list[tuple]:
     return [(sizes, valid, *slices, draw.positive(), 2.0, 8, 0.7)]
 
 
+def _magnitudes_and(draw: Draw, other: Tensor) -> tuple[Tensor, ...]:
+    """With candidates for their width."""
+    magnitudes = draw.normal(_COLUMNS).abs() ** 3
+    return magnitudes, other, geometric_series(1, 1.4, 8, magnitudes)
+
+
+def _block(draw: Draw, fibers: Fibers) -> tuple[Fibers, Tensor, Tensor]:
+    size = _SHAPE[fibers.mode], fibers.size
+    return fibers, draw.normal(*size), draw.mask(*size)
+
+
+def _core_of_ring(draw: Draw) -> list[tuple]:
+    fibers, values, observed = _block(draw, draw.fibers(1, grid=True))
+    rows = Rows(values, observed, huber, draw.positive(_SHAPE[1]), draw.positive(1))
+    return [(draw.cores(), fibers, rows, 1e-6, 0.3, draw.positive())]
+
+
+def _misfits(draw: Draw) -> list[tuple]:
+    return [(draw.cores(), 0.3, 0.2, [_block(draw, draw.fibers(mode)) for mode in (0, 1)])]
+
+
 def _every_operation(x: Tensor, y: Tensor, flags: Tensor) -> tuple[Tensor, ...]:
     mixed = ((x - y) * x / y).abs().sqrt().where(flags, x.exp() + y.log()).clamp(-0.5, 2)
     return mixed, (x < y) & (x <= 0) | (x == y), mixed.sum(2), mixed.mean(2), mixed.amax(2)
@@ -235,7 +261,7 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     gather_points: _gathers,
     fiber_design: lambda draw: _on_fibers(draw, draw.bases()),
     fiber_coefficients: lambda draw: _on_fibers(draw, draw.normal(*[_RANK] * 3), draw.bases()),
-    ring_design: lambda draw: _on_fibers(draw, [draw.normal(3, d, 3) for d in _SHAPE]),
+    ring_design: lambda draw: _on_fibers(draw, draw.cores()),
     small_mode_product: lambda draw: [(draw.normal(9, 5, 7), draw.normal(6, 5), 1)],
     weigh_rows: lambda draw: [draw.regression(loss, 9) for loss in LOSSES],
     residual_magnitudes: _magnitudes,
@@ -263,7 +289,11 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     filtered: _filters,
     filter_adjoints: _filter_adjoints,
     residual_scales: _slice_scales,
+    refit_core: _core_of_ring,
+    ring_misfits: _misfits,
     formula: _formula,
+    efficient_widths: lambda draw: [(*_magnitudes_and(draw, draw.mask(_COLUMNS)), 1.25)],
+    excluding_widths: lambda draw: [(*_magnitudes_and(draw, draw.positive() / 9), 1.5, 5.5)],
     window_sum: lambda draw: [(draw.normal(_ROWS, _COLUMNS), 1, 2)],
 }
 EXAMPLES = {reference.__name__: make for reference, make in _MAKERS.items()}

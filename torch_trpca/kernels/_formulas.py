@@ -38,10 +38,11 @@ def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     programs: dict[tuple, Program] = {}
 
     def program_for(args: tuple) -> Program:
-        kinds = tuple(map(_kind, args))
-        if kinds not in programs:
-            programs[kinds] = Program(function, args)
-        return programs[kinds]
+        # What a program depends on. A tensor's order is negated, to differ from True and False.
+        kinds = tuple(
+            [~a.ndim if isinstance(a, Tensor) else a if type(a) is bool else type(a) for a in args]
+        )
+        return programs.get(kinds) or programs.setdefault(kinds, Program(function, args))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -61,13 +62,6 @@ def formula(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
 
 KERNELS[formula.__name__] = Kernel(lambda args, _, program: program.function(*args))
-
-
-def _kind(arg: Any) -> Any:
-    """What a program depends on. A tensor's order is negated, to differ from True and False."""
-    if isinstance(arg, Tensor):
-        return ~arg.ndim
-    return arg if arg is True or arg is False else type(arg)
 
 
 class Program:

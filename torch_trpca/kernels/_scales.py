@@ -1,16 +1,17 @@
 """The scale of residuals among which most may be outliers."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ._backends import fused, side_by_side
+from ._backends import fused
 from ._statistics import order_statistic, sorted_values
 
 SCALE_QUANTILE = 0.15  # of |residual|; it stays among the clean entries at up to 80% outliers
 GAUSSIAN_QUANTILE = 0.189  # that quantile of |N(0, 1)|
+# With these, `low_mean` is a `residual_scale` whose gradient does not all fall on one entry.
+SMOOTH_SCALE = 2 * SCALE_QUANTILE, GAUSSIAN_QUANTILE
 _FARTHEST = 1e20
 _ROUNDING = 1e-9  # keeps a whole position from being rounded down
 
@@ -38,17 +39,6 @@ def residual_scale(
     It is their low quantile, after the share that is `interpolated`: matched by any fit.
     """
     return low_quantile(magnitudes, valid, SCALE_QUANTILE, GAUSSIAN_QUANTILE, interpolated)
-
-
-def smooth_residual_scales(
-    magnitudes: Sequence[Tensor], valid: Sequence[Tensor | None]
-) -> list[Tensor]:
-    """Each `residual_scale` as the mean of the lowest ones, of which that quantile is the middle.
-
-    A quantile's whole gradient falls on one entry, and rounding decides on which.
-    """
-    settings = 2 * SCALE_QUANTILE, GAUSSIAN_QUANTILE
-    return side_by_side(low_mean, [(*pair, *settings) for pair in zip(magnitudes, valid)])
 
 
 @fused

@@ -219,11 +219,18 @@ def rectangle_moments(matrices: Tensor, /) -> tuple[Tensor, Tensor, Tensor]:
 
 def square_sum(x: Tensor) -> Tensor:
     """Each member's sum of squares, `(b,)`."""
+    if x.numel() <= _LARGE:
+        return _square_sum(x)
     flat = x.flatten(1)
     if len(x) > 1 or torch.compiler.is_compiling():
         return flat.square().sum(1)
     runs = flat[0].split(_LONGEST_DOT) if x.numel() > _LONGEST_DOT else [flat[0]]
     return functools.reduce(torch.add, [torch.dot(run, run) for run in runs]).unsqueeze(0)
+
+
+@formula
+def _square_sum(x: Tensor) -> Tensor:
+    return x.square().flatten(1).sum(1)
 
 
 def count_nonzero(x: Tensor) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.tracing import can_write_in_place
+from ._backends import fused
 from ._formulas import formula
 from ._scales import SCALE_QUANTILE
 from ._statistics import geometric_series, quantiles
@@ -63,11 +64,18 @@ def best_width(residuals: Tensor, valid: Tensor | None, tolerance: float) -> Ten
     takes the widest whose variance is within about `tolerance` times the best, and interpolates.
     """
     widths = geometric_series(_WIDEST, 1 / _WIDTH_RATIO, _CANDIDATES, residuals)
+    low, median = quantiles(residuals, (SCALE_QUANTILE, 0.5), valid)
+    return _narrower(efficient_widths(residuals, valid, widths, tolerance), low, median)
+
+
+@fused
+def efficient_widths(
+    residuals: Tensor, valid: Tensor | None, widths: Tensor, tolerance: float, /
+) -> Tensor:
+    """Count the falling widths from the first that is within the tolerance, `(b,)`."""
     variance = _variance(*_biweight_moments(residuals, valid, widths), widths)
     from_here_on = variance.cummin(1).values
-    steps = _steps_within(from_here_on, from_here_on[:, -1:], tolerance)
-    low, median = quantiles(residuals, (SCALE_QUANTILE, 0.5), valid)
-    return _narrower(steps, low, median)
+    return _steps_within(from_here_on, from_here_on[:, -1:], tolerance)
 
 
 @formula

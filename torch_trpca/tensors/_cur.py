@@ -14,7 +14,7 @@ from ..kernels._subspace import leading_vectors
 from ._arrays import Array
 from ._checks import check_integer, check_optional, check_rank, tucker_rank
 from ._factorized import unflatten
-from ._sampling import CURIndices, check_sampling, generator, others
+from ._sampling import CURIndices, check_sampling, cur_counts, generator, others
 from ._source import Source
 from ._tucker import TuckerTensor, from_flat
 
@@ -140,7 +140,8 @@ def cur(
     constant = check_optional("sampling_constant", sampling_constant)
     sampling, rng = check_sampling(sampling), generator(check_integer("seed", seed, 0), "cur")
     source.scan_if_small()
-    indices, subtensor, fibers = source.cur_sample(rng, ranks, sampling, constant)
+    counts = cur_counts(source.shape, ranks, sampling, constant)
+    indices, subtensor, fibers = source.cur_sample(rng, counts)
     source.require_finite()
     bases, factors = [], []
     with full_precision(source.device):

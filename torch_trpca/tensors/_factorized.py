@@ -70,6 +70,9 @@ class FactorizedTensor(ABC):
     def _fibers(self, fibers: Fibers) -> Tensor:
         """Compute single fibers, `(b, d_mode, fibers.size)`, with the batch axes merged."""
 
+    def _fiber_sets(self, sets: Sequence[Fibers]) -> list[Tensor]:
+        return list(map(self._fibers, sets))
+
     @abstractmethod
     def _mean_square(self, unit: Tensor) -> Tensor:
         """The mean square of each member's entries, in a unit that keeps it in range: `(b,)`."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._runtime.communicator import SINGLE_PROCESS
 from .._runtime.devices import require_float64, send, tiles
 from .._runtime.memory import has_memory, require_memory
-from .._runtime.tracing import is_concrete, is_tracked
+from .._runtime.tracing import is_concrete, is_tracked, is_transformed
 from ._arrays import as_array, as_tensor, dtype_for, observed_in, require_real
 from ._checks import check_integer
 from ._finite import FiniteCheck
@@ -83,9 +83,9 @@ class Reader:
         self._tape, self._gradient = tape, gradient
 
     @property
-    def repeated(self) -> bool:
-        """Whether the solve is run again only for its gradient."""
-        return self._tape is not None
+    def must_read_again(self) -> bool:
+        """Whether a step is being run again for its gradient, so the tape has to see its reads."""
+        return self._tape is not None and torch.is_grad_enabled()
 
     @property
     def tracked(self) -> bool:
@@ -140,7 +140,9 @@ class Reader:
             and self._stored is None
             and math.prod(self.full_shape) <= _SCAN_LIMIT
         ):
-            for index in tiles(self.full_shape, self.home):
+            is_plain = self.is_at_hand and not self.masked and not is_transformed(self.array)
+            cleared = is_plain and math.isfinite(self.array.sum())
+            for index in () if cleared else tiles(self.full_shape, self.home):
                 self._read(itemgetter(index), self.home)
             self.require_finite()
             self._may_be_nonfinite = False
@@ -159,7 +161,8 @@ class Reader:
     ) -> tuple[Tensor, Tensor | None]:
         """`read` is what `select` would take from x, if that is known."""
         values = self._as_tensor(select(self.array) if read is None else read)
-        values = send(values, device).to(self.dtype)
+        if values.dtype != self.dtype or values.device != device:
+            values = send(values, device).to(self.dtype)
         if self._tape is not None and self._gradient is not None and torch.is_grad_enabled():
             values = self._tape.record(values, self._gradient, select, gathers)
         observed = None

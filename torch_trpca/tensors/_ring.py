@@ -171,7 +171,10 @@ class RingTensor(FactorizedTensor):
         return (torch.bmm(_gram(cores, mode), rows) * rows).sum((1, 2))
 
     def _fibers(self, fibers: Fibers) -> Tensor:
-        return ring_fibers(self._flat_cores(), [fibers])[0]
+        return self._fiber_sets([fibers])[0]
+
+    def _fiber_sets(self, sets: Sequence[Fibers]) -> list[Tensor]:
+        return ring_fibers(self._flat_cores(), sets)
 
     def _grid(self, positions: Sequence[Tensor]) -> Tensor:
         cores, batch_dims = list(self.cores), len(self._batch_shape)

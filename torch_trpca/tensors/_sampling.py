@@ -14,9 +14,10 @@ from .._runtime.devices import upload, upload_indices
 from ..kernels._fibers import Fibers
 from ._checks import check_choice
 
-# The default υ. Fibers cost in proportion to their number and rows to its n-th power, while it is
-# too few fibers that leaves a slice unrecovered.
-_ROW_CONSTANT, _FIBER_CONSTANT = 3.0, 15.0
+# The default υ of rows and of fibers. Fibers cost in proportion to their number and rows to its
+# n-th power, while it is too few fibers that leaves a slice unrecovered.
+_CONSTANTS, _THIN_CONSTANTS = (3.0, 15.0), (1.5, 6.0)
+_WORTH_THINNING = 1 << 17  # entries; a smaller sample costs less than the calls around it
 _LEAST_SAMPLED_RANK = 3  # lower ranks have heavier tails, and a smaller sample saves no time
 _PER_CELL, _PER_WIDE_CELL, _WIDE_SIDE, _LEAST_CELLS = 16, 64, 8, 4
 
@@ -175,27 +176,53 @@ def check_sampling(sampling: str) -> str:
     return check_choice("sampling", sampling, ("fiber", "chidori"))
 
 
-def draw_cur_indices(
-    rng: np.random.Generator,
+class CURCounts(NamedTuple):
+    """Each mode's rows, and its fibers unless they are all that cross those."""
+
+    rows: list[int]
+    fibers: list[int] | None
+
+    def entries(self, shape: Sequence[int]) -> int:
+        fibers = self.fibers or [math.prod(self.rows) // count for count in self.rows]
+        return math.prod(self.rows) + sum(size * count for size, count in zip(shape, fibers))
+
+
+def cur_counts(
     shape: Sequence[int],
     rank: Sequence[int],
     sampling: str,
     constant: float | None,
-    device: torch.device,
-    cell: Sequence[int] | None,
-) -> CURIndices:
-    """Draw υ r_i log(d_i) rows per mode, and fibers at random or through those rows."""
+    defaults: tuple[float, float] = _CONSTANTS,
+) -> CURCounts:
+    """υ r_i log(d_i) rows per mode, and fibers likewise."""
 
     def count(default: float, r: int, population: int) -> int:
         per_log = constant * r if constant else default * max(r, _LEAST_SAMPLED_RANK)
-        return max(r, math.ceil(per_log * math.log(population)))
+        return min(population, max(r, math.ceil(per_log * math.log(population))))
 
-    counts = [count(_ROW_CONSTANT, r, size) for size, r in zip(shape, rank)]
-    rows = draw_rows(rng, shape, counts, device, cell)
-    if sampling == "chidori":
+    rows = [count(defaults[0], r, size) for size, r in zip(shape, rank)]
+    fibers = [count(defaults[1], r, math.prod(others(shape, k))) for k, r in enumerate(rank)]
+    return CURCounts(rows, None if sampling == "chidori" else fibers)
+
+
+def thin_counts(shape: Sequence[int], rank: Sequence[int], sampling: str) -> CURCounts | None:
+    """Those that are enough for an easy problem, or None if they would save little."""
+    usual = cur_counts(shape, rank, sampling, None).entries(shape)
+    if usual < _WORTH_THINNING:
+        return None
+    thin = cur_counts(shape, rank, sampling, None, _THIN_CONSTANTS)
+    return thin if usual >= 2 * thin.entries(shape) else None
+
+
+def draw_cur_indices(
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    counts: CURCounts,
+    device: torch.device,
+    cell: Sequence[int] | None,
+) -> CURIndices:
+    rows = draw_rows(rng, shape, counts.rows, device, cell)
+    if counts.fibers is None:
         return CURIndices(rows, tuple(Fibers(m, others(rows, m), True) for m in range(len(shape))))
-    fibers = []
-    for mode, r in enumerate(rank):
-        wanted = count(_FIBER_CONSTANT, r, math.prod(others(shape, mode)))
-        fibers.append(draw_fibers(rng, shape, mode, wanted, device, cell))
-    return CURIndices(rows, tuple(fibers))
+    drawn = (draw_fibers(rng, shape, m, n, device, cell) for m, n in enumerate(counts.fibers))
+    return CURIndices(rows, tuple(drawn))

@@ -17,7 +17,7 @@ from ..kernels._fibers import Fibers, fiber_points, gather_fibers, gather_points
 from ..kernels._statistics import count_nonzero
 from ._gaps import Gaps, empty_in, survey_gaps
 from ._reader import Reader
-from ._sampling import CURSample, draw_cur_indices, draw_fibers
+from ._sampling import CURCounts, CURSample, draw_cur_indices, draw_fibers
 from ._stored import boxes, cell_shape
 from ._tape import Select
 
@@ -130,13 +130,9 @@ class Source(Reader):
         read = self._stored.subtensor(rows) if self._stored else None
         return self._sample(lambda array: gather_subtensor(array, rows), True, read)
 
-    def cur_sample(
-        self, rng: np.random.Generator, rank: Sequence[int], sampling: str, constant: float | None
-    ) -> CURSample:
+    def cur_sample(self, rng: np.random.Generator, counts: CURCounts) -> CURSample:
         """Draw a subtensor and each mode's fibers, and read them."""
-        indices = draw_cur_indices(
-            rng, self.shape, rank, sampling, constant, self.device, self.cell
-        )
+        indices = draw_cur_indices(rng, self.shape, counts, self.device, self.cell)
         fibers = [values for values, _ in self.fiber_sets(indices.fibers)]
         return CURSample(indices, self.subtensor(indices.rows)[0], fibers)
 

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .._runtime.devices import spans
 from .._runtime.precision import full_precision
 from ..kernels import mode_product, multi_mode_product, unfold
+from ..kernels._backends import side_by_side
 from ..kernels._batches import per_member
 from ..kernels._fibers import Fibers, contract_rows, fiber_coefficients
 from ..kernels._products import contract_leading
@@ -139,8 +140,13 @@ class TuckerTensor(FactorizedTensor):
         return (contract_leading(core, grams) * core).flatten(1).sum(1) / entries
 
     def _fibers(self, fibers: Fibers) -> Tensor:
+        return self._fiber_sets([fibers])[0]
+
+    def _fiber_sets(self, sets: Sequence[Fibers]) -> list[Tensor]:
         core, factors = self._flat_parts()
-        return factors[fibers.mode] @ fiber_coefficients(core, [f.mT for f in factors], fibers)
+        bases = [factor.mT for factor in factors]
+        designs = side_by_side(fiber_coefficients, [(core, bases, fibers) for fibers in sets])
+        return [torch.bmm(factors[fibers.mode], own) for fibers, own in zip(sets, designs)]
 
     def _grid(self, positions: Sequence[Tensor]) -> Tensor:
         parts = [self.core, *self.factors]

@@ -102,11 +102,13 @@ def test_the_updates_follow_their_equations(mode):
         return Sketcher(Source(x, mask), rank, [shape] * 4, torch.ones(1).double(), 0, as_fibers)
 
     cores, gram = ring._flat_cores(), ring.gram(mode)[None]
-    changes = (
-        descend(cores, mode, sketcher(False).draw(mode, 0), kernel_width[None], gram),
-        solve_rows(cores, sketcher(True).fibers(0)[mode], kernel_width[None]),
+    half = torch.full((1,), 0.5).double()
+    moved = (
+        descend(cores, mode, sketcher(False).draw(mode, 0), kernel_width[None], half, gram),
+        solve_rows(cores, sketcher(True).fibers(0)[mode], kernel_width[None], half),
     )
-    for change, expected in zip(changes, (step, exact)):
+    for core, expected in zip(moved, (step, exact)):
+        change = 2 * (core - cores[mode])
         assert_close(change[0].transpose(0, 1).reshape(size, -1), expected, rtol=2e-3, atol=1e-6)
 
 

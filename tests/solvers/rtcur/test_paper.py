@@ -8,7 +8,7 @@ from tests.problems import ill_conditioned, relative_error
 from tests.solvers.rtcur.transcription import rtcur_steps
 from torch_trpca import RTCUR, ConvergenceWarning
 from torch_trpca.datasets import planted_tucker
-from torch_trpca.tensors._sampling import draw_cur_indices, generator, others
+from torch_trpca.tensors._sampling import cur_counts, draw_cur_indices, generator, others
 
 STEPS = 20
 
@@ -16,7 +16,8 @@ STEPS = 20
 def sample_of_step(k, shape, rank, sampling):
     """I_i, and J_i as columns of the unfolding."""
     cpu = torch.device("cpu")
-    rows, fibers = draw_cur_indices(generator(0, "cur", k), shape, rank, sampling, 1.5, cpu, None)
+    counts = cur_counts(shape, rank, sampling, 1.5)
+    rows, fibers = draw_cur_indices(generator(0, "cur", k), shape, counts, cpu, None)
     columns = []
     for mode, positions, grid in fibers:
         places = np.ix_(*positions) if grid else tuple(p.numpy() for p in positions)

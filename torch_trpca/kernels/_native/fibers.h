@@ -1,4 +1,4 @@
-// The kernels of `_fibers.py` and `_ring.py`: reading fibers, and evaluating a model on them.
+// The kernels of `_fibers.py`: reading fibers, and evaluating a model on them.
 #pragma once
 
 #include "arguments.h"
@@ -244,52 +244,4 @@ void fiber_coefficients(Arguments& args) {
   const auto out = args.output<T>("bpn");
   args.run(args['b'], 4 * args['b'] * args['n'] * args['p'],
            [&](Index b) { model.coefficients(fibers, b, out[b]); });
-}
-
-template <class T>
-void ring_design(Arguments& args) {
-  std::vector<Tensor> cores;
-  std::vector<Index> sizes;
-  for (Index count = args.unpack(); count--;) {
-    cores.push_back(args.tensor());
-    if (cores.back().dtype != cores[0].dtype) throw Declined();
-    require(cores.back().shape.size() == 4, "a ring's core has four axes");
-    sizes.push_back(cores.back().shape[2]);
-  }
-  const Index order = cores.size();
-  const auto fibers = read_fibers(args, sizes);
-  const Index mode = fibers.mode, left = cores[mode].shape[1], right = cores[mode].shape[3];
-  for (Index m = 0; m < order; ++m)
-    require(cores[m].shape[3] == cores[(m + 1) % order].shape[1] &&
-                cores[m].shape[0] == cores[0].shape[0],
-            "the cores do not close a ring");
-  args['b'] = cores[0].shape[0], args['p'] = left * right, args['n'] = fibers.points.count;
-  const auto out = args.output<T>("bpn");
-  each_run_of_fibers(args, 2 * left * right, [&](Index b, Range run) {
-    auto slices = [&](Index m) {  // of core m, one column for each fiber
-      const Index r = cores[m].shape[1], s = cores[m].shape[3], *strides = cores[m].strides.data(),
-                  step = strides[2];
-      const std::vector<Index> at = fibers.points.along(m - (m > mode), run);
-      const T* core = static_cast<T*>(cores[m].data) + b * strides[0];
-      Block<T> found(r * s, run.count, false);
-      for (Index k = 0; k < r * s; ++k) {
-        const T* entries = core + k / s * strides[1] + k % s * strides[3];
-        T* target = found.row(k);
-        for (Index j = 0; j < run.count; ++j) target[j] = entries[at[j] * step];
-      }
-      return found;
-    };
-    Block<T> chain = slices((mode + 1) % order);
-    for (Index m = (mode + 2) % order; m != mode; m = (m + 1) % order) {
-      const Index r = cores[m].shape[1], s = cores[m].shape[3];
-      Block<T> factor = slices(m), next(right * s, run.count);
-      for (Index k = 0; k < next.rows; ++k)
-        for (Index c = 0; c < r; ++c)
-          multiply_entries<true>(chain.row(k / s * r + c), factor.row(c * s + k % s), next.row(k),
-                                 run.count);
-      chain = std::move(next);
-    }
-    for (Index k = 0; k < chain.rows; ++k)
-      std::copy_n(chain.row(k % right * left + k / right), run.count, out[b].row(k) + run.first);
-  });
 }

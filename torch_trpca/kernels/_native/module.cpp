@@ -5,9 +5,11 @@
 #include "formula.h"
 #include "image.h"
 #include "reflection.h"
+#include "ring.h"
 #include "shrinkage.h"
 #include "statistics.h"
 #include "tucker.h"
+#include "widths.h"
 
 namespace {
 
@@ -77,6 +79,8 @@ PyMethodDef methods[] = {
     KERNEL(column_sums),
     KERNEL(cur_update),
     KERNEL(draw_backgrounds),
+    KERNEL(efficient_widths),
+    KERNEL(excluding_widths),
     KERNEL(fiber_coefficients),
     KERNEL(fiber_design),
     KERNEL(filter_adjoints),
@@ -86,6 +90,7 @@ PyMethodDef methods[] = {
     KERNEL(low_quantile),
     KERNEL(quantile),
     KERNEL(refit_basis),
+    KERNEL(refit_core),
     KERNEL(reflected),
     KERNEL(reflection_adjoints),
     KERNEL(regress_core),
@@ -93,6 +98,7 @@ PyMethodDef methods[] = {
     KERNEL(residual_magnitudes),
     KERNEL(residual_scales),
     KERNEL(ring_design),
+    KERNEL(ring_misfits),
     KERNEL(row_sums),
     KERNEL(small_mode_product),
     KERNEL(turned_basis),

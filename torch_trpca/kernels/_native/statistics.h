@@ -174,15 +174,21 @@ void low_quantile(Arguments& args) {
 }
 
 template <class T>
+void low_mean_of(Arguments& args, const Batch<T>& values, const Batch<Flag>& valid, double share,
+                 double divisor) {
+  reduce_rows<true>(
+      args, values, valid,
+      [&](Index, Index, double count) { return std::floor(share * count) - 1; },
+      [&](T found) { return std::isfinite(found) ? found / T(divisor) : 0; });
+}
+
+template <class T>
 void low_mean(Arguments& args) {
   const std::string axes = axes_of_rows(args);
   const auto values = args.rows<T>(axes);
   const auto valid = args.rows<Flag>("?" + axes);
   const double share = args.number(), divisor = args.number();
-  reduce_rows<true>(
-      args, values, valid,
-      [&](Index, Index, double count) { return std::floor(share * count) - 1; },
-      [&](T found) { return std::isfinite(found) ? found / T(divisor) : 0; });
+  low_mean_of(args, values, valid, share, divisor);
 }
 
 inline void pooled(Arguments& args) {

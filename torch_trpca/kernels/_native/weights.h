@@ -63,6 +63,12 @@ struct Regression {
 
   Regression() = default;
   explicit Regression(Arguments& args) {
+    read_rows(args);
+    design = args.batch<T>("bpn");
+    coefficients = args.batch<T>("bpd");
+    unknowns = args['p'];
+  }
+  void read_rows(Arguments& args) {
     require(args.unpack() == 7, "expected Rows");
     values = args.rows<T>("bdn");
     observed = args.rows<Flag>("?bdn");
@@ -71,9 +77,7 @@ struct Regression {
     unit = args.batch<T>("?bd");
     across = args.batch<T>("?b1n");
     trust = args.batch<T>("?b1n");
-    design = args.batch<T>("bpn");
-    coefficients = args.batch<T>("bpd");
-    members = args['b'], rows = args['d'], columns = args['n'], unknowns = args['p'];
+    members = args['b'], rows = args['d'], columns = args['n'];
   }
   Index entries() const { return members * rows * columns; }
 };

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ...kernels._batches import per_member
 from ...kernels._correntropy import correntropy
 from ...kernels._formulas import formula
 from ...kernels._ring import around, as_rows, core_gram, from_rows, subchain_gram
@@ -33,6 +32,7 @@ from .update import descend, solve_rows
 
 _SMALL_RANK = 25  # unknowns per slice
 _STARTS, _L1_SWEEPS = 8, 20
+_RELAXATION, _MOST_RELAXATION = 0.4, 0.3
 # Shrinking the cores in the first sweeps keeps them out of most local minima. But it leaves spare
 # components to rounding, which would spoil the gradient of a fixed number of steps.
 _SHRINKAGES = 2.0, 0.8, 0.3, 0.12
@@ -151,6 +151,8 @@ class RingFit:
                 _LITTLE_GAIN * max(1, (k - self._annealed) / _EARLY_SWEEPS), _GREAT_GAIN / 4
             )
             fraction = _next_fraction(fraction, gain, little)
+        elif self._exact and self.run.tol and not (sketched or annealing or shrinkage):
+            fraction = _over_relaxed(change, state.change)
         explained = 0.0 if annealing else _SLACK[self._small]
         residual, slack = _to_go(change, state.change, noise, explained)
         slack = slack - math.inf if shrinkage else slack
@@ -161,7 +163,7 @@ class RingFit:
         cores, width = list(state.cores), self._probe.l1_width[:, None] * L1_DECAY**k
         samples = self._sketcher.fibers(k)
         for mode in self._order:
-            cores[mode] = cores[mode] + solve_rows(cores, samples[mode], width, huber)
+            cores[mode] = solve_rows(cores, samples[mode], width, state.step_fraction, huber)
         statistics = self._probe.measure(cores, self._least_sigma)
         change = self._probe.compare(state.statistics, statistics).change
         return RingState(
@@ -169,7 +171,7 @@ class RingFit:
         )
 
     def _updated(
-        self, state: RingState, step_fraction: Tensor, k: int, shrinkage: float
+        self, state: RingState, fraction: Tensor, k: int, shrinkage: float
     ) -> tuple[Tensor, ...]:
         cores, width_scale = list(state.cores), self.run.factor("log_width", k)
         grams: dict[int, Tensor] = {}
@@ -178,13 +180,12 @@ class RingFit:
             width = state.statistics.kernel_width[mode]
             width = width if width_scale is None else width * width_scale
             if self._exact:
-                change = solve_rows(cores, samples.pop(mode), width, correntropy, shrinkage)
+                sample = samples.pop(mode)
+                cores[mode] = solve_rows(cores, sample, width, fraction, correntropy, shrinkage)
             else:
-                change = descend(
-                    cores, mode, self._sketcher.draw(mode, k), width, _gram(cores, mode, grams)
-                )
-            cores[mode] = torch.addcmul(cores[mode], change, per_member(step_fraction, change))
-            del change  # before the next is made
+                sketch, gram = self._sketcher.draw(mode, k), _gram(cores, mode, grams)
+                cores[mode] = descend(cores, mode, sketch, width, fraction, gram)
+                del sketch, gram  # before the next are made
         return tuple(cores)
 
     def low_rank(self, state: RingState) -> RingTensor:
@@ -205,6 +206,12 @@ def _to_go(
     """How far L is from where it is heading, and how far the noise alone would make that seem."""
     steps = _STEPS_TO_GO * (change / previous.clamp_min(1e-30)).clamp(0.1, 1)
     return steps * change, steps * explained * noise
+
+
+@formula
+def _over_relaxed(change: Tensor, previous: Tensor) -> Tensor:
+    """The slower the sweeps converge, the further each should go."""
+    return 1 + (_RELAXATION * change / previous.clamp_min(1e-30)).clamp_max(_MOST_RELAXATION)
 
 
 @formula

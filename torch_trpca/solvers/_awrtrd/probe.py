@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._backends import side_by_side
 from ...kernels._correntropy import choose_sigma, gaussian
 from ...kernels._formulas import formula
-from ...kernels._ring import ring_fibers
-from ...kernels._scales import smooth_residual_scales
+from ...kernels._ring_fit import ring_misfits
+from ...kernels._scales import SMOOTH_SCALE, low_mean
 from ...kernels._statistics import pooled, quantile, quantiles, subsample, typical_magnitude
 from ...kernels._weights import L1_CLIP
 from ...tensors._sampling import generator
@@ -20,7 +19,7 @@ from .sketch import MISSING
 
 # These count observed entries.
 _PER_SLICE, _LEAST_PER_SLICE = 48, 8
-_LEAST_PER_MODE, _MOST_POOLED_PER_MODE = 1 << 10, 1 << 14
+_LEAST_PER_MODE, _MOST_POOLED_PER_MODE = 1 << 10, 1 << 12
 _FOR_QUANTILES = 1 << 11
 
 _GAUSSIAN_MEDIAN = 0.674  # of |N(0, 1)|
@@ -52,23 +51,22 @@ class Probe:
     def __init__(self, source: Source, seed: int, resolution: float) -> None:
         rng, self._share = generator(seed, "probe"), source.observed_share
         counts = [self._count(max(_PER_SLICE, _LEAST_PER_MODE / size)) for size in source.shape]
-        self._fibers = [source.draw_fibers(rng, mode, count) for mode, count in enumerate(counts)]
-        values, self._observed = zip(*source.fiber_sets(self._fibers))
-        self.unit = typical_magnitude(list(values))[0]
-        self._values = [part / self.unit.view(-1, 1, 1) for part in values]
-        self._data, self._valid = self._pooled(self._values), None
+        sets = [source.draw_fibers(rng, mode, count) for mode, count in enumerate(counts)]
+        read, seen = zip(*source.fiber_sets(sets))
+        self.unit, self._shape = typical_magnitude(list(read))[0], source.shape
+        values = [part / self.unit.view(-1, 1, 1) for part in read]
+        self._blocks = list(zip(sets, values, seen))
+        self._data, self._valid, self._measurable = self._pooled(values), None, None
         if source.masked:
-            observed = self._pooled(self._observed)
+            self._measurable = torch.cat([own.sum(2) for own in seen], 1) >= _LEAST_PER_SLICE
+            observed = self._pooled(seen)
             self._data, self._valid = self._data.where(observed, MISSING), self._few(observed)
-        few = self._few(self._data)
+        few = self._few_data = self._few(self._data)
         valid = few != 0 if self._valid is None else (few != 0) & self._valid
         self._widest, self.first_sigma, self.offset, self.l1_width = _from_quantiles(
             *quantiles(few, (0.01, 0.25, 0.75, 0.99), self._valid),
             quantile(few.abs(), L1_CLIP, valid),
         )
-        self._measurable = [
-            None if seen is None else seen.sum(2) >= _LEAST_PER_SLICE for seen in self._observed
-        ]
         self._least_median = resolution / 4
         self._rounding = 8 * torch.finfo(source.dtype).eps
 
@@ -84,20 +82,16 @@ class Probe:
     def measure(
         self, cores: Sequence[Tensor], least_sigma: Tensor | None = None
     ) -> ProbeStatistics:
-        blocks = ring_fibers(cores, self._fibers)
-        fitted = self._pooled(blocks)
-        magnitudes, size = _residuals(self._data, fitted)
-        magnitudes = self._few(magnitudes)
-        distances = side_by_side(_distances, zip(self._values, blocks))
-        scale, *of_slices = smooth_residual_scales(
-            [magnitudes, *distances], [self._valid, *self._observed]
-        )
+        found = ring_misfits(cores, *SMOOTH_SCALE, self._blocks)
+        fitted = self._pooled(found[::2])
+        magnitudes, size = _residuals(self._few_data, self._few(fitted))
+        scale = low_mean(magnitudes, self._valid, *SMOOTH_SCALE)
         median = _median(scale, size, self._rounding, self._least_median)
         sigma = choose_sigma(magnitudes, median, self._widest)
         if least_sigma is not None:
             sigma = torch.maximum(sigma, least_sigma)
-        calls = [(own, known, sigma) for own, known in zip(of_slices, self._measurable)]
-        return ProbeStatistics(fitted, median, sigma, tuple(side_by_side(_kernel_width, calls)))
+        widths = _kernel_width(torch.cat(found[1::2], 1), self._measurable, sigma)
+        return ProbeStatistics(fitted, median, sigma, widths.split_with_sizes(self._shape, 1))
 
     @torch.no_grad()
     def compare(self, old: ProbeStatistics, new: ProbeStatistics) -> Comparison:
@@ -121,11 +115,6 @@ def _from_quantiles(*found: Tensor) -> tuple[Tensor, ...]:
 @formula
 def _residuals(data: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
     return (data - fitted).abs(), fitted.abs().mean(1)
-
-
-@formula
-def _distances(data: Tensor, fitted: Tensor) -> Tensor:
-    return (data - fitted).abs()
 
 
 @formula

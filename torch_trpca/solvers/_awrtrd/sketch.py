@@ -100,11 +100,6 @@ class Sketcher:
             cut: self._read(None, source.shape, cut) for cut in {self._cuts[mode] for mode in whole}
         }
 
-    def _rows(self, mode: int, sweep: int) -> list[np.ndarray]:
-        shape = self._shapes[mode]
-        rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
-        return spread_rows(rng, self._source.shape, shape)
-
     def fibers(self, sweep: int) -> dict[int, FiberSample]:
         """Each mode's sketch."""
         sampled = [mode for mode in range(len(self._shapes)) if mode not in self._unfoldings]
@@ -113,7 +108,9 @@ class Sketcher:
     def _read_fibers(self, modes: Sequence[int], sweep: int) -> dict[int, FiberSample]:
         if not modes:
             return {}
-        rows = [own for mode in modes for own in others(self._rows(mode, sweep), mode)]
+        sizes = [size for mode in modes for size in others(self._source.shape, mode)]
+        counts = [count for mode in modes for count in others(self._shapes[mode], mode)]
+        rows = spread_rows(generator(self._seed, "sketch", sweep), sizes, counts)
         positions, count = upload_indices(rows, self._source.device), len(self._shapes) - 1
         chosen = [
             Fibers(m, positions[k * count : (k + 1) * count], True) for k, m in enumerate(modes)
@@ -127,7 +124,8 @@ class Sketcher:
         source, shape, cut = self._source, self._shapes[mode], self._cuts[mode]
         if shape == source.shape:
             return Sketch(self._whole[cut], cut, [None] * len(shape))
-        rows = self._rows(mode, sweep)
+        rng = generator(self._seed, "sketch", sweep * len(shape) + mode)
+        rows = spread_rows(rng, source.shape, shape)
         chosen = zip(upload_indices(rows, source.device), source.shape)
         indices = [None if len(r) == size else r for r, size in chosen]
         return Sketch(self._read(rows, shape, cut), cut, indices)

@@ -2,7 +2,7 @@
 
 Both lower Σ W ∘ (X − A Bᵀ)², where A is the core, B the other cores merged, and W the correntropy
 weights. Each row of A, one slice of the core, is a problem of its own. `kernel_width`, `(b, d)`, is
-each slice's √2 σ. Both return the change to the core.
+each slice's √2 σ. Both return the core after a `(b,)` fraction of their step.
 """
 
 import math
@@ -11,14 +11,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._runtime.devices import block_entries, constant, empty, spans
+from ..._runtime.devices import block_entries, empty, spans
 from ..._runtime.tracing import can_write_in_place
 from ...kernels._correntropy import correntropy, gaussian_weights
-from ...kernels._formulas import formula
 from ...kernels._linalg import cholesky
-from ...kernels._regression import regress_rows
-from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge, ring_design
-from ...kernels._statistics import square_sum
+from ...kernels._ring import as_columns, as_rows, from_rows, gradient_in_core, merge
+from ...kernels._ring_fit import refit_core
 from ...kernels._weighing import Loss, Rows
 from .sketch import FiberSample, Sketch
 
@@ -35,31 +33,24 @@ def solve_rows(
     cores: Sequence[Tensor],
     sample: FiberSample,
     width: Tensor,
+    fraction: Tensor,
     loss: Loss = correntropy,
     shrinkage: float = 0.0,
 ) -> Tensor:
-    """Solve each row's weighted least squares exactly.
-
-    `shrinkage` draws the rows toward 0, as a share of the curvature that full weights would give.
-    """
+    """Solve each row's weighted least squares exactly."""
     core = cores[sample.fibers.mode]
-    rows, design = as_rows(core), ring_design(cores, sample.fibers)
-    energy, unknowns = square_sum(design), rows.shape[1]
-    identity = constant(torch.eye, unknowns, like=rows)
-    share, least = _RIDGE[rows.dtype] + shrinkage / unknowns, torch.finfo(rows.dtype).tiny ** 0.5
-    penalty = _multiple(identity, energy, share, least)
-    prior_term = _multiple(rows, energy, -shrinkage / unknowns, -math.inf) if shrinkage else None
-    weighted = Rows(sample.values, sample.observed, loss, width, sample.unit)
-    return from_rows(regress_rows(weighted, design, rows, penalty, prior_term), core.shape[1])
-
-
-@formula
-def _multiple(matrix: Tensor, energy: Tensor, share: float, least: float) -> Tensor:
-    return matrix * (energy[:, None, None] * share).clamp_min(least)
+    rows = Rows(sample.values, sample.observed, loss, width, sample.unit)
+    new = refit_core(cores, sample.fibers, rows, _RIDGE[core.dtype], shrinkage, fraction)
+    return from_rows(new, core.shape[1])
 
 
 def descend(
-    cores: Sequence[Tensor], mode: int, sketch: Sketch, kernel_width: Tensor, gram: Tensor
+    cores: Sequence[Tensor],
+    mode: int,
+    sketch: Sketch,
+    kernel_width: Tensor,
+    fraction: Tensor,
+    gram: Tensor,
 ) -> Tensor:
     """Take the paper's step: H = (W ∘ E) B (BᵀB + λI)⁻¹, with an exact line search in each row.
 
@@ -96,7 +87,8 @@ def descend(
     # With all weights 1 the curvature would be about the slope times this share.
     share = height * width / math.prod(core.shape[2] for core in cores)
     guard = (1e-4 * share * slope.abs()).clamp_min(torch.finfo(slope.dtype).tiny ** 0.5)
-    return direction * (slope / (curvature + guard))[:, None, :, None]
+    length = slope / (curvature + guard) * fraction.unsqueeze(1)
+    return torch.addcmul(cores[mode], direction, length[:, None, :, None])
 
 
 def _weigh(

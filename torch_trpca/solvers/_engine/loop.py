@@ -96,9 +96,10 @@ class Run:
         # The least residual that counts as an outlier, in typical magnitudes of the data.
         self.resolution = _FIXED_RESOLUTION if tol is None else 0.0
         self.may_stop_early = tol is not None and source.concrete
-        self.interrupted = False
+        self.interrupted, self.learns = False, bool(call.learned)
         self.iterations = torch.zeros(source.batch, dtype=torch.int64, device=source.device)
         self.settled = torch.zeros_like(self.iterations, dtype=torch.bool)
+        self._done: Tensor | None = None
         self._residuals: list[Tensor] = []  # each `(batch, steps)`
         self._was_active: list[Tensor] = []
 
@@ -120,8 +121,21 @@ class Run:
         """Those of the members that may take further steps, or None if none may."""
         if not self.may_stop_early or self.interrupted:
             return None
-        members = members & (self.iterations < self.max_iter)
+        members = members & self._may_step()
         return members if is_any(members) else None
+
+    def _may_step(self) -> Tensor:
+        within = self.iterations < self.max_iter
+        return within if self._done is None else within & ~self._done
+
+    @contextmanager
+    def without(self, done: Tensor) -> Iterator[None]:
+        """These members take no steps."""
+        self._done = done
+        try:
+            yield
+        finally:
+            self._done = None
 
     @contextmanager
     def reserving(self, steps: int) -> Iterator[None]:
@@ -149,7 +163,7 @@ class Run:
         """
         if self.interrupted:
             return state
-        active = self.iterations < self.max_iter
+        active = self._may_step()
         if members is not None:
             active = active & members
         budget = self.max_iter - (0 if self.may_stop_early else len(self._was_active))

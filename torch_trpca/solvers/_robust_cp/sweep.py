@@ -11,7 +11,7 @@ from ..._runtime.devices import constant
 from ...kernels._cp import khatri_rao, unit_rows
 from ...kernels._fibers import take_columns
 from ...kernels._regression import regress_nonnegative_rows, regress_rows
-from ...kernels._scales import residual_magnitudes, smooth_residual_scales
+from ...kernels._scales import SMOOTH_SCALE, low_mean, residual_magnitudes
 from ...kernels._statistics import quantile
 from ...kernels._weighing import Rows
 from ...kernels._weights import EFFICIENT_WIDTH, L1_DECAY, biweight, huber
@@ -63,7 +63,7 @@ class Sweeps(NamedTuple):
             unit = self.unit.unsqueeze(1).expand(-1, sample.size)
             on_probe = take_columns(design, sample.probe)
             sizes = residual_magnitudes(sample.probe_values, on_probe, factor, unit)
-            scales = smooth_residual_scales([sizes], [sample.probe_observed])[0]
+            scales = low_mean(sizes, sample.probe_observed, *SMOOTH_SCALE)
             noise = quantile(scales, 0.5).unsqueeze(1).maximum(least)
             widths = (multiple * scales.maximum(noise)).maximum(old.floor.unsqueeze(1))
             weighed = Rows(sample.values, sample.observed, loss, widths, unit)

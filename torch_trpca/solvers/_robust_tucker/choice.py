@@ -7,7 +7,7 @@ import torch
 
 from ...kernels._fibers import along_fibers
 from ...kernels._statistics import quantile
-from ...tensors._checks import attainable
+from ...tensors._checks import attainable, parameter_count
 from ...tensors._source import Source
 from ...tensors._standard_form import slice_units
 from .._engine.loop import Fit, Run
@@ -21,6 +21,7 @@ from .search import CONTEST_STEPS, RANK_ENTRIES, run_on_part, search, subtensor_
 from .stages import Stages
 
 _TRIAL_RANK, _TRIAL_STEPS = 5, 10
+_AMPLE = 15  # entries for each of the trial's parameters; fewer leave its fit in doubt
 _SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
 _TIE = 2.0  # standard errors; it goes to shrinkage, which assumes less, if that has converged
 _SHRINKING_STEPS = 100  # kept from the search
@@ -59,7 +60,10 @@ class Choice:
         if run.tol is None or not run.has_left(CONTEST_STEPS):
             return search(stages, seed)
         trial = None
-        if self._size > 3 * RANK_ENTRIES / source.observed_share:
+        is_large = self._size > 3 * RANK_ENTRIES / source.observed_share
+        if is_large or source.observed_entries > _AMPLE * parameter_count(
+            self._trial_rank, source.shape
+        ):
             trial, beyond_doubt = self._trial()
             if run.interrupted or (beyond_doubt and not self._rejects_steps(trial)):
                 return trial
@@ -69,7 +73,7 @@ class Choice:
         if rows > 4 * _PROBED_ROWS and rows**2 >= self._size:  # no sample of fibers is small
             part = self._on_part(self._size / rows * _PROBED_ROWS)
             return part.exact_fit() and search(stages, seed)
-        if trial and trial.verdict.inexact_model and self._fades():
+        if is_large and trial and trial.verdict.inexact_model and self._fades():
             return None
         with run.reserving(_SHRINKING_STEPS):
             fit, unfinished = search(stages, seed, self._fades), ~run.settled & run.exhausted

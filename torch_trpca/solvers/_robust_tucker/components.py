@@ -74,8 +74,8 @@ def _leading_directions(
     ]
     slices, fibers = [s.across_slices for s in samples], [s.across_fibers for s in samples]
     for _ in range(_POWER_ITERATIONS):
+        new = side_by_side(_in_widths, [(vectors, width) for vectors in new])
         for sums, communicators in ((column_sums, slices), (row_sums, fibers)):
-            new = side_by_side(_in_widths, [(vectors, width) for vectors in new])
             found = sums_side_by_side(sums, [(*p, vectors) for p, vectors in zip(problems, new)])
             new = [across.sum(own.psi_sums) for across, own in zip(communicators, found)]
         for k, sample in enumerate(samples if state.floors else ()):

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._runtime.communicator import SINGLE_PROCESS
 from ..._runtime.devices import constant, upload, upload_indices
@@ -65,14 +67,21 @@ class ModeSample:
         self.values = values.contiguous()
         own = self.fibers.size
         length = min(own, max(math.ceil(_PROBE / self.share), min(own // 8, 8 * _PROBE)))
-        probe = upload(np.sort(rng.choice(own, length, replace=False)), source.device)
-        self.probe, self.probe_fibers = probe, self.fibers.chosen(probe)
-        self.probe_values = take_columns(self.values, probe)
+        self.probe = upload(np.sort(rng.choice(own, length, replace=False)), source.device)
+        self.probe_values = self.on_probe(self.values)
         self.observed = observed = None if observed is None else observed.contiguous()
-        self.probe_observed = None if observed is None else take_columns(observed, self.probe)
+        self.probe_observed = None if observed is None else self.on_probe(observed)
         full = constant(torch.full, (), own, like=values).expand(values.shape[:2])
         counts = full if observed is None else observed.sum(2, dtype=values.dtype)
         self.counts = self.across_fibers.sum(counts)
+
+    @cached_property
+    def probe_fibers(self) -> Fibers:
+        return self.fibers.chosen(self.probe)
+
+    def on_probe(self, x: Tensor) -> Tensor:
+        """The columns of `(b, m, fibers)` that belong to the probe."""
+        return x if x.shape[2] == self.probe.shape[0] else take_columns(x, self.probe)
 
 
 Samples = Sequence[ModeSample]

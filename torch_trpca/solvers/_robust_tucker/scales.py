@@ -9,8 +9,8 @@ from .state import Probed, State, replaced
 
 
 def typical(values: Tensor, sample: ModeSample) -> Tensor:
-    """The median over the slices, `(b, 1)`."""
-    return sample.across_slices.geometric_mean(quantile(values, 0.5), values.shape[1]).unsqueeze(1)
+    """The median over the slices, `(b,)`."""
+    return sample.across_slices.geometric_mean(quantile(values, 0.5), values.shape[1])
 
 
 def rescaled(
@@ -21,16 +21,16 @@ def rescaled(
     A scale follows the noise only as far as the slice's size does, as it would for a unit of its
     own. Else a slice that happens to fit would crowd out the rest, and one that lags be given up.
     """
+    least = least.unsqueeze(1)
     mode, old, basis = sample.mode, state.scales[sample.mode], state.bases[sample.mode]
     noise, leverage, rank = probed.scale.maximum(least) * old, basis.square().sum(1), len(basis[0])
     # The other modes' parameters take up some of a slice's noise, the more the heavier it is.
     shared = parameter_count(state.rank, sample.whole_shape) - rank * (sample.size - rank)
     taken = leverage * (shared * sample.coverage / rank) / sample.counts.clamp_min(1)
     unseen, size = noise / (1 - taken.clamp_max(0.99)), (leverage + 1e-30).sqrt() * old
-    usual, larger = typical(noise, sample), (size / typical(size, sample)).clamp(1e-6, 1e12).log()
-    excess = (
-        (unseen / typical(unseen, sample)).log().clamp(larger.clamp_max(0), larger.clamp_min(0))
-    )
+    usual, usual_size, usual_unseen = (typical(x, sample)[:, None] for x in (noise, size, unseen))
+    larger = (size / usual_size).clamp(1e-6, 1e12).log()
+    excess = (unseen / usual_unseen).log().clamp(larger.clamp_max(0), larger.clamp_min(0))
     new = beyond_chance(excess, sample.counts * (len(sample.probe) / sample.fibers.size)).exp()
     ratio = old / new
     return state._replace(

@@ -1,6 +1,7 @@
 """RobustTucker's strategy: a quick fit, more data if it is noisy, more starts if in doubt."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -9,10 +10,13 @@ import torch
 from torch import Tensor
 
 from ...tensors._checks import parameter_count
+from ...tensors._sampling import cur_counts, thin_counts
 from ...tensors._source import Source
 from ...tensors._tucker import TuckerTensor
 from .._engine.loop import Fit, Run, choose
 from .._engine.restarts import Judged, restarted
+from .._rtcur.steps import Steps
+from .._rtcur.tuned import Iteration
 from .._verdict.audit import Fault, Rivals, Verdict, audit
 from .._verdict.contest import Contest
 from .sample import Samples, Stage, draw_samples, fiber_counts
@@ -54,6 +58,19 @@ class Stages:
         return TuckerModel(self.source, self.run, samples, self._seed, members, self.contest)
 
     def fit(self, rank: Sequence[int]) -> Fit:
+        """An easy problem needs no more than RTCUR's steps, which cost a quarter as much."""
+        source, shape, run = self.source, self.source.shape, self.run
+        counts = thin_counts(shape, rank, "fiber") or cur_counts(shape, rank, "fiber", None)
+        own = sum(map(operator.mul, fiber_counts(source, rank, Stage.FIRST), shape))
+        if max(rank) > LOW_RANK or counts.entries(shape) > 2 * own:
+            return self._in_stages(rank)
+        iteration = Iteration(rank, None, run, self._seed, learnable=False)
+        fit = Steps(source, run, iteration, counts, self._seed).before(
+            partial(self._in_stages, rank)
+        )
+        return fit._replace(low_rank=TuckerTensor(fit.low_rank.core, fit.low_rank.factors))
+
+    def _in_stages(self, rank: Sequence[int]) -> Fit:
         first = self.fitter(rank, Stage.FIRST)
         state = first.polish(first.begin(rank))
         second, ample = (fiber_counts(self.source, rank, s) for s in (Stage.SECOND, Stage.AMPLE))

@@ -82,7 +82,7 @@ class Fitter:
     def add_l1(self, state: State, rank: Sequence[int], clip: float = L1_CLIP) -> State:
         """Fit more components by least absolute deviations, which rejects no peak unseen."""
         sample = max(self.samples, key=lambda sample: sample.size)
-        sizes = subsample(state.probe(sample, state.designs(sample)[1]).magnitudes, 1 << 13)
+        sizes = subsample(state.probe(sample, state.design(sample)).magnitudes, 1 << 13)
         width = quantile(sizes, clip, subsample(sample.probe_values, 1 << 13) != 0)
         width = width.where(width.isfinite(), 1).clamp_min(torch.finfo(width.dtype).eps)
         width = self.source.communicator.geometric_mean(width, 1.0)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels._backends import side_by_side
 from ...kernels._batches import per_member
-from ...kernels._fibers import Fibers, along_fibers, fiber_coefficients
+from ...kernels._fibers import along_fibers, fiber_coefficients
 from ...kernels._linalg import orthonormal_rows
 from ...kernels._products import small_mode_product
 from ...kernels._scales import residual_magnitudes, residual_scale
@@ -28,6 +27,7 @@ class Probed(NamedTuple):
     magnitudes: Tensor
     valid: Tensor | None
     scale: Tensor
+    design: Tensor  # its columns there
 
 
 class State(NamedTuple):
@@ -86,23 +86,18 @@ class State(NamedTuple):
         """The rest of the model, on which the sample's slices are regressed: `(b, r, fibers)`."""
         return fiber_coefficients(self.core, self.bases, sample.fibers)
 
-    def designs(self, sample: ModeSample) -> list[Tensor]:
-        """The design, and its columns on the probe."""
-        sets = sample.fibers, sample.probe_fibers
-        return side_by_side(fiber_coefficients, [(self.core, self.bases, f) for f in sets])
-
-    def _units(self, mode: int, fibers: Fibers) -> tuple[Tensor, Tensor | None]:
+    def _units(self, sample: ModeSample, probed: bool = False) -> tuple[Tensor, Tensor | None]:
         """What divides X in each slice, and in each fiber."""
         if not self.scales:
             return self.unit.unsqueeze(1), None
-        return self.unit.unsqueeze(1) * self.scales[mode], along_fibers(self.scales, fibers)
+        fibers = sample.probe_fibers if probed else sample.fibers
+        return self.unit.unsqueeze(1) * self.scales[sample.mode], along_fibers(self.scales, fibers)
 
     def rows(self, sample: ModeSample, loss: Loss, widths: Tensor) -> Rows:
-        units = self._units(sample.mode, sample.fibers)
-        return Rows(sample.values, sample.observed, loss, widths, *units)
+        return Rows(sample.values, sample.observed, loss, widths, *self._units(sample))
 
     def fitted(self, sample: ModeSample, design: Tensor) -> Tensor:
-        """L with the scales, from the design on the probe."""
+        """L with the scales, from `Probed.design`."""
         basis = self.bases[sample.mode]
         if self.scales:
             basis = basis * self.scales[sample.mode].unsqueeze(1)
@@ -110,15 +105,14 @@ class State(NamedTuple):
         return torch.bmm(basis.mT, design)
 
     def probe(self, sample: ModeSample, design: Tensor) -> Probed:
-        """`design` is that on the probe."""
-        basis = self.bases[sample.mode]
-        units = self._units(sample.mode, sample.probe_fibers)
+        basis, design = self.bases[sample.mode], sample.on_probe(design)
+        units = self._units(sample, probed=True)
         sizes = residual_magnitudes(sample.probe_values, design, basis, *units)
         valid = sample.probe_observed
         count = sample.total_fibers if sample.observed is None else sample.counts.clamp_min(1)
         scale = residual_scale(sizes, valid, basis.shape[1] / count)
         scale = sample.across_fibers.geometric_mean(scale, sample.fibers.size)
-        return Probed(sizes, valid, scale)
+        return Probed(sizes, valid, scale, design)
 
 
 def empty_state(samples: Samples, unit: Tensor) -> State:

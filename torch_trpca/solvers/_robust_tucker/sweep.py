@@ -42,22 +42,18 @@ def step(
     lead = max(samples, key=lambda sample: (state.rank[sample.mode], sample.size))
     eps, entries = torch.finfo(state.core.dtype).eps, math.prod(s.size for s in samples)
     norm = torch.linalg.vector_norm(state.core.flatten(1), dim=1)
-    magnitude, least = _magnitude(norm, entries, eps, max(resolution / 2, eps**2))
-    least, (design, on_probe) = least.unsqueeze(1), state.designs(lead)
-    probed, fitted = state.probe(lead, on_probe), state.fitted(lead, on_probe)
-    noise = typical(probed.scale, lead).maximum(least)
-    own = probed.scale.maximum(noise)
-    multiple = _multiple(probed, own, lead) if adapts else torch.full_like(noise, _L1_WIDTH)
+    design = state.design(lead)
+    probed = state.probe(lead, design)
+    fitted, usual = state.fitted(lead, probed.design), typical(probed.scale, lead)
+    magnitude, least, noise = _levels(norm, usual, entries, eps, max(resolution / 2, eps**2))
+    multiple = _multiple(probed, noise, lead) if adapts else torch.full_like(noise, _L1_WIDTH)
     multiple = multiple if width_scale is None else multiple * width_scale
 
-    def widths(sample: ModeSample, scale: Tensor | None) -> tuple[Tensor, Tensor]:
-        return _widths(noise, scale, multiple, state.floors[sample.mode])
-
-    width, waiting = widths(lead, own if adapts else None)
-    weight, square, change = core_step(state, lead, design, state.rows(lead, loss, width))
+    first = _widths(noise, probed.scale if adapts else None, multiple, state.floors[lead.mode])
+    weight, square, change = core_step(state, lead, design, state.rows(lead, loss, first[0]))
     counts = lead.size * lead.total_fibers, *(sample.size for sample in samples)
     weight, square = map(lead.communicator.sum, (weight, square))
-    core_noise, *variances = _inlier_noise(weight, square, least[:, 0], *counts)
+    core_noise, *variances = _inlier_noise(weight, square, least, *counts)
     state = state._replace(core=state.core + change)
 
     moves: list[Any] = []  # norms, each followed by what makes it a root mean square
@@ -65,17 +61,16 @@ def step(
     if lead.coverage == 1:
         moves += torch.linalg.vector_norm(change.detach().flatten(1), dim=1), entries**0.5
     for sample in samples:
-        fresh, scale = probed, None
-        if adapts and sample is not lead:
-            design, on_probe = state.designs(sample)
-            fresh = state.probe(sample, on_probe)
-        else:
-            design = state.design(sample)
+        design, scale = state.design(sample), None
         if adapts:
-            scale = fresh.scale
-            if state.scales:
-                state, scale = rescaled(state, sample, fresh, least)
-        width, waiting = widths(sample, scale)
+            fresh = probed if sample is lead else state.probe(sample, design)
+            state, scale = (
+                rescaled(state, sample, fresh, least) if state.scales else (state, fresh.scale)
+            )
+        unchanged = sample is lead and not state.scales
+        width, waiting = (
+            first if unchanged else _widths(noise, scale, multiple, state.floors[sample.mode])
+        )
         state, moved, largest = refit_factor(
             state, sample, design, state.rows(sample, loss, width), variances[sample.mode]
         )
@@ -83,14 +78,12 @@ def step(
         updates.append((state.floors[sample.mode], largest, UPDATES_TO_GO if state.scales else 1))
     floors = side_by_side(_lowered, updates) if adapts else [L1_DECAY * f for f in state.floors]
 
-    noise = noise[:, 0]
     with torch.no_grad():
         averaging = max(r / (s.total_fibers * s.share) for r, s in zip(state.rank, samples)) ** 0.5
         tolerance = max(tolerance * averaging, _LEAST_PROGRESS)
         spread = subsample(fitted, 4096).var(1, correction=0)
-        size, *measures = _relative(noise, spread, magnitude, tolerance, eps, *moves)
-        change, error, rounding = map(lead.communicator.max, measures)
-        residual, slack = _to_go(change, state.change, error, rounding)
+        size, *measures = _progress(noise, spread, magnitude, state.change, tolerance, eps, *moves)
+        change, residual, slack = map(lead.communicator.max, measures)
     return state._replace(
         floors=tuple(floors),
         noise=noise,
@@ -103,10 +96,13 @@ def step(
 
 
 @formula
-def _magnitude(norm: Tensor, entries: int, eps: float, least: float) -> tuple[Tensor, Tensor]:
-    """L's root mean square, and the least noise that rounding allows."""
+def _levels(
+    norm: Tensor, usual: Tensor, entries: int, eps: float, resolution: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """L's root mean square, the least noise that rounding allows, and the noise."""
     magnitude = norm / entries**0.5
-    return magnitude, (eps * magnitude).clamp_min(least)
+    least = (eps * magnitude).clamp_min(resolution)
+    return magnitude, least, usual.maximum(least)
 
 
 @formula
@@ -117,9 +113,9 @@ def _widths(
 
     A slice that lags behind the rest still has outliers to shed, so it gets less room.
     """
-    natural = noise * multiple
+    natural = noise[:, None] * multiple[:, None]
     if scale is not None:
-        natural = natural.maximum(scale * multiple.clamp_max(_LAGGING_WIDTH))
+        natural = natural.maximum(scale * multiple[:, None].clamp_max(_LAGGING_WIDTH))
     return natural.maximum(floor), ((floor - natural).detach().clamp_min(0) * 1e-2).mean(1)
 
 
@@ -139,33 +135,38 @@ def _lowered(floor: Tensor, update: Tensor, to_go: float) -> Tensor:
 
 
 @formula
-def _relative(
-    noise: Tensor, variance: Tensor, magnitude: Tensor, tolerance: float, eps: float, *moves: Any
+def _progress(
+    noise: Tensor,
+    variance: Tensor,
+    magnitude: Tensor,
+    previous: Tensor,
+    tolerance: float,
+    eps: float,
+    *moves: Any,
 ) -> tuple[Tensor, ...]:
-    """L's variation; and as shares of that, its change and what noise and rounding explain."""
+    """L's variation; and as shares of that, its change, what remains, and what needs no more.
+
+    What remains is about the next change, if progress keeps its rate. While progress is fast, what
+    looks like noise may be the fit's own error.
+    """
     move = reduce(lambda a, b: a.maximum(b), map(operator.truediv, moves[::2], moves[1::2]))
     # Against L's own magnitude, an offset would hide any error.
     size = (variance + eps**2).sqrt().minimum(magnitude).maximum(eps * magnitude).clamp_min(eps)
-    return size, move / size, noise * tolerance / size, 4 * eps * magnitude / size
+    change, error, rounding = move / size, noise * tolerance / size, 4 * eps * magnitude / size
+    rate = 2 * change / previous
+    rate = rate.where(rate < 1, 1).clamp_min(0.2)
+    return size, change, change * rate, error * rate**3 + rounding
+
+
+def _multiple(probed: Probed, noise: Tensor, sample: ModeSample) -> Tensor:
+    """The biweight's width in residual scales, `(b,)`."""
+    count = round(1024 / sample.share)
+    sizes = subsample(_in_scales(probed.magnitudes, probed.scale, noise), count)
+    valid = None if probed.valid is None else subsample(probed.valid, count)
+    multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)
+    return sample.communicator.geometric_mean(multiple, sizes.shape[1])
 
 
 @formula
-def _to_go(
-    change: Tensor, previous: Tensor, error: Tensor, rounding: Tensor
-) -> tuple[Tensor, Tensor]:
-    """What remains is about the next change, if progress keeps its rate.
-
-    While progress is fast, what looks like noise may be the fit's own error.
-    """
-    rate = 2 * change / previous
-    rate = rate.where(rate < 1, 1).clamp_min(0.2)
-    return change * rate, error * rate**3 + rounding
-
-
-def _multiple(probed: Probed, own: Tensor, sample: ModeSample) -> Tensor:
-    """The biweight's width in residual scales, `(b, 1)`."""
-    count = round(1024 / sample.share)
-    sizes = subsample(probed.magnitudes / own.unsqueeze(2), count)
-    valid = None if probed.valid is None else subsample(probed.valid, count)
-    multiple = best_width(sizes, valid, _WIDTH_TOLERANCE)
-    return sample.communicator.geometric_mean(multiple, sizes.shape[1]).unsqueeze(1)
+def _in_scales(magnitudes: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
+    return magnitudes / scale[:, :, None].maximum(noise[:, None, None])

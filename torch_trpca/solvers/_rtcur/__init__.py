@@ -1,25 +1,22 @@
 """Robust tensor CUR decomposition (Cai, Chao, Huang and Needell, 2023)."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import partial
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ...tensors._checks import check_flag, check_optional, check_rank, parameter_count, tucker_rank
 from ...tensors._cur import CURTensor
-from ...tensors._sampling import CURSample, check_sampling, generator
+from ...tensors._sampling import CURCounts, check_sampling, cur_counts, thin_counts
 from ...tensors._source import Source
-from ...tensors._tucker import TuckerTensor, from_flat
 from .._engine.call import Call
-from .._engine.loop import Algorithm, Run
+from .._engine.loop import Algorithm, Fit, Run
 from .._engine.solver import Solver
 from .._verdict.audit import Verdict, audit
 from . import paper, tuned
+from .steps import Steps, redundancy
 
-# CUR interpolates, so noise leaves about this many times the variance of least squares in L.
-_NOISE_AMPLIFICATION = 12
 _STEPS_PER_SAMPLE = 3  # reading one takes longer than a step, and more of them recover no more
 
 
@@ -133,38 +130,29 @@ class RTCUR(Solver):
         source = Source(call.x, call.mask, call.batch_dims, call.device, complete_for="RTCUR")
         return source, self._fit
 
+    def _fit(self, source: Source, run: Run) -> Fit:
+        """Where the sample and the schedule are ours to choose, a thin sample is tried first."""
+        usual = partial(super()._fit, source, run)
+        if not (self._published or self.sampling_constant or self.decay):
+            rank = tucker_rank(self.rank, source.shape)
+            if thin := thin_counts(source.shape, rank, self.sampling):
+                return self._planned(source, run, rank, thin).before(usual)
+        return usual()
+
     def _steps(self, source: Source, run: Run) -> CURTensor:
         rank = tucker_rank(self.rank, source.shape)
         run.warn_if_saturated(rank, parameter_count(rank, source.shape))
+        counts = cur_counts(source.shape, rank, self.sampling, self.sampling_constant)
+        return self._planned(source, run, rank, counts).take()
 
-        def draw(k: int) -> CURSample:
-            rng = generator(self.seed, "cur", k)
-            return source.cur_sample(rng, rank, self.sampling, self.sampling_constant)
-
-        first, cached = draw(0), lru_cache(1)(draw)
-
-        def redraw(k: int) -> CURSample:
-            """A step that is run again for its gradient has to read again, for the tape to see."""
-            return draw(k) if source.repeated and torch.is_grad_enabled() else cached(k)
-
-        iteration: Any
-        if self._published:
-            iteration = paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)
-        else:
-            iteration = tuned.Iteration(rank, self.decay, run, self.seed, self.learnable)
-
-        def advance(state: Any, k: int) -> Any:
-            drawn = k if self._published else k - k % _STEPS_PER_SAMPLE
-            return iteration.step(state, redraw(drawn) if self.resample and drawn else first, k)
-
-        def low_rank(state: Any) -> TuckerTensor:
-            core, factors = iteration.factors(state)
-            return from_flat(core, factors, source.batch_shape)
-
-        state = run.iterate(advance, iteration.start(first, self.threshold), low_rank)
-        return CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
+    def _planned(self, source: Source, run: Run, rank: Sequence[int], counts: CURCounts) -> Steps:
+        iteration = (
+            paper.Iteration(rank, self.decay or paper.DECAY, run.resolution)
+            if self._published
+            else tuned.Iteration(rank, self.decay, run, self.seed, self.learnable)
+        )
+        reuse = (1 if self._published else _STEPS_PER_SAMPLE) if self.resample else None
+        return Steps(source, run, iteration, counts, self.seed, reuse, self.threshold)
 
     def _judge(self, source: Source, run: Run, low_rank: CURTensor, history: Tensor) -> Verdict:
-        read = sum(d * chosen.size for d, chosen in zip(source.shape, low_rank._indices.fibers))
-        unknowns = sum(d * r for d, r in zip(source.shape, low_rank.rank))
-        return audit(source, low_rank, read / unknowns / _NOISE_AMPLIFICATION, self.seed, self.tol)
+        return audit(source, low_rank, redundancy(low_rank), self.seed, self.tol)

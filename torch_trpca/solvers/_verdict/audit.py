@@ -12,14 +12,17 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import constant
-from ..._runtime.tracing import may_be_any
+from ..._runtime.tracing import is_any, may_be_any
 from ...kernels._statistics import value_spacing
 from ...tensors._factorized import FactorizedTensor
 from ...tensors._source import Source
 from .checks import Evidence, Fault, judged
+from .exact import cleared
 from .noise import measure_noise, slice_errors
 from .patterns import patterns_of
 from .residuals import EXACT, fresh_blocks, pooled, residuals_on
+
+_MILDER = {f: sum(1 << g for g in Fault if g.severity < f.severity) for f in Fault}  # as bits
 
 
 class Verdict(NamedTuple):
@@ -43,8 +46,7 @@ class Verdict(NamedTuple):
 
     def faulted(self, members: Tensor, fault: Fault) -> "Verdict":
         """Give the members this fault, unless they have a more severe one."""
-        milder = sum(1 << other for other in Fault if other.severity < fault.severity)
-        replaced = (milder >> self.fault).bitwise_and(members).bool()
+        replaced = (_MILDER[fault] >> self.fault).bitwise_and(members).bool()
         return self._replace(fault=self.fault.masked_fill(replaced, fault))
 
 
@@ -53,6 +55,29 @@ class Rivals(NamedTuple):
 
     nearest: Tensor  # its distance from L, in X's unit
     tied: Tensor  # how many explain the data as well
+
+
+def _exact_share(tol: float | None) -> float:
+    return max(EXACT, 10 * (tol or 0))
+
+
+@torch.no_grad()
+def plainly_exact(
+    source: Source,
+    low_rank: FactorizedTensor,
+    redundancy: Tensor | float,
+    seed: int,
+    tol: float | None,
+) -> tuple[Tensor, Verdict] | None:
+    """The members that a short check clears, if there may be any, and the verdict on them."""
+    if source.masked or not source.concrete:
+        return None
+    if (found := cleared(source, low_rank, redundancy, seed, _exact_share(tol))) is None:
+        return None
+    members, scale, threshold, *rest = found
+    noisy, inexact = (torch.zeros_like(found.doubtful) for _ in range(2))
+    scales = scale.new_ones((len(scale), sum(source.shape)))
+    return members, Verdict(noisy.long(), scale, threshold, scales, noisy, inexact, *rest)
 
 
 @torch.no_grad()
@@ -68,7 +93,10 @@ def audit(
 
     `redundancy` is the factor by which the fit averages down the noise's variance.
     """
-    blocks, exact = fresh_blocks(source, seed, "audit"), max(EXACT, 10 * (tol or 0))
+    plain = None if rivals else plainly_exact(source, low_rank, redundancy, seed, tol)
+    if plain and not is_any(~plain[0]):
+        return plain[1]
+    blocks, exact = fresh_blocks(source, seed, "audit"), _exact_share(tol)
     residuals, size = residuals_on(blocks, low_rank, source.observed_share, exact)
     noise = measure_noise(residuals, low_rank, source, size.exact)
     if may_be_any(rounded := noise.noisy):

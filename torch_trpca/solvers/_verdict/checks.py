@@ -63,7 +63,7 @@ class Evidence(NamedTuple):
     overfit: float  # the pattern that fitting short slices leaves in noise of size 1
 
 
-def _averaged_noise(e: Evidence) -> Tensor:
+def averaged_noise(e: Any) -> Tensor:
     return e.noise / (e.redundancy * e.inliers**2 - 1).clamp_min(0.1).sqrt()
 
 
@@ -81,28 +81,28 @@ def _is_irregular(e: Evidence) -> Tensor:
     return e.noisy & ~e.rounded & ((_pattern_in_noise(e) > 0) | (e.unevenness > 0.05))
 
 
-def _is_scarce(e: Evidence) -> Tensor:
+def is_scarce(e: Any) -> Tensor:
     return e.redundancy * e.inliers < 10
 
 
 def _limit(size: Sizes, e: Evidence, of_deviation: float = 0.01, of_noise: float = 0.7) -> Tensor:
     """The noise excuses less among many outliers, and nothing where one start could go astray."""
-    astray = (size.peaked | (_is_scarce(e) & _is_irregular(e))) & ~e.nearest.isfinite()
+    astray = (size.peaked | (is_scarce(e) & _is_irregular(e))) & ~e.nearest.isfinite()
     excuse = e.noise * e.inliers**2 * ((e.has_tail | e.rounded) & ~astray)
     deviation = size.deviation / e.spread
-    flat = _averaged_noise(e).minimum(MOST_ERROR * size.magnitude / e.spread)
+    flat = averaged_noise(e).minimum(MOST_ERROR * size.magnitude / e.spread)
     limit = (of_deviation * deviation.minimum(size.usual)).maximum(of_noise * excuse)
     return limit.minimum((MOST_ERROR * deviation).maximum(flat)).maximum(size.exact)
 
 
 def noise_left(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
     """What the noise leaves in L after averaging."""
-    return _averaged_noise(e), _limit(size, e)
+    return averaged_noise(e), _limit(size, e)
 
 
 def dense_outliers(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
     """The same, if the noise has no tail. It is then outliers, which average out less well."""
-    return _averaged_noise(e) * (e.noisy & ~e.has_tail & ~e.rounded), _limit(size, e) / 3
+    return averaged_noise(e) * (e.noisy & ~e.has_tail & ~e.rounded), _limit(size, e) / 3
 
 
 def patterned_noise(size: Sizes, e: Evidence) -> tuple[Tensor, Tensor]:
@@ -154,7 +154,7 @@ def judged(size: Sizes, e: Evidence) -> tuple[Tensor, ...]:
     uncertainty = largest * e.spread / size.deviation.maximum(100 * size.rounding)
     inexact = _is_irregular(e) & (e.noise > LEAST_REAL_NOISE * size.usual)
     # Where a few entries hold most of L, or few fix it, the residual may not show an error.
-    doubtful = size.peaked | _is_scarce(e) | (e.in_gaps > 0) | (e.in_all > size.exact)
+    doubtful = size.peaked | is_scarce(e) | (e.in_gaps > 0) | (e.in_all > size.exact)
     near = _nearest(size, e) <= e.noise.maximum(0.01 * size.usual).maximum(size.exact) / 3
     doubtful = (doubtful | _is_irregular(e) | e.nearest.isfinite()) & ~near
     noise, threshold = e.noise * size.unit, e.threshold * size.unit

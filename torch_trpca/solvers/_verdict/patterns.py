@@ -1,6 +1,7 @@
 """Measuring what is low rank in the residuals, and in the mask."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .noise import Noise
 from .residuals import Residual
 
 _SIDE = 512  # of the part of a block that is searched
+_CHANCES = 5  # standard errors
 
 
 class Patterns(NamedTuple):
@@ -27,23 +29,19 @@ class Patterns(NamedTuple):
 
 
 def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Patterns:
-    """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all.
-
-    A pattern shows best when the residual is clipped at its size, so several clips are tried.
-    """
-    clips = size.unsqueeze(1) * geometric_series(0.01, 10, 4, size)
+    """Outliers in whole fibers make a pattern in one unfolding. What L lacks makes one in all."""
+    clips = size.unsqueeze(1) * _clips(size)
     in_inliers = in_gaps = torch.zeros_like(size)
     noisy, in_all = may_be_any(noise.noisy), None
     for residual, errors in zip(residuals, noise.errors):
-        part = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in errors.shape[1:]))
-        errors, observed = errors[part], residual.block.observed
+        errors, observed = _searched(errors), residual.block.observed
         _, m, n = errors.shape
         if min(m, n) == 1:
             continue
         count: Any = m * n
         rectangles: Any = m * (m - 1) * n * (n - 1)
         if observed is not None:
-            present = (observed := observed[part]).to(errors)
+            present = (observed := _searched(observed)).to(errors)
             rectangles, _, count = (t[:, None].clamp_min(1) for t in rectangle_moments(present))
             count = count.to(errors)
             centred = present - present.mean((1, 2), keepdim=True)
@@ -61,6 +59,24 @@ def patterns_of(residuals: Sequence[Residual], noise: Noise, size: Tensor) -> Pa
     return Patterns(in_inliers, in_all[0], in_all[1], in_gaps)
 
 
+def has_pattern(errors: Tensor) -> Tensor:
+    """Whether `patterns_of` would find one in a block without gaps, for an L of size 1: `(b,)`."""
+    errors, clips = _searched(errors), _clips(errors).unsqueeze(0)
+    mean = _clipped(errors, None, clips, None) / math.prod(errors.shape[1:])
+    corners, chance, _ = rectangle_moments(_clipped(errors, None, clips, mean).flatten(0, 1))
+    return (corners > _CHANCES * chance).view(len(errors), -1).any(1)
+
+
+def _searched(block: Tensor) -> Tensor:
+    _, down, across = (-(-n // _SIDE) for n in block.shape)
+    return block if down == across == 1 else block[:, ::down, ::across]
+
+
+def _clips(like: Tensor) -> Tensor:
+    """A pattern shows best when the residual is clipped at its size, so several are tried."""
+    return geometric_series(0.01, 10, 4, like)
+
+
 @formula
 def _clipped(errors: Tensor, observed: Tensor | None, clips: Tensor, mean: Tensor | None) -> Tensor:
     """In each of the clips, less a mean; or without one, their sum."""
@@ -74,11 +90,11 @@ def _low_rank_part(errors: Tensor, rectangles: Tensor | int) -> tuple[Tensor, Te
     """A lower bound on its root mean square in `(b, k, m, n)` errors, and their sum of squares.
 
     The product of a rectangle's four corners averages 0 for independent errors of mean 0, whatever
-    their distribution, and ρ⁴ / r for a pattern of size ρ and rank r. Five standard errors are
+    their distribution, and ρ⁴ / r for a pattern of size ρ and rank r. Some standard errors are
     deducted, so that chance shows none. `rectangles` counts the observed ones.
     """
     moments = torch.stack(rectangle_moments(errors.flatten(0, 1))).view(3, *errors.shape[:2])
-    found = (moments[0].sub(moments[1], alpha=5).clamp_min(0) / rectangles) ** 0.25
+    found = (moments[0].sub(moments[1], alpha=_CHANCES).clamp_min(0) / rectangles) ** 0.25
     return found.to(errors), moments[2].to(errors)
 
 

@@ -18,6 +18,9 @@ from ...tensors._sampling import generator
 from ...tensors._source import Source
 
 EXACT = 1e-4  # of L's size: what a solver leaves on noiseless data
+PEAKED = 0.12  # L's median distance from its median, over its deviation
+ROUNDING = 32  # times the precision: the least error in L
+FIBERS = 128  # of each mode
 
 
 class Block(NamedTuple):
@@ -49,11 +52,14 @@ class Sizes(NamedTuple):
     unit: Tensor
 
 
-def fresh_blocks(source: Source, seed: int, purpose: str, fibers: int = 128) -> list[Block]:
+def fresh_blocks(
+    source: Source, seed: int, purpose: str, fibers: int | Sequence[int] = FIBERS
+) -> list[Block]:
     """Read about so many observed entries of every slice, or more if the slices are few."""
     rng, sets = generator(seed, purpose), []
     for mode, size in enumerate(source.shape):
-        count = fibers * max(1, 64 / size) / source.observed_share
+        own = fibers if isinstance(fibers, int) else fibers[mode]
+        count = own * max(1, 64 / size) / source.observed_share
         sets.append(source.draw_fibers(rng, mode, math.ceil(count)))
     return [Block(chosen, *read) for chosen, read in zip(sets, source.fiber_sets(sets))]
 
@@ -67,7 +73,7 @@ def residuals_on(
     blocks: Sequence[Block], low_rank: FactorizedTensor, share: float, exact: float = EXACT
 ) -> tuple[list[Residual], Sizes]:
     """The unit is L's peak, unless L is all but zero. `share` of the entries are observed."""
-    fitted, values = [low_rank._fibers(b.fibers) for b in blocks], [b.values for b in blocks]
+    fitted, values = low_rank._fiber_sets([b.fibers for b in blocks]), [b.values for b in blocks]
     info = torch.finfo(fitted[0].dtype)
     unit = _unit(largest_magnitude(fitted), typical_magnitude(values)[0], info.tiny)
     calls = [(block.values, block.observed, part, unit) for block, part in zip(blocks, fitted)]
@@ -124,9 +130,9 @@ def _sizes(
 ) -> Sizes:
     large, magnitude = large_square.sqrt(), (deviation.square() + mean.square()).sqrt()
     # On data that is mostly one value, L's variation is the solver's own error, not a size.
-    rounding = (large * EXACT).where(constant_share > 0.9, large * 32 * eps).clamp_min(eps**2)
+    rounding = (large * EXACT).where(constant_share > 0.9, large * ROUNDING * eps).clamp_min(eps**2)
     usual = deviation.minimum(large)
     exact = (exact_share * usual).maximum(rounding)
-    peaked = (median_distance < 0.12 * deviation) & (deviation > exact)
+    peaked = (median_distance < PEAKED * deviation) & (deviation > exact)
     unconfirmed = (confirmed < 0.1 * energy) & (energy > one_entry)
     return Sizes(deviation, magnitude, usual, exact, rounding, peaked, unconfirmed, unit)
