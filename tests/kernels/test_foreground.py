@@ -21,6 +21,7 @@ from tests.kernels.backends import (
 from tests.problems import random_mask
 from torch_trpca.datasets import demo_clip
 from torch_trpca.kernels._backends import using
+from torch_trpca.kernels._cells import cell_sums, mixed_frames
 from torch_trpca.kernels._foreground import Backgrounds, Limits, draw_backgrounds, foreground
 from torch_trpca.kernels._native import builds
 from torch_trpca.tasks._background.fit import learn
@@ -113,6 +114,17 @@ def test_the_fit_to_a_frames_pixels_matches_the_reference(dtype, size, channels,
     frames = (frames[:2] * torch.tensor([0.7, 1.0]).view(2, 1, 1, 1)).to(DEVICE)
     block = FrameBlock(frames, random_mask(frames.shape[:3], 0.2).to(DEVICE) if gaps else None)
     assert_matches_reference(projector.project, block, epsilons=1e4, name="fit_probe")
+
+
+@pytest.mark.skipif(not builds() or "triton" in BACKENDS, reason="only C++ has these")
+@given(seeds, dtypes, shapes, sides, st.booleans())
+def test_the_passes_over_a_sample_match_their_references(seed, dtype, shape, side, as_bytes):
+    draws = Draws(seed, dtype)
+    frames = draws.positive(*shape) * 150
+    frames = list(frames.byte() if as_bytes else frames)
+    assert_matches_reference(cell_sums, torch.tensor([90, 200], dtype=dtype), frames, side)
+    weights = draws.positive(shape[0], *(-(-size // side) for size in shape[1:3]))
+    assert_matches_reference(mixed_frames, weights, frames, side)
 
 
 @pytest.mark.parametrize("backend", ["torch", *builds()])

@@ -1,6 +1,7 @@
 """Each command from its files to its files, and what `--device auto` does with a bad GPU."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,13 +9,14 @@ import torch
 from PIL import Image
 
 from tests.cli.running import assert_fails, read, run
-from tests.problems import relative_error, salt_and_pepper
+from tests.problems import relative_error, salt_and_pepper, sensor_table
 from tests.real_data import f_measure
 from tests.simulated.device import DEVICE, counting, refusing
 from torch_trpca.cli import _devices
 from torch_trpca.datasets import demo_clip, planted_tucker
 
 CLIP, PLANTED = demo_clip(24, 61, 81), planted_tucker((40, 36, 32), 2)
+WORTH_A_GPU = _devices._WORTH_A_GPU
 PICTURE = CLIP.background[0].round().byte()
 
 
@@ -66,6 +68,41 @@ COMMANDS = [array, video, online, picture, demo]
 @pytest.fixture(autouse=True)
 def it_is_the_gpu(monkeypatch):
     monkeypatch.setattr(_devices, "_gpu", lambda: str(DEVICE))
+    monkeypatch.setattr(_devices, "_WORTH_A_GPU", 0)
+
+
+def table(folder, *options, command="separate"):
+    sensor_table(300, 16, noise=0.05)[0].to_csv(folder / "in.csv")
+    return run(command, folder / "in.csv", "-o", folder / "out", *options)
+
+
+@pytest.mark.parametrize("command", [*COMMANDS, table, partial(table, command="fill")])
+def test_auto_leaves_a_small_job_to_the_cpu(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(_devices, "_WORTH_A_GPU", WORTH_A_GPU)
+    with counting() as counts:
+        assert command(tmp_path).exit_code == 0
+    assert counts.launches.total() == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "takes_it"),
+    [
+        ((), True),
+        (("--solver", "tnn"), True),
+        (("--rank", 2), False),
+        (("--solver", "rtcur", "--rank", 2), False),
+    ],
+)
+def test_auto_takes_the_gpu_for_dense_work_that_is_large_enough(
+    options, takes_it, tmp_path, monkeypatch
+):
+    np.save(tmp_path / "x.npy", PLANTED.x.numpy())
+    work = PLANTED.x.numel() * _devices.Passes.DENSE
+    for least, expected in ((work, takes_it), (work + 1, False)):
+        monkeypatch.setattr(_devices, "_WORTH_A_GPU", least)
+        run("separate", tmp_path / "x.npy", "-o", tmp_path / "out", "--force", *options)
+        report = json.loads((tmp_path / "out" / "report.json").read_text())
+        assert (report["device"] != "cpu") == expected
 
 
 @pytest.mark.parametrize("command", COMMANDS)

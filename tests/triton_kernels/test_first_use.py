@@ -30,9 +30,11 @@ COMPOSED = {
     "excluding_widths",
     "refit_core",
     "ring_misfits",
+    "typical_magnitude",
 }
 FORMULAS = {"clipped_dual", "weighed_dual", "reflected", "reflection_adjoints"}
 # A GPU runs the references of these, which are batched products and sums.
+FOR_A_SCENE = {"cell_sums", "mixed_frames"}
 FOR_THE_LAYER = {"turned_basis", "filtered", "filter_adjoints", "residual_scales"}
 
 
@@ -44,7 +46,14 @@ def unused_so_far(monkeypatch):
 
 def test_every_solver_s_kernel_has_a_triton_version_and_an_example():
     assert KERNELS.keys() == examples.EXAMPLES.keys()
-    assert KERNELS.keys() == {*HAND_WRITTEN, "formula", *COMPOSED, *FORMULAS, *FOR_THE_LAYER}
+    assert KERNELS.keys() == {
+        *HAND_WRITTEN,
+        "formula",
+        *COMPOSED,
+        *FORMULAS,
+        *FOR_A_SCENE,
+        *FOR_THE_LAYER,
+    }
     for module in builds().values():
         native = {name for name in vars(module) if not name.startswith("_")}
         assert native - {"bind", "instruction_sets"} == KERNELS.keys() - {"fit_probe"}

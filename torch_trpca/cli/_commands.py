@@ -1,10 +1,12 @@
 """The commands, and what they print."""
 
 import itertools
+import math
 import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +25,7 @@ from ..io._staging import Destination, destination
 from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
 from . import _options as options
-from ._devices import on_device
+from ._devices import Chooser, Passes, on_device
 from ._jobs.arrays import PARTS, output_names, separate_array, writers_for
 from ._jobs.factors import STEMS
 from ._jobs.fill import Outputs, fill_file, own_writer, stem_of
@@ -94,13 +96,13 @@ def separate(
         settings = Settings(**given)
         as_array = settings.kind.open is not None and not settings.has("video")
         work = _separate_array if as_array else _separate_video
-        summary = on_device(settings.device, lambda chosen: work(settings, place, chosen))
+        summary = on_device(settings.device, partial(work, settings, place))
     if summary is None:
         raise typer.Exit(130)
     typer.echo(summary)
 
 
-def _separate_array(settings: Settings, place: Destination, device: torch.device) -> str:
+def _separate_array(settings: Settings, place: Destination, choose: Chooser) -> str:
     source, opener = settings.source, settings.kind.open
     assert opener is not None
     settings.refuse(["online"], f"is for video, and {source} is an array; add --video")
@@ -110,6 +112,10 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
             settings.require_no_table_options()
         writers = writers_for(content, settings.formats())
         names = output_names(content, writers, solver)
+        samples = solver._reads_a_sample and getattr(solver, "rank", None) is not None
+        device = choose(
+            math.prod(content.array.shape) * (Passes.SAMPLED if samples else Passes.DENSE)
+        )
         with place.staged(names, settings.files(), (*PARTS, *STEMS)) as folder:
             report = separate_array(
                 content, mask, solver, writers, folder, device=device, label=source, start=start
@@ -127,7 +133,7 @@ def _separate_array(settings: Settings, place: Destination, device: torch.device
     )
 
 
-def _separate_video(settings: Settings, place: Destination, device: torch.device) -> str | None:
+def _separate_video(settings: Settings, place: Destination, choose: Chooser) -> str | None:
     """Return the summary, or None if the run was interrupted."""
     source, request, rank = settings.source, settings.request(), settings.video_rank()
     with (
@@ -139,7 +145,7 @@ def _separate_video(settings: Settings, place: Destination, device: torch.device
             (place.in_place, separate_online) if online else (place.staged, separate_video)
         )
         with begin(OUTPUTS, [*settings.files(), *reader.files, *gaps.files]) as folder:
-            report = work(reader, folder, gaps=gaps, rank=rank, device=device)
+            report = work(reader, folder, gaps=gaps, rank=rank, choose=choose)
     if report.get("interrupted"):
         typer.echo(
             f"interrupted; the first {report['frames']} frames are in {place.folder}", err=True
@@ -174,11 +180,11 @@ def fill(
     named = target.name if target.suffix and not target.is_dir() else None
     with one_line_errors(), _taking(output.parent if named else output, force, named) as place:
         settings = Settings(**given)
-        summary = on_device(device, lambda chosen: _fill(settings, place, named, chosen))
+        summary = on_device(device, partial(_fill, settings, place, named))
     typer.echo(summary)
 
 
-def _fill(settings: Settings, place: Destination, named: str | None, device: torch.device) -> str:
+def _fill(settings: Settings, place: Destination, named: str | None, choose: Chooser) -> str:
     source, kind, request = settings.source, settings.kind, settings.request()
     if kind.open is None:
         raise ValueError(f"{source} is a picture or a video; repair it with torch-trpca restore")
@@ -187,7 +193,7 @@ def _fill(settings: Settings, place: Destination, named: str | None, device: tor
         if content.table is None:
             settings.require_no_table_options()
         writer, outputs = own_writer(content, kind, request.key), Outputs()
-        names = outputs.names(writer)
+        names, device = outputs.names(writer), choose(math.prod(content.array.shape) * Passes.FILL)
         if named:
             outputs = Outputs.beside(stem_of(named, writer, kind))
             names = [named, *outputs.names(writer)[1:]]
@@ -235,7 +241,7 @@ def restore(
         settings.require_key_is_used()
         request, marks = settings.request(), settings.mask(marks_damage=True)
         report = on_device(
-            device, lambda chosen: restore_file(source, request, marks, place, target.name, chosen)
+            device, partial(restore_file, source, request, marks, place, target.name)
         )
     warn(report.warnings)
     typer.echo(f"Repaired {report.repaired:.2%} of the values and wrote {output}.")
@@ -256,7 +262,7 @@ def demo(
     numbered = (Path(f"trpca-demo-{k}" if k > 1 else "trpca-demo") for k in itertools.count(1))
     folder = output or next(path for path in numbered if not path.exists())
 
-    def job(chosen: torch.device) -> dict[str, Any]:
+    def job(choose: Chooser) -> dict[str, Any]:
         with place.staged(("input.mp4", *OUTPUTS)) as scratch:
             frames = demo_clip().frames.numpy()
             with video_writer(
@@ -265,7 +271,7 @@ def demo(
                 write(frames)
             reader = open_frames(scratch / "input.mp4")
             return separate_video(
-                reader, scratch, rank=None, device=chosen, label=folder / "input.mp4"
+                reader, scratch, rank=None, choose=choose, label=folder / "input.mp4"
             )
 
     with one_line_errors(), _taking(folder, force) as place:

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from enum import IntEnum
 from typing import TypeVar
 
 import torch
@@ -12,12 +13,30 @@ from .._runtime.exhaustion import is_out_of_memory
 
 Report = TypeVar("Report")
 
+# From a job's work, which is its entries times its `Passes`, to the device that it runs on.
+Chooser = Callable[[int], torch.device]
 
-def on_device(name: str, job: Callable[[torch.device], Report]) -> Report:
+# Two cores take about ten seconds for this. Less would hardly repay starting a GPU.
+_WORTH_A_GPU = 4_000_000_000
+
+
+class Passes(IntEnum):
+    """About how often each kind of job goes over all of its input."""
+
+    SAMPLED, VIDEO, DENSE, RESTORE, FILL = 0, 1, 100, 300, 1000
+
+
+def on_device(name: str, job: Callable[[Chooser], Report]) -> Report:
     """Run a job that leaves nothing behind if it fails. Only `auto` may change the device."""
-    device = _automatic() if name == "auto" else _named(name)
+    device = torch.device("cpu") if name == "auto" else _named(name)
+
+    def choose(work: int) -> torch.device:
+        nonlocal device
+        device = _automatic() if name == "auto" and work >= _WORTH_A_GPU else device
+        return device
+
     try:
-        return job(device)
+        return job(choose)
     except RuntimeError as error:
         if device.type == "cpu" or not is_out_of_memory(error):
             raise
@@ -25,7 +44,7 @@ def on_device(name: str, job: Callable[[torch.device], Report]) -> Report:
             raise MemoryError(f"{device} ran out of memory; use --device cpu") from None
         traceback.clear_frames(error.__traceback__)  # they hold the job's arrays
     typer.echo(f"warning: {device} ran out of memory; starting again on the CPU", err=True)
-    return job(torch.device("cpu"))
+    return job(lambda _: torch.device("cpu"))
 
 
 def _gpu() -> str | None:

@@ -14,7 +14,7 @@ def _option(
     return typer.Option(*spellings, help=help, metavar=metavar, rich_help_panel=panel)
 
 
-_DEVICE = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU if one works."
+_DEVICE = "cpu, cuda, cuda:1 and so on; auto, the default, takes a GPU for a large, dense job."
 Device = Annotated[str, _option(_DEVICE)]
 OptionalDevice = Annotated[str | None, _option(_DEVICE)]
 Force = Annotated[bool, _option("Replace earlier outputs.", "--force")]

@@ -15,6 +15,7 @@ from .._runtime.trees import leaves
 from ._backends import references_only
 from ._bases import filter_adjoints, filtered, turned_basis
 from ._bins import tents
+from ._cells import cell_sums, mixed_frames
 from ._correntropy import excluding_widths
 from ._cur import cur_update
 from ._fibers import (
@@ -38,7 +39,14 @@ from ._ring import ring_design
 from ._ring_fit import refit_core, ring_misfits
 from ._scales import low_mean, low_quantile, residual_magnitudes
 from ._shrinkage import clipped_dual, weighed_dual
-from ._statistics import geometric_series, pooled, quantile, rectangle_moments, slice_sums
+from ._statistics import (
+    geometric_series,
+    pooled,
+    quantile,
+    rectangle_moments,
+    slice_sums,
+    typical_magnitude,
+)
 from ._tucker import refit_basis, regress_core
 from ._weighing import LOSSES, Loss, Rows, column_sums, row_sums, weigh_rows, weighing_gradient
 from ._weights import biweight, cutoff, efficient_widths, huber
@@ -162,6 +170,10 @@ def _backgrounds(draw: Draw) -> Backgrounds:
     images = draw.normal(_MEMBERS, -(-_ROWS // 3), -(-_COLUMNS // 3))
     pictures = draw.normal(_ROWS, _COLUMNS), 90 * draw.positive(_ROWS, _COLUMNS)
     return Backgrounds(*pictures, draw.positive(_MEMBERS), images, draw.normal(_MEMBERS), 3)
+
+
+def _frames(draw: Draw) -> list[Tensor]:
+    return list((90 * draw.positive(_ROWS, _COLUMNS, 3)).byte())
 
 
 def _masks(draw: Draw) -> list[tuple]:
@@ -291,6 +303,9 @@ _MAKERS: dict[Callable, Callable[[Draw], Iterable[tuple]]] = {
     residual_scales: _slice_scales,
     refit_core: _core_of_ring,
     ring_misfits: _misfits,
+    typical_magnitude: lambda draw: [([draw.normal(_ROWS, _COLUMNS), draw.normal(5).relu()],)],
+    cell_sums: lambda draw: [(90 * draw.positive().sort().values, _frames(draw), 3)],
+    mixed_frames: lambda draw: [(_backgrounds(draw).images[0], _frames(draw), 3)],
     formula: _formula,
     efficient_widths: lambda draw: [(*_magnitudes_and(draw, draw.mask(_COLUMNS)), 1.25)],
     excluding_widths: lambda draw: [(*_magnitudes_and(draw, draw.positive() / 9), 1.5, 5.5)],

@@ -147,7 +147,8 @@ def all_finite(x: Tensor) -> bool:
     return bool(torch.stack(extremes(x)).isfinite().all())
 
 
-def typical_magnitude(blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
+@fused
+def typical_magnitude(blocks: Sequence[Tensor], /) -> tuple[Tensor, Tensor]:
     """Return a typical magnitude (1 for all zeros) and the largest one, each `(b,)`.
 
     The typical one is the lowest fifth's among the non-zero ones, which outliers cannot inflate.

@@ -17,7 +17,6 @@ from ._checks import check_choice
 # The default υ of rows and of fibers. Fibers cost in proportion to their number and rows to its
 # n-th power, while it is too few fibers that leaves a slice unrecovered.
 _CONSTANTS, _THIN_CONSTANTS = (3.0, 15.0), (1.5, 6.0)
-_WORTH_THINNING = 1 << 17  # entries; a smaller sample costs less than the calls around it
 _LEAST_SAMPLED_RANK = 3  # lower ranks have heavier tails, and a smaller sample saves no time
 _PER_CELL, _PER_WIDE_CELL, _WIDE_SIDE, _LEAST_CELLS = 16, 64, 8, 4
 
@@ -194,21 +193,24 @@ def cur_counts(
     constant: float | None,
     defaults: tuple[float, float] = _CONSTANTS,
 ) -> CURCounts:
-    """υ r_i log(d_i) rows per mode, and fibers likewise."""
+    """υ r_i log(d_i) rows per mode, and fibers likewise. By default, most becomes all."""
 
     def count(default: float, r: int, population: int) -> int:
         per_log = constant * r if constant else default * max(r, _LEAST_SAMPLED_RANK)
-        return min(population, max(r, math.ceil(per_log * math.log(population))))
+        wanted = max(r, math.ceil(per_log * math.log(population)))
+        return wanted if wanted * (1 if constant else 1.5) < population else population
 
     rows = [count(defaults[0], r, size) for size, r in zip(shape, rank)]
     fibers = [count(defaults[1], r, math.prod(others(shape, k))) for k, r in enumerate(rank)]
     return CURCounts(rows, None if sampling == "chidori" else fibers)
 
 
-def thin_counts(shape: Sequence[int], rank: Sequence[int], sampling: str) -> CURCounts | None:
-    """Those that are enough for an easy problem, or None if they would save little."""
+def thin_counts(
+    shape: Sequence[int], rank: Sequence[int], sampling: str, least: int
+) -> CURCounts | None:
+    """Enough for an easy problem, if the usual sample has twice the entries, and `least`."""
     usual = cur_counts(shape, rank, sampling, None).entries(shape)
-    if usual < _WORTH_THINNING:
+    if usual < least:
         return None
     thin = cur_counts(shape, rank, sampling, None, _THIN_CONSTANTS)
     return thin if usual >= 2 * thin.entries(shape) else None

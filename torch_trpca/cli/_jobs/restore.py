@@ -22,6 +22,7 @@ from ...io._readers import frames_in
 from ...io._staging import Destination
 from ...io._writers import VIDEO_SUFFIXES, bits_kept, video_writer
 from ...tasks._restore import Restorer, frames_per_chunk
+from .._devices import Chooser, Passes
 
 _QUANTISER = 12  # so that encoding does not undo the repair
 _WORKING_BYTES = 60  # per entry, at the least
@@ -40,7 +41,7 @@ def restore_file(
     mask: MaskFile | None,
     place: Destination,
     name: str,
-    device: torch.device,
+    choose: Chooser,
 ) -> Report:
     """Write the repaired source under this name, which appears whole or not at all."""
     output, restorer = place.folder / name, Restorer()
@@ -53,6 +54,7 @@ def restore_file(
         if not start:
             raise ValueError(f"{source} has no frames; check that it plays")
         names = _frame_names(reader, output) if is_folder else [name]
+        device = choose((reader.count or 1) * start[0].colour.size * Passes.RESTORE)
         repaired, warnings = _repaired(reader, gaps, restorer, start[0], device), []
         with place.staged(names, [*reader.files, *gaps.files]) as scratch:
             path, suffix = scratch / name, output.suffix.lower()

@@ -24,6 +24,7 @@ from ...tasks._background.live import RUN_LENGTH, LiveBackground
 from ...tasks._background.projection import Projector
 from ...tasks._background.verdict import judge
 from ...tensors._arrays import compute_dtype
+from .._devices import Chooser, Passes
 from .video_outputs import VideoOutputs
 
 _CHUNK_ENTRIES = 1 << 25  # at most; larger blocks would come fresh from the system each time
@@ -34,7 +35,7 @@ def separate_video(
     folder: Path,
     *,
     rank: int | None,
-    device: torch.device,
+    choose: Chooser,
     gaps: FrameGaps | None = None,
     label: Path | None = None,
 ) -> dict[str, Any]:
@@ -45,6 +46,7 @@ def separate_video(
     read = time.perf_counter()
     if gaps:
         gaps.require_count(reader.count or 0)
+    device = choose(_work(reader, shape))
     sample = without_nan(_on_device(frames, device))
     if sample.observed is not None and not sample.observed.any():
         raise ValueError(f"every pixel of {reader.path} is missing; check the file and the mask")
@@ -72,11 +74,12 @@ def separate_online(
     folder: Path,
     *,
     rank: int | None,
-    device: torch.device,
+    choose: Chooser,
     gaps: FrameGaps | None = None,
 ) -> dict[str, Any]:
     """Like `separate_video`, in one pass. After Ctrl-C it completes the frames done so far."""
     start, shape, rank = time.perf_counter(), _prepare(reader, gaps), rank or DEFAULT_RANK
+    device = choose(_work(reader, shape))
     model, shown, interrupted = LiveBackground(rank), None, False
     with (
         VideoOutputs(folder, reader, shape, growing=True) as outputs,
@@ -95,6 +98,10 @@ def separate_online(
     verdict = model.final_verdict()
     seconds = {"separate": time.perf_counter() - start}
     return outputs.report(reader.path, device, rank, verdict, seconds, interrupted=interrupted)
+
+
+def _work(reader: Reader, shape: torch.Size) -> int:
+    return (reader.count or 1) * shape.numel() * Passes.VIDEO
 
 
 def _prepare(reader: Reader, gaps: FrameGaps | None) -> torch.Size:

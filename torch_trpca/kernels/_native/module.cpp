@@ -1,5 +1,6 @@
 // The extension module. `setup.py` compiles it once for each instruction set, as MODULE.
 #include "bases.h"
+#include "cells.h"
 #include "cur.h"
 #include "foreground.h"
 #include "formula.h"
@@ -73,6 +74,7 @@ PyMethodDef methods[] = {
     METHOD(gather_points, gather_points, gather_points, gather_points),
     METHOD(formula, formula, formula, formula),
     METHOD(pooled, pooled, pooled, pooled),
+    KERNEL(cell_sums),
     KERNEL(cholesky_qr),
     KERNEL(rectangle_moments),
     KERNEL(clipped_dual),
@@ -88,6 +90,7 @@ PyMethodDef methods[] = {
     KERNEL(foreground),
     KERNEL(low_mean),
     KERNEL(low_quantile),
+    KERNEL(mixed_frames),
     KERNEL(quantile),
     KERNEL(refit_basis),
     KERNEL(refit_core),
@@ -102,6 +105,7 @@ PyMethodDef methods[] = {
     KERNEL(row_sums),
     KERNEL(small_mode_product),
     KERNEL(turned_basis),
+    KERNEL(typical_magnitude),
     KERNEL(weigh_rows),
     KERNEL(weighed_dual),
     KERNEL(weighing_gradient),

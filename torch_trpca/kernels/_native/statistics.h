@@ -191,6 +191,13 @@ void low_mean(Arguments& args) {
   low_mean_of(args, values, valid, share, divisor);
 }
 
+// Runs of which each gives one entry, as `pooling_stride` has them.
+inline Runs pooling(Index count, Index limit) {
+  Index stride = ceil_divide(count, limit);
+  while (std::gcd(stride, count) > 1) ++stride;
+  return Runs(count, stride, stride);
+}
+
 inline void pooled(Arguments& args) {
   std::vector<Tensor> parts;
   std::vector<Runs> samples;  // one entry from each run
@@ -201,10 +208,7 @@ inline void pooled(Arguments& args) {
   for (const Tensor& part : parts) {
     require(!part.shape.empty() && part.shape[0] == parts[0].shape[0], "the parts' batches differ");
     if (part.dtype != parts[0].dtype) throw Declined();
-    const Index count = product_of(part.shape) / part.shape[0];
-    Index stride = ceil_divide(count, limit);
-    while (std::gcd(stride, count) > 1) ++stride;
-    samples.emplace_back(count, stride, stride);
+    samples.push_back(pooling(product_of(part.shape) / part.shape[0], limit));
     total += samples.back().count;
   }
   void* memory = args.output({parts[0].shape[0], total}, parts[0].dtype).data;
@@ -224,6 +228,46 @@ inline void pooled(Arguments& args) {
         }
       }
     });
+  });
+}
+
+template <class T>
+void typical_magnitude(Arguments& args) {
+  constexpr Index kLimit = 1024;
+  std::vector<Tensor> blocks;
+  std::vector<Runs> samples;
+  for (Index count = args.unpack(); count--;) {
+    const Tensor& x = blocks.emplace_back(args.contiguous<T>());
+    require(!x.shape.empty() && x.shape[0] == blocks[0].shape[0], "the blocks' batches differ");
+    samples.push_back(pooling(product_of(x.shape) / x.shape[0], kLimit));
+    args['n'] += samples.back().count;
+    if (samples.back().length > 1 << 18) throw Declined();  // torch's maximum has all the threads
+  }
+  args['b'] = blocks[0].shape[0];
+  const auto typical = args.output<T>("b"), largest = args.output<T>("b");
+  const Index length = args['n'];
+  args.run(args['b'], 16 * args['b'] * length, [&](Index b) {
+    std::vector<T> sizes;
+    std::vector<Flag> nonzero;
+    Vector<T> most = {};
+    Mask<T> unordered = {};
+    for (size_t k = 0; k < blocks.size(); ++k) {
+      const T* x = static_cast<T*>(blocks[k].data) + b * samples[k].length;
+      each_vector<T>(samples[k].length, [&](auto at) {
+        const Vector<T> size = magnitude<T>(at.read(x));
+        most = at_least(most, size), unordered |= size != size;
+      });
+      for (Index j = 0; j < samples[k].length; j += samples[k].size)
+        nonzero.push_back(sizes.emplace_back(std::abs(x[j])) > 0);
+    }
+    largest(b) = sum(unordered) ? NAN : 0;
+    for (Index k = 0; k < kLanes<T>; ++k) largest(b) = at_least(largest(b), T(most[k]));
+    Ordered<T, false> ordered(length);
+    ordered.read(0, sizes.data(), nonzero.data());
+    ordered.survey();
+    const Index count = ordered.counts[0];
+    const T low = count ? ordered.at(splat(Bits<T>(0.2 * (count - 1))))[0] : kInfinity<T>;
+    typical(b) = at_most(largest(b), low) > 0 ? at_most(largest(b), low) : 1;
   });
 }
 

@@ -204,7 +204,8 @@ def _to_go(
     change: Tensor, previous: Tensor, noise: Tensor, explained: float
 ) -> tuple[Tensor, Tensor]:
     """How far L is from where it is heading, and how far the noise alone would make that seem."""
-    steps = _STEPS_TO_GO * (change / previous.clamp_min(1e-30)).clamp(0.1, 1)
+    rate = (change / previous.clamp_min(1e-30)).clamp(0.1, 1)
+    steps = rate * (1 + (_STEPS_TO_GO - 1) * rate)  # rate / (1 − rate), while that is small
     return steps * change, steps * explained * noise
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import upload
-from ..._runtime.tracing import is_any
+from ..._runtime.tracing import is_any, may_be_any
 from ..._runtime.trees import map_tensors
 from ...kernels._batches import per_member
 from ...kernels._formulas import formula
@@ -280,7 +280,8 @@ class Run:
         source = self._source
         if self.tol is not None:
             cut_short = self.iterations >= (0 if self.interrupted else self.max_iter)
-            verdict = verdict.faulted(cut_short & ~self.settled, Fault.UNFINISHED)
+            if may_be_any(unfinished := cut_short & ~self.settled):
+                verdict = verdict.faulted(unfinished, Fault.UNFINISHED)
         if source.mask is not None:
             verdict = verdict.faulted(is_disconnected(source), Fault.DISCONNECTED)
         filled = verdict.fills_empty_slices

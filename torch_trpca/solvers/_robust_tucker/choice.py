@@ -18,9 +18,9 @@ from .components import pruned
 from .rank import LEAST_SHARE
 from .sample import Stage, affordable_rank
 from .search import CONTEST_STEPS, RANK_ENTRIES, run_on_part, search, subtensor_of
-from .stages import Stages
+from .stages import Stages, TuckerModel
 
-_TRIAL_RANK, _TRIAL_STEPS = 5, 10
+_TRIAL_RANK, _SAMPLED_RANK, _TRIAL_STEPS = 5, 3, 10
 _AMPLE = 15  # entries for each of the trial's parameters; fewer leave its fit in doubt
 _SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
 _TIE = 2.0  # standard errors; it goes to shrinkage, which assumes less, if that has converged
@@ -117,9 +117,14 @@ class Choice:
             return self._shrunk.fit.verdict
         return self._on_part(RANK_ENTRIES / self._source.observed_share)._shrunk.fit.verdict
 
+    @cached_property
+    def _fitter(self) -> TuckerModel:
+        """A trial's spare components need no fibers of their own."""
+        return self._stages.fitter([min(r, _SAMPLED_RANK) for r in self._trial_rank], Stage.FIRST)
+
     def _trial(self) -> tuple[Fit, bool]:
         """A few steps with components to spare, and whether the rest fit beyond doubt."""
-        fitter = self._stages.fitter(self._trial_rank, Stage.FIRST)
+        fitter = self._fitter
         self._source.require_finite()
         state = fitter.polish(fitter.begin(self._trial_rank), limit=_TRIAL_STEPS)
         state = pruned(state, fitter.samples, LEAST_SHARE)
@@ -133,7 +138,7 @@ class Choice:
     @torch.no_grad()
     def _rejects_steps(self, fit: Fit) -> bool:
         """Whether some slices have far more outliers of one step than others: on/off or coarse."""
-        samples = self._stages.fitter(self._trial_rank, Stage.FIRST).samples
+        samples = self._fitter.samples
         if not torch.stack([(s.probe_values.diff() == 0).any() for s in samples]).any():
             return False
         scales = fit.verdict.slice_scales.split(self._source.shape, 1)

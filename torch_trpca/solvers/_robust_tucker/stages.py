@@ -24,6 +24,8 @@ from .starts import Fitter
 from .state import State
 from .updates import LOW_RANK
 
+_WORTH_THINNING = 1 << 17  # entries; a smaller sample costs less than the calls around it
+
 
 @dataclass
 class TuckerModel(Fitter):
@@ -60,7 +62,9 @@ class Stages:
     def fit(self, rank: Sequence[int]) -> Fit:
         """An easy problem needs no more than RTCUR's steps, which cost a quarter as much."""
         source, shape, run = self.source, self.source.shape, self.run
-        counts = thin_counts(shape, rank, "fiber") or cur_counts(shape, rank, "fiber", None)
+        counts = thin_counts(shape, rank, "fiber", _WORTH_THINNING) or cur_counts(
+            shape, rank, "fiber", None
+        )
         own = sum(map(operator.mul, fiber_counts(source, rank, Stage.FIRST), shape))
         if max(rank) > LOW_RANK or counts.entries(shape) > 2 * own:
             return self._in_stages(rank)

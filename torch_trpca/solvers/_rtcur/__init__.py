@@ -17,6 +17,7 @@ from .._verdict.audit import Verdict, audit
 from . import paper, tuned
 from .steps import Steps, redundancy
 
+_WORTH_A_TRY = 1 << 18  # entries; on a smaller sample a try could lose more time than it saves
 _STEPS_PER_SAMPLE = 3  # reading one takes longer than a step, and more of them recover no more
 
 
@@ -135,7 +136,7 @@ class RTCUR(Solver):
         usual = partial(super()._fit, source, run)
         if not (self._published or self.sampling_constant or self.decay):
             rank = tucker_rank(self.rank, source.shape)
-            if thin := thin_counts(source.shape, rank, self.sampling):
+            if thin := thin_counts(source.shape, rank, self.sampling, _WORTH_A_TRY):
                 return self._planned(source, run, rank, thin).before(usual)
         return usual()
 

@@ -17,7 +17,7 @@ from .._verdict.audit import audit, plainly_exact
 
 # CUR interpolates, so noise leaves about this many times the variance of least squares in L.
 _NOISE_AMPLIFICATION = 12
-_STEPS_TO_TRY = 20
+_STEPS_TO_LOOK, _STEPS_TO_TRY, _ON_ITS_WAY = 8, 22, 0.04  # the last is a residual
 _BUDGET_TO_TRY = 100  # steps; a smaller one has none to lose
 
 
@@ -33,8 +33,9 @@ class Steps:
     reuse: int | None = None
     threshold: float | None = None
 
-    def take(self, limit: int | None = None) -> CURTensor:
-        source, iteration = self.source, self.iteration
+    def take(self, trying: bool = False) -> CURTensor:
+        """A try is short, and shorter for the members that are not on their way."""
+        source, run, iteration = self.source, self.run, self.iteration
 
         def draw(k: int) -> CURSample:
             return source.cur_sample(generator(self.seed, "cur", k), self.counts)
@@ -50,9 +51,19 @@ class Steps:
             core, factors = iteration.factors(state)
             return from_flat(core, factors, source.batch_shape)
 
-        state = self.run.iterate(
-            advance, iteration.start(first, self.threshold), low_rank, limit=limit
-        )
+        state = iteration.start(first, self.threshold)
+        state = run.iterate(advance, state, low_rank, limit=_STEPS_TO_LOOK if trying else None)
+        if (
+            trying
+            and (members := run.able(~run.settled & (state.residual < _ON_ITS_WAY))) is not None
+        ):
+            state = run.iterate(
+                lambda state, k: advance(state, k + _STEPS_TO_LOOK),
+                state,
+                low_rank,
+                members=members,
+                limit=_STEPS_TO_TRY - _STEPS_TO_LOOK,
+            )
         return CURTensor(low_rank(state), *first, iteration.threshold(state).detach())
 
     def before(self, usual: Callable[[], Fit]) -> Fit:
@@ -61,7 +72,7 @@ class Steps:
         can_be_cleared = not source.masked and source.communicator.size == 1 and not run.learns
         if not (can_be_cleared and run.may_stop_early and run.has_left(_BUDGET_TO_TRY)):
             return usual()
-        low_rank = self.take(_STEPS_TO_TRY)
+        low_rank = self.take(trying=True)
         checked = source, low_rank, redundancy(low_rank), self.seed, run.tol
         if run.interrupted:
             return Fit(low_rank, audit(*checked))

@@ -11,11 +11,12 @@ from ...kernels._formulas import formula
 from ...kernels._scales import residual_scale
 from ...kernels._statistics import quantile
 from ...tensors._factorized import FactorizedTensor
+from ...tensors._sampling import generator, others
 from ...tensors._source import Source
 from .checks import averaged_noise, is_scarce
 from .noise import OUTLIER_DEVIATIONS
 from .patterns import has_pattern
-from .residuals import FIBERS, PEAKED, ROUNDING, fresh_blocks, pooled
+from .residuals import FIBERS, PEAKED, ROUNDING, fiber_count, pooled, read_blocks
 
 _LEAST_FITTED = 0.25  # of a slice's entries, beyond those that any fit matches
 
@@ -43,18 +44,22 @@ def cleared(
 
     A few fibers show the first two. The pattern is sought in the audit's own first block.
     """
-    counts = FIBERS, *[FIBERS // 4] * (len(source.shape) - 1)
-    blocks = fresh_blocks(source, seed, "audit", counts)
+    shape, entries = source.shape, source.observed_entries
+    counts = [fiber_count(source, k, FIBERS // 4 if k else FIBERS) for k in range(len(shape))]
+    is_whole = counts[0] * shape[0] >= entries  # so that the first block shows every slice
+    blocks = read_blocks(source, generator(seed, "audit"), counts[:1] if is_whole else counts)
     fitted = low_rank._fiber_sets([block.fibers for block in blocks])
     few = pooled(fitted)
     deviation, mean = torch.std_mean(few, 1, correction=0)
     spread = quantile((few - quantile(few, 0.5).unsqueeze(1)).abs_(), 0.5)
     bar = _bar(deviation, mean, spread, exact, ROUNDING * torch.finfo(few.dtype).eps)
     calls = [(block.values, own, deviation, bar) for block, own in zip(blocks, fitted)]
-    sizes, outliers, shares = zip(*side_by_side(_compared, calls))
-    entries = source.observed_entries
+    sizes, outliers, shares = zip(*side_by_side(_compared, [(*c, is_whole) for c in calls]))
+    if is_whole:
+        grid = shares[0].view(-1, *shape)
+        shares = tuple(grid.mean(others(range(1, grid.ndim), k)) for k in range(len(shape)))
     noise = residual_scale(pooled(sizes), None, min(low_rank._parameter_count() / entries, 0.9))
-    matched = max(low_rank._slice_unknowns(k) * d for k, d in enumerate(source.shape)) / entries
+    matched = max(low_rank._slice_unknowns(k) * d for k, d in enumerate(shape)) / entries
     unclear, inliers = _unclear(torch.cat(shares, 1), _LEAST_FITTED + matched, noise, bar)
     if not is_any(fits := unclear == 0):
         return None
@@ -70,11 +75,14 @@ def _bar(deviation: Tensor, mean: Tensor, spread: Tensor, exact: float, rounding
 
 
 @formula
-def _compared(values: Tensor, fitted: Tensor, unit: Tensor, bar: Tensor) -> tuple[Tensor, ...]:
+def _compared(
+    values: Tensor, fitted: Tensor, unit: Tensor, bar: Tensor, by_entry: bool
+) -> tuple[Tensor, ...]:
     """|X − L|, the outliers, and the share of each slice that fits. Zeros may fit by themselves."""
     error = ((values - fitted) / unit[:, None, None]).clamp(-1e12, 1e12)
     fits = error.abs() < bar[:, None, None]
-    return error.abs(), error.where(~fits, 0), (fits & (values != 0)).to(error).mean(2)
+    counted = (fits & (values != 0)).to(error)
+    return error.abs(), error.where(~fits, 0), counted if by_entry else counted.mean(2)
 
 
 @formula

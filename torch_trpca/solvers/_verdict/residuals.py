@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,15 +53,19 @@ class Sizes(NamedTuple):
     unit: Tensor
 
 
-def fresh_blocks(
-    source: Source, seed: int, purpose: str, fibers: int | Sequence[int] = FIBERS
-) -> list[Block]:
+def fresh_blocks(source: Source, seed: int, purpose: str, fibers: int = FIBERS) -> list[Block]:
     """Read about so many observed entries of every slice, or more if the slices are few."""
-    rng, sets = generator(seed, purpose), []
-    for mode, size in enumerate(source.shape):
-        own = fibers if isinstance(fibers, int) else fibers[mode]
-        count = own * max(1, 64 / size) / source.observed_share
-        sets.append(source.draw_fibers(rng, mode, math.ceil(count)))
+    counts = [fiber_count(source, mode, fibers) for mode in range(len(source.shape))]
+    return read_blocks(source, generator(seed, purpose), counts)
+
+
+def fiber_count(source: Source, mode: int, fibers: int) -> int:
+    return math.ceil(fibers * max(1, 64 / source.shape[mode]) / source.observed_share)
+
+
+def read_blocks(source: Source, rng: np.random.Generator, counts: Sequence[int]) -> list[Block]:
+    """So many fibers of the first modes."""
+    sets = [source.draw_fibers(rng, mode, count) for mode, count in enumerate(counts)]
     return [Block(chosen, *read) for chosen, read in zip(sets, source.fiber_sets(sets))]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._runtime.devices import block_entries, empty, require_float64, spans
+from ..._runtime.devices import empty, require_float64, spans
 from ..._runtime.precision import full_precision
 from ...solvers._verdict.warnings import warn
 from ...tensors._arrays import Array
@@ -18,7 +18,7 @@ from .frames import FrameBlock, Frames
 from .projection import Projection, Projector
 from .verdict import judge
 
-_RUN_ENTRIES = 1 << 25
+_RUN_ENTRIES = 1 << 26
 
 AnyProjector = Projector | format_1.Projector
 
@@ -112,8 +112,7 @@ class BackgroundModel:
 
 
 def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, FrameBlock, Projection]]:
-    entries = max(_RUN_ENTRIES, block_entries(video.device))
-    for run in spans(video.count, video.entries_each, video.device, entries):
+    for run in spans(video.count, video.entries_each, video.device, _RUN_ENTRIES):
         block = video.read(run)
         yield run, block, projector.project(block)
 
@@ -152,7 +151,7 @@ def fit_background(frames: Array, *, rank: int | None = None) -> BackgroundModel
     require_float64(video.device)
     times = evenly_spaced(video.count, sample_size(video.entries_each))
     with full_precision(video.device):
-        parts, findings = learn(video.read(times), images - 1, video.dtype)
+        parts, findings = learn(video.sample(times), images - 1, video.dtype)
         verdict = judge(findings, times)
     for message in verdict.causes().values():
         warn(f"{message}.")

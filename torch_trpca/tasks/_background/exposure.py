@@ -34,7 +34,7 @@ def shown_range(frames: Tensor, earlier: tuple[float, float] | None = None) -> t
     return earlier if lowest == highest else (min(lowest, earlier[0]), max(highest, earlier[1]))
 
 
-def measure_levels(frames: Tensor, dtype: torch.dtype) -> Levels:
+def measure_levels(frames: list[Tensor], dtype: torch.dtype) -> Levels:
     values, ordinary = _probed(frames, dtype)
     lowest, highest = _extremes(values, ordinary)
     # Zero is black, unless values are negative or ride on a pedestal, as a thermal camera's do.
@@ -45,11 +45,15 @@ def measure_levels(frames: Tensor, dtype: torch.dtype) -> Levels:
     return Levels(black, unit, step, (2 * (lowest - black) / unit - 0.5).clamp_min(0))
 
 
-def _probed(frames: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _probed(frames: Tensor | list[Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Some values, and which of them count: borders and stuck pixels never change."""
-    count, height, width, channels = frames.shape
-    (places,) = draw_rows(generator(0, "range"), [height * width], [_RANGE_PIXELS], frames.device)
-    values = pixels_at(frames[:: -(-count // 32)], points_at(places, width, channels), dtype)
+    (height, width, channels), few = frames[0].shape, frames[:: -(-len(frames) // 32)]
+    (places,) = draw_rows(generator(0, "range"), [height * width], [_RANGE_PIXELS], few[0].device)
+    points, runs = (
+        points_at(places, width, channels),
+        [few] if isinstance(few, Tensor) else [f[None] for f in few],
+    )
+    values = torch.cat([pixels_at(run, points, dtype) for run in runs])
     varying = (values != values[0]).any(0)
     ordinary = varying | (varying.to(dtype).mean() < _LEAST_VARYING)
     return values.flatten(), ordinary.expand_as(values).flatten()

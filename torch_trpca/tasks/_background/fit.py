@@ -62,14 +62,17 @@ def in_range(scene: Tensor, black: Tensor, unit: Tensor) -> Tensor:
     return (scene >= black) & (scene <= black + BRIGHTEST * unit)
 
 
-def learn(sample: FrameBlock, variations: int, dtype: torch.dtype) -> tuple[Background, Findings]:
-    """Fit a still scene and at most this many variations."""
-    sample = FrameBlock(filled(sample, dtype), sample.observed)
-    size, levels = sample.values.shape[1:3], measure_levels(sample.values, dtype)
+def learn(
+    sample: FrameBlock | list[Tensor], variations: int, dtype: torch.dtype
+) -> tuple[Background, Findings]:
+    """Fit a still scene and at most this many variations. A list holds frames without gaps."""
+    observed = None if isinstance(sample, list) else sample.observed
+    frames = sample if isinstance(sample, list) else list(filled(sample, dtype))
+    size, levels = frames[0].shape[:2], measure_levels(frames, dtype)
     side, (black, unit) = cell_side(*size), levels[:2]
-    cells = cell_means(sample.values, side, levels)
+    cells = cell_means(frames, side, levels)
     coarser = max(1, round(math.sqrt(cells[0, 0].numel() / THUMBNAIL_PIXELS)))
-    seen = 1.0 if sample.observed is None else reduced(sample.observed.to(dtype), side)
+    seen = 1.0 if observed is None else reduced(observed.to(dtype), side)
     thumbnails = reduced(cells, coarser)
     shown = (
         reduced(seen, coarser) if isinstance(seen, Tensor) else torch.ones_like(thumbnails[:, 0])
@@ -83,7 +86,7 @@ def learn(sample: FrameBlock, variations: int, dtype: torch.dtype) -> tuple[Back
 
     # A weighted mean of the frames holds the same mean of their gains and variations.
     shares = (weights / weights.sum(0)).contiguous()
-    mean = weighted_mean(sample.values, shares, side)
+    mean = weighted_mean(frames, shares, side)
     mixed = (curves.unsqueeze(1) * found.gains.mT).flatten(0, 1) @ shares.flatten(1)
     mixed = mixed.view_as(images)
     drift = (mixed[1:] * images[1:]).sum(0) * unit
@@ -92,7 +95,7 @@ def learn(sample: FrameBlock, variations: int, dtype: torch.dtype) -> tuple[Back
     lit = lit.clamp_min_(0).mul_(exposed)
     unlit = torch.where(exposed, black, mean)
 
-    residuals, present = spot_residuals(sample, unlit, lit, found.gains, side)
+    residuals, present = spot_residuals(frames, observed, unlit, lit, found.gains, side)
     residuals.div_(unit).flatten(1).addmm_(curves[1:].mT, images[1:].flatten(1), alpha=-1)
     noise = measure_noise(residuals.clamp_(-1, 1), present.mul_(weights), images[0], found.contrast)
     # In a large picture a ripple spans all the pixels that vote, so their number protects less.

@@ -50,6 +50,13 @@ class Frames:
         self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
+    def sample(self, times: list[int]) -> FrameBlock | list[Tensor]:
+        """Bytes without gaps stay where they are, since a copy would take most of a fit's time."""
+        is_plain = isinstance(self._array, Tensor) and self._missing is None
+        if is_plain and self.stored_dtype == torch.uint8:
+            return [self._array[k] for k in times]
+        return self.read(times)
+
     def read(self, index: slice | list[int]) -> FrameBlock:
         """Return `frames[index]`. A pixel that is masked in any channel is missing, and holds 0."""
         if self._lazy:
