@@ -23,7 +23,7 @@ from tests.kernels.backends import (
     seeds,
     served_by,
 )
-from tests.kernels.workload import use_the_library
+from tests.kernels.workload import use_the_library, use_the_samplers
 from torch_trpca._runtime.trees import leaves, map_tensors
 from torch_trpca.kernels._backends import side_by_side, using
 from torch_trpca.kernels._formulas import formula
@@ -129,6 +129,8 @@ def test_every_formula_of_the_library_agrees_with_torch_on_its_real_arguments(mo
     assert len(calls) > 40
     with using(next(iter(builds()), "torch")):
         use_the_library()
+    with using("torch"):  # some C++ kernels stand for several formulas
+        use_the_samplers()
     for kernel, its_calls in calls.items():
         assert its_calls, kernel.__name__
         for args in its_calls:

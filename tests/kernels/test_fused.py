@@ -35,7 +35,7 @@ from torch_trpca.kernels._bases import (
     turned_basis,
 )
 from torch_trpca.kernels._bins import tents
-from torch_trpca.kernels._correntropy import correntropy
+from torch_trpca.kernels._correntropy import correntropy, excluding_widths
 from torch_trpca.kernels._cur import cur_update
 from torch_trpca.kernels._fibers import (
     Fibers,
@@ -56,12 +56,19 @@ from torch_trpca.kernels._reflection import (
 )
 from torch_trpca.kernels._regression import regress_rows
 from torch_trpca.kernels._ring import ring_design
+from torch_trpca.kernels._ring_fit import refit_core, ring_misfits
 from torch_trpca.kernels._scales import low_mean, low_quantile, residual_magnitudes
 from torch_trpca.kernels._shrinkage import clipped_dual, gain, shrunk_core, weighed_dual
-from torch_trpca.kernels._statistics import pooled, quantile, rectangle_moments, slice_sums
+from torch_trpca.kernels._statistics import (
+    pooled,
+    quantile,
+    rectangle_moments,
+    slice_sums,
+    typical_magnitude,
+)
 from torch_trpca.kernels._tucker import refit_basis, regress_core
 from torch_trpca.kernels._weighing import Rows, column_sums, row_sums, weigh_rows
-from torch_trpca.kernels._weights import biweight, cutoff, huber, smooth_cutoff
+from torch_trpca.kernels._weights import biweight, cutoff, efficient_widths, huber, smooth_cutoff
 from torch_trpca.tensors._sampling import cur_counts, others
 from torch_trpca.tensors._source import Source
 
@@ -324,6 +331,41 @@ def test_the_layers_reflection(seed, dtype, batch, height, length, clips):
 
 
 only_native = pytest.mark.skipif("triton" in BACKENDS, reason="a GPU runs their references")
+
+
+@only_native
+@given(seeds, dtypes, batches, long_lengths, scales)
+def test_the_widths_and_the_typical_magnitude(seed, dtype, batch, length, scale):
+    draw = Draws(seed, dtype)
+    sizes, widths = draw.normal(batch, length).abs() ** 3, torch.logspace(-0.5, 1, 8, dtype=dtype)
+    valid = draw.mask(batch, length) if draw.integer(2) else None
+    assert_matches_reference(efficient_widths, sizes, valid, 3 * widths.flip(0), 1.25, epsilons=1e4)
+    median = draw.positive(batch) / 4
+    assert_matches_reference(excluding_widths, sizes, median, widths, 1.5, 5.5, epsilons=1e4)
+    blocks = [draw.normal(batch, 7, length).relu() * scale, draw.normal(batch, 3) * scale]
+    blocks[1][0, 0] = (0, math.inf, math.nan)[draw.integer(3)]
+    assert_matches_reference(typical_magnitude, blocks, epsilons=0)
+    assert_matches_reference(typical_magnitude, [0 * sizes], epsilons=0)
+
+
+@only_native
+@given(seeds, dtypes, batches, st.lists(st.sampled_from([5, 9, 21]), min_size=2, max_size=4))
+def test_a_rings_step_and_misfits(seed, dtype, batch, shape):
+    draw = Draws(seed, dtype)
+    rank = [1 + draw.integer(2) for _ in shape]
+    cores = [draw.normal(batch, r, d, s) for r, d, s in zip(rank, shape, rank[1:] + rank[:1])]
+    blocks = []
+    for mode, size in enumerate(shape):
+        grid = len(shape) > 2 and bool(draw.integer(2))
+        positions = tuple(draw.indices(d, 9 if grid else 500) for d in others(shape, mode))
+        fibers = Fibers(mode, positions, grid)
+        observed = draw.mask(batch, size, fibers.size) if draw.integer(2) else None
+        blocks.append((fibers, draw.normal(batch, size, fibers.size), observed))
+    assert_matches_reference(ring_misfits, cores, 0.3, 0.2, blocks)
+    fibers, values, observed = blocks[draw.integer(len(shape))]
+    rows = Rows(values, observed, huber, draw.positive(*values.shape[:2]), draw.positive(batch, 1))
+    step = 0.01, (0, 0.3)[draw.integer(2)], draw.positive(batch)
+    assert_matches_reference(refit_core, cores, fibers, rows, *step, epsilons=2000)
 
 
 def bases_and_bins(draw, batch, shape):

@@ -23,3 +23,9 @@ def use_the_library(dtype=torch.float64):
     told(trpca.TNN(max_iter=2), ring, mask=mask, converged=False)
     trpca.ORLTM(2, warmup=20)(trpca.datasets.planted_stream(60, (6, 6)).x.to(dtype))
     trpca.restore(salt_and_pepper(trpca.datasets.demo_clip().frames[0, :32, :32] / 255))
+
+
+def use_the_samplers():
+    x = trpca.datasets.planted_ring((12, 11, 10), 1, noise=0.05, dtype=torch.float64).x
+    for solver in (trpca.RobustTucker(1), trpca.SAWRTRD(1)):
+        told(solver, x, mask=random_mask(x.shape, 0.2))
