@@ -10,8 +10,9 @@ import torch
 
 import torch_trpca
 from bench import peers
-from bench.memory import command_cost
+from bench.memory import command_cost, in_fresh_process
 from bench.release import ROOT, released_package
+from bench.timing import seconds
 from bench.video_problems import ALTERATIONS, full_hd, write_full_hd
 from tests import real_data as real
 from tests.cli.running import run
@@ -87,9 +88,23 @@ def test_video_speed(figure, name, device):
             start = time.perf_counter()
             work()
             times[who].append(time.perf_counter() - start)
-    seconds = statistics.median(times.pop("ours"))
-    ratios = ", ".join(f"{statistics.median(t) / seconds:.1f}x {who}" for who, t in times.items())
-    figure(f"{name}, {len(frames)} frames, {device}: {seconds:.2f} s, {ratios}")
+    own = statistics.median(times.pop("ours"))
+    ratios = ", ".join(f"{statistics.median(t) / own:.1f}x {who}" for who, t in times.items())
+    figure(f"{name}, {len(frames)} frames, {device}: {own:.2f} s, {ratios}")
+
+
+def first_calls(path):
+    """The seconds of each entrant, neither of which has run in this process before."""
+    frames = np.load(path)
+    return seconds(lambda: ours(torch.from_numpy(frames))), seconds(lambda: peers.bare_mog2(frames))
+
+
+def test_the_first_call_in_a_process(figure, tmp_path):
+    np.save(path := tmp_path / "frames.npy", np.stack(list(full_hd(200))))
+    own, theirs = map(
+        statistics.median, zip(*(in_fresh_process(first_calls, path) for _ in range(5)))
+    )
+    figure(f"full HD, the first call: {own:.2f} s, {theirs / own:.1f}x MOG2 without its filter")
 
 
 def test_video_command(figure, tmp_path):
@@ -103,8 +118,8 @@ def test_video_command(figure, tmp_path):
         }
         rounds = [[command_cost(*entrant) for entrant in entrants.values()] for _ in range(3)]
     for who, runs in zip(entrants, zip(*rounds)):
-        seconds, peaks = zip(*runs)
+        times, peaks = zip(*runs)
         figure(
-            f"separate, 250 frames of 1080p, {who}: {statistics.median(seconds):.1f} s, "
+            f"separate, 250 frames of 1080p, {who}: {statistics.median(times):.1f} s, "
             f"{max(peaks) / 1e9:.2f} GB"
         )

@@ -36,21 +36,22 @@ void cell_sums(Arguments& args) {
   const T lowest = *entry<T>(bounds, 0), highest = *entry<T>(bounds, 1);
   const Frames<T> x(args, bounds.dtype);
   T* const out = args.output<T>({x.count, x.channels, x.rows, x.columns});
-  const Index length = x.width * x.channels;
+  const Index length = x.width * x.channels, padded = x.columns * x.side * x.channels;
   args.run(x.count * x.rows, x.count * x.height * length, [&](Index task) {
     const Index t = task / x.rows, r = task % x.rows;
-    const Block<T> line(1, length);
+    const Block<T> line(1, padded + kLanes<T>), runs(1, padded);
     for (Index i = r * x.side; i < (r + 1) * x.side; ++i)
       x.with_row(t, std::min(i, x.height - 1), [=, sums = line.data](const auto* __restrict row) {
         for (Index j = 0; j < length; ++j) sums[j] += at_most(at_least(T(row[j]), lowest), highest);
       });
-    for (Index c = 0; c < x.channels; ++c)
-      for (Index k = 0; k < x.columns; ++k) {
-        T total = 0;
-        for (Index j = k * x.side; j < (k + 1) * x.side; ++j)
-          total += line.data[std::min(j, x.width - 1) * x.channels + c];
-        out[((t * x.channels + c) * x.rows + r) * x.columns + k] = total;
-      }
+    for (Index j = length; j < padded; ++j) line.data[j] = line.data[j - x.channels];
+    for (Index k = 0; k < x.side; ++k)
+      for (Index j = 0; j + k * x.channels < padded; j += kLanes<T>)
+        store(runs.data + j, load(runs.data + j) + load(line.data + j + k * x.channels));
+    for (Index c = 0; c < x.channels; ++c) {
+      T* const cells = out + ((t * x.channels + c) * x.rows + r) * x.columns;
+      for (Index k = 0; k < x.columns; ++k) cells[k] = runs.data[k * x.side * x.channels + c];
+    }
   });
 }
 

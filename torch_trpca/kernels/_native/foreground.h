@@ -118,6 +118,20 @@ const T* entry(const Tensor& x, Index offset) {
   return static_cast<const T*>(x.data) + offset;
 }
 
+// One row of one frame's background.
+template <class T>
+struct Row {
+  const T *unlit, *lit, *gains;
+  Index plane;
+  Matrix<T> drift;
+
+  template <class Place>
+  Vector<T> at(Index c, Place place) const {
+    return place.read(unlit + c * plane) + gains[c] * place.read(lit + c * plane) +
+           load(drift.row(c) + place.first);
+  }
+};
+
 template <class T>
 struct Backgrounds {
   Tensor unlit, lit, gains, images, strengths;
@@ -149,22 +163,17 @@ struct Backgrounds {
   // meet those rows of the scene while they are in the cache.
   template <class Visit>
   void each_row(Index r, Visit visit) const {
-    const Block<T> variations(cells(images, r)), mixed(1, columns), drift = lines(channels),
-                                                                    drawn = lines(channels);
+    const Block<T> variations(cells(images, r)), mixed(1, columns), drift = lines(channels);
     for (Index t = 0; t < count; ++t) {
       for (Index c = 0; c < channels; ++c) {
         mix(variations.row(c), channels * variations.row_stride, entry<T>(strengths, t * rank),
             rank, columns, mixed.data);
         enlarge(drift.row(c), mixed.data, columns, side);
       }
-      for (Index i = r * side; i < std::min(height, (r + 1) * side); ++i) {
-        for (Index c = 0; c < channels; ++c) {
-          const Index first = (c * height + i) * width;
-          expose(entry<T>(unlit, first), entry<T>(lit, first), *entry<T>(gains, t * channels + c),
-                 drift.row(c), width, drawn.row(c));
-        }
-        visit(t, (t * height + i) * width, drawn);
-      }
+      for (Index i = r * side; i < std::min(height, (r + 1) * side); ++i)
+        visit(t, (t * height + i) * width,
+              Row<T>{entry<T>(unlit, i * width), entry<T>(lit, i * width),
+                     entry<T>(gains, t * channels), height * width, drift});
     }
   }
 
@@ -180,11 +189,6 @@ struct Backgrounds {
       store(out + j, one), store(out + j + kLanes<T>, other);
     }
   }
-
-  static void expose(const T* __restrict unlit, const T* __restrict lit, T gain,
-                     const T* __restrict drift, Index length, T* __restrict out) {
-    for (Index j = 0; j < length; ++j) out[j] = unlit[j] + gain * lit[j] + drift[j];
-  }
 };
 
 template <class T>
@@ -196,7 +200,10 @@ void draw_backgrounds(Arguments& args) {
   void* const out = args.output(shape, as_bytes ? torch.byte : parts.lit.dtype).data;
   args.run(parts.rows, product_of(shape), [&](Index r) {
     const Block<Byte> bytes(channels, width);
-    parts.each_row(r, [&](Index, Index first, const Matrix<T>& drawn) {
+    const Block<T> drawn = parts.lines(channels);
+    parts.each_row(r, [&](Index, Index first, const Row<T>& row) {
+      for (Index c = 0; c < channels; ++c)
+        each_vector<T>(width, [&](auto at) { store(drawn.row(c) + at.first, row.at(c, at)); });
       if (!as_bytes) return join_channels(drawn, width, static_cast<T*>(out) + first * channels);
       for (Index c = 0; c < channels; ++c) {
         T* const line = drawn.row(c);
@@ -215,20 +222,22 @@ enum { kBrightness, kColour, kLighter, kDarker, kLeastColour, kLimits };
 
 // Replace the first line of a row's values by their votes, given the limits' reciprocals.
 template <class T, Index known>
-void vote(Matrix<T> values, Matrix<T> background, Matrix<T> hue, Matrix<T> limits, Index width,
+void vote(Matrix<T> values, Row<T> background, Matrix<T> hue, Matrix<T> limits, Index width,
           T unrest) {
   const Index channels = known ? known : values.rows;
   const T share = T(1) / channels, calm = 1 / unrest;
-  for (Index j = 0; j < width; j += kLanes<T>) {
+  each_vector<T>(width, [&](auto at) __attribute__((always_inline)) {
+    const Index j = at.first;
     auto get = [&](const Matrix<T>& lines, Index k) {
       return load(lines.data + k * lines.row_stride + j);
     };
     Vector<T> change = {}, colour = {};
-    for (Index c = 0; c < channels; ++c) change += get(values, c) - get(background, c);
+    auto residual = [&](Index c) { return get(values, c) - background.at(c, at); };
+    for (Index c = 0; c < channels; ++c) change += residual(c);
     change *= share;
     const Vector<T> scale = at_most(calm * get(limits, kColour), get(limits, kLeastColour));
     for (Index c = 0; channels > 1 && c < channels; ++c) {
-      const Vector<T> rest = (get(values, c) - get(background, c) - get(hue, c) * change) * scale;
+      const Vector<T> rest = (residual(c) - get(hue, c) * change) * scale;
       colour += rest * rest;
     }
     change *= at_most(calm * get(limits, kBrightness),
@@ -236,7 +245,7 @@ void vote(Matrix<T> values, Matrix<T> background, Matrix<T> hue, Matrix<T> limit
     const Vector<T> found =
         T(kVotesAtLimit) * square_root<T>(change * change + share * colour) + T(0.5);
     store(values.data + j, found < T(kMostVotes) ? found : splat<T>(kMostVotes));
-  }
+  });
 }
 
 template <class T>
@@ -271,7 +280,7 @@ void foreground(Arguments& args) {
       std::transform(limit, limit + parts.columns, values.data, [](T size) { return 1 / size; });
       enlarge(bounds.row(k), values.data, parts.columns, parts.side);
     }
-    parts.each_row(r, [&](Index t, Index first, const Matrix<T>& background) {
+    parts.each_row(r, [&](Index t, Index first, const Row<T>& background) {
       if (frames.dtype == torch.byte) {
         split_channels(entry<Byte>(frames, first * channels), width, values);
       } else {

@@ -18,7 +18,8 @@ from .frames import FrameBlock, Frames
 from .projection import Projection, Projector
 from .verdict import judge
 
-_RUN_ENTRIES = 1 << 26
+_RUN_ENTRIES = 1 << 25
+_ONE_RUN = 512  # frames; if they need no copy, then neither do their masks
 
 AnyProjector = Projector | format_1.Projector
 
@@ -82,12 +83,8 @@ class BackgroundModel:
             ValueError: the frames have another size, or hold NaN or infinity.
         """
         video, projector = self._prepare(frames)
-        out = empty((video.count, *video.frame_shape[:2]), torch.bool, video.device)
         with full_precision(video.device):
-            for run, block, found in _runs(video, projector):
-                masks = projector.masks(block, found)
-                out[run] = masks if block.observed is None else masks & block.observed
-        return labelled_like(frames, out, (0, 1, 2))
+            return labelled_like(frames, _masks(video, projector), (0, 1, 2))
 
     def _prepare(self, frames: Array) -> tuple[Frames, AnyProjector]:
         video = Frames(frames)
@@ -109,6 +106,17 @@ class BackgroundModel:
 
     def __repr__(self) -> str:
         return f"BackgroundModel(frame_shape={self._frame_shape}, rank={self.rank})"
+
+
+def _masks(video: Frames, projector: AnyProjector) -> torch.Tensor:
+    if isinstance(projector, Projector) and video.is_read_in_place and video.count <= _ONE_RUN:
+        block = video.read(slice(None))
+        return projector.masks(block, projector.project(block))
+    out = empty((video.count, *video.frame_shape[:2]), torch.bool, video.device)
+    for run, block, found in _runs(video, projector):
+        masks = projector.masks(block, found)
+        out[run] = masks if block.observed is None else masks & block.observed
+    return out
 
 
 def _runs(video: Frames, projector: AnyProjector) -> Iterator[tuple[slice, FrameBlock, Projection]]:

@@ -90,10 +90,10 @@ def learn(
     mixed = (curves.unsqueeze(1) * found.gains.mT).flatten(0, 1) @ shares.flatten(1)
     mixed = mixed.view_as(images)
     drift = (mixed[1:] * images[1:]).sum(0) * unit
-    lit = (mean - black - enlarged(drift, side, size)) / enlarged(mixed[0], side, size)
+    lit = (mean - black).sub_(enlarged(drift, side, size)).div_(enlarged(mixed[0], side, size))
     exposed = in_range(mean, black, unit)
     lit = lit.clamp_min_(0).mul_(exposed)
-    unlit = torch.where(exposed, black, mean)
+    unlit = torch.where(exposed, black, mean, out=mean)
 
     residuals, present = spot_residuals(frames, observed, unlit, lit, found.gains, side)
     residuals.div_(unit).flatten(1).addmm_(curves[1:].mT, images[1:].flatten(1), alpha=-1)
@@ -101,7 +101,7 @@ def learn(
     # In a large picture a ripple spans all the pixels that vote, so their number protects less.
     noise = PixelNoise(noise.hue, *(variance * side**_VARIANCE_GROWTH for variance in noise[1:]))
     hue, *limits = limits_of(noise, images[0], found.contrast)
-    parts = unlit + lit, images[1:] * unit, hue, torch.stack(limits) * unit, black, unit
+    parts = unlit.add_(lit), images[1:] * unit, hue, torch.stack(limits) * unit, black, unit
     return Background(*parts, unit.new_tensor(side)), Findings(cells, found)
 
 

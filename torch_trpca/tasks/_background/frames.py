@@ -50,12 +50,15 @@ class Frames:
         self.dtype = compute_dtype(corner.dtype)
         self.entries_each = math.prod(self.shape[1:])
 
+    @property
+    def is_read_in_place(self) -> bool:
+        """Whether these are bytes without gaps, as the kernels take them."""
+        is_dense = isinstance(self._array, Tensor) and self._array.is_contiguous()
+        return is_dense and self._missing is None and self.stored_dtype == torch.uint8
+
     def sample(self, times: list[int]) -> FrameBlock | list[Tensor]:
-        """Bytes without gaps stay where they are, since a copy would take most of a fit's time."""
-        is_plain = isinstance(self._array, Tensor) and self._missing is None
-        if is_plain and self.stored_dtype == torch.uint8:
-            return [self._array[k] for k in times]
-        return self.read(times)
+        """A copy would take most of a fit's time."""
+        return [self._array[k] for k in times] if self.is_read_in_place else self.read(times)
 
     def read(self, index: slice | list[int]) -> FrameBlock:
         """Return `frames[index]`. A pixel that is masked in any channel is missing, and holds 0."""
