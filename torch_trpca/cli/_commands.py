@@ -15,18 +15,16 @@ import torch
 import typer
 
 from .. import __version__
-from ..datasets import demo_clip
 from ..io._arrays import open_array
 from ..io._formats import NAMES
-from ..io._frames.reader import DEFAULT_RATE
 from ..io._gaps import frame_gaps
-from ..io._readers import frames_in, open_frames
+from ..io._readers import frames_in
 from ..io._staging import Destination, destination
-from ..io._writers import video_writer
 from ..kernels._backends import backend_in_use
 from . import _options as options
 from ._devices import Chooser, Passes, on_device
 from ._jobs.arrays import PARTS, output_names, separate_array, writers_for
+from ._jobs.demo import DEMO_OUTPUTS, FILLED, TABLE_OUTPUTS, fill_a_table, separate_a_clip
 from ._jobs.factors import STEMS
 from ._jobs.fill import Outputs, fill_file, own_writer, stem_of
 from ._jobs.restore import restore_file
@@ -88,6 +86,7 @@ def separate(
     labels: options.Labels = None,
     header_rows: options.HeaderRows = None,
     decimal: options.Decimal = None,
+    pivot: options.Pivot = None,
     nonnegative: options.Nonnegative = False,
 ) -> None:
     """Split a video into background and foreground, or data into low rank and outliers."""
@@ -124,11 +123,10 @@ def _separate_array(settings: Settings, place: Destination, choose: Chooser) -> 
     if settings.has("missing") and not report["nan"]:
         warn([f"no entry of {source} equals --missing; give the value as it is stored"])
     shape, rank = ("x".join(map(str, np.ravel(report[name]))) for name in ("shape", "rank"))
-    labels = report.get("table", {}).get("labels")
     return (
         f"Separated {shape} at rank {rank} in {sum(report['seconds'].values()):.1f} s; "
         f"{report['outlier_share']:.1%} are outliers; {report['missing']} entries were missing.\n"
-        + (f"Kept out of the numbers, as labels: {', '.join(labels)}.\n" if labels else "")
+        + _reading(report)
         + _directions(place.folder, names)
     )
 
@@ -173,6 +171,7 @@ def fill(
     labels: options.Labels = None,
     header_rows: options.HeaderRows = None,
     decimal: options.Decimal = None,
+    pivot: options.Pivot = None,
 ) -> None:
     """Fill the gaps in a table or an array, with error bars."""
     given = {name: value for name, value in locals().items() if name not in ("output", "force")}
@@ -202,14 +201,20 @@ def _fill(settings: Settings, place: Destination, named: str | None, choose: Cho
                 content, mask, chosen, writer, folder, outputs, device=device, label=source
             )
             (folder / outputs.names(writer)[0]).rename(folder / names[0])
+    return _fill_summary(report, place.folder, names, outputs)
+
+
+def _fill_summary(
+    report: dict[str, Any], folder: Path, names: Sequence[str], outputs: Outputs
+) -> str:
     warn(report["warnings"])
-    labels, empty = report.get("table", {}).get("labels"), report["left_empty"]
+    empty = report["left_empty"]
     return (
         f"Filled {report['filled']} entries of {'x'.join(map(str, report['shape']))} in "
         f"{report['seconds']:.1f} s; found {report['outliers']} outliers"
         + (f"; {empty} had nothing to be filled from.\n" if empty else ".\n")
-        + (f"Kept out of the numbers, as labels: {', '.join(labels)}.\n" if labels else "")
-        + _directions(place.folder, names, f"{outputs.preview}.png")
+        + _reading(report)
+        + _directions(folder, names, f"{outputs.preview}.png")
     )
 
 
@@ -258,25 +263,18 @@ def demo(
     device: options.Device = "auto",
     force: options.Force = False,
 ) -> None:
-    """Generate a clip and separate it."""
+    """Generate a table and fill it, and a clip and separate it."""
     numbered = (Path(f"trpca-demo-{k}" if k > 1 else "trpca-demo") for k in itertools.count(1))
     folder = output or next(path for path in numbered if not path.exists())
 
-    def job(choose: Chooser) -> dict[str, Any]:
-        with place.staged(("input.mp4", *OUTPUTS)) as scratch:
-            frames = demo_clip().frames.numpy()
-            with video_writer(
-                scratch / "input.mp4", frames.shape[1], frames.shape[2], DEFAULT_RATE
-            ) as write:
-                write(frames)
-            reader = open_frames(scratch / "input.mp4")
-            return separate_video(
-                reader, scratch, rank=None, choose=choose, label=folder / "input.mp4"
-            )
+    def job(choose: Chooser) -> list[dict[str, Any]]:
+        with place.staged(DEMO_OUTPUTS) as scratch:
+            return [part(scratch, folder, choose) for part in (fill_a_table, separate_a_clip)]
 
     with one_line_errors(), _taking(folder, force) as place:
-        report = on_device(device, job)
-    typer.echo(_video_summary(report, folder))
+        table, clip = on_device(device, job)
+    typer.echo(_fill_summary(table, folder, TABLE_OUTPUTS, FILLED))
+    typer.echo(_video_summary(clip, folder))
 
 
 @contextmanager
@@ -294,6 +292,13 @@ def _video_summary(report: dict[str, Any], folder: Path) -> str:
         f"{sum(report['seconds'].values()):.1f} s; {report['foreground_share']:.1%} is "
         f"foreground.\n{_directions(folder, OUTPUTS)}"
     )
+
+
+def _reading(report: dict[str, Any]) -> str:
+    """How a table was read."""
+    labels, pivot = (report.get("table", {}).get(name) for name in ("labels", "pivot"))
+    kept_out = f"Kept out of the numbers, as labels: {', '.join(labels)}.\n" if labels else ""
+    return kept_out + (f"Read as a long table, with --pivot {pivot}.\n" if pivot else "")
 
 
 def _directions(folder: Path, names: Sequence[str], preview: str = "preview.png") -> str:

@@ -3,12 +3,16 @@
 import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from warnings import WarningMessage
 
 import av
+import numpy as np
 import typer
 from torch import Tensor
 
 from .._runtime.exhaustion import is_out_of_memory
+from ..io._array_files.contents import Content
+from ..tensors._gap_codes import GapCodeWarning, described
 
 _FORESEEN = (ValueError, TypeError, OSError, ImportError, av.FFmpegError)
 
@@ -50,6 +54,23 @@ def _reworded(message: str) -> str:
 
 def reworded(warnings: Iterable[str]) -> list[str]:
     return [_reworded(warning) for warning in dict.fromkeys(warnings)]
+
+
+def remarks(caught: Iterable[WarningMessage], content: Content) -> list[str]:
+    """The library's warnings, with a gap code as it is stored."""
+    scale, offset = content.packing.scale, content.packing.offset
+
+    def text(message: Warning | str) -> str:
+        if not isinstance(message, GapCodeWarning) or np.size(scale) * np.size(offset) > 1:
+            return str(message)
+        stored = (
+            (code - np.asarray(offset).item()) / np.asarray(scale).item() for code in message.codes
+        )
+        return described(
+            [float(f"{code:.6g}") for code in stored] if content.packing.rescales else message.codes
+        )
+
+    return [text(w.message) for w in caught if issubclass(w.category, UserWarning)]
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -93,6 +93,15 @@ Labels = Annotated[
         panel=_TABLES,
     ),
 ]
+Pivot = Annotated[
+    str | None,
+    _option(
+        "For a table with a row for each time and sensor: the columns that give a value's row and "
+        "column, and the values, as in time,sensor,value; or none.",
+        metavar="ROW,COLUMN,VALUE",
+        panel=_TABLES,
+    ),
+]
 HeaderRows = Annotated[
     int | None, _option("The number of rows above the data.", metavar="N", panel=_TABLES)
 ]

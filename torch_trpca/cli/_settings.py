@@ -23,11 +23,11 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.__name__.lower(): kind
     for kind in (RobustTucker, RobustCP, ShrinkageTucker, RTCUR, AWRTRD, SAWRTRD, ISTHT, TNN)
 }
-_MASKS, _TABLE_KEYS = ("observed", "damaged", "mask"), ("labels", "header_rows", "decimal")
+_MASKS, _TABLE_KEYS = ("observed", "damaged", "mask"), ("labels", "header_rows", "decimal", "pivot")
 _TYPES: dict[str, type] = {
     **dict.fromkeys(("solver", "key", *_MASKS, "mask_key", "device", "decimal"), str),
     **dict.fromkeys(("online", "video"), bool),
-    **dict.fromkeys(("missing", "labels", "format"), object),  # one, or a list
+    **dict.fromkeys(("missing", "labels", "pivot", "format"), object),  # one, or a list
     "header_rows": int,
 }
 _WANTED = {str: "text in quotes", bool: "true or false", int: "a whole number"}
@@ -79,15 +79,19 @@ class Settings:
         decimal, rows = self._values.get("decimal"), self._values.get("header_rows")
         if decimal not in (None, ".", ","):
             raise ValueError(f"--decimal is . or , and got {decimal!r}")
-        labels = self._values.get("labels")
-        labels = labels.split(",") if isinstance(labels, str) else self._list("labels")
         return Request(
             self._values.get("key"),
             self._list("missing"),
-            [word.strip() for word in labels if word.strip()] if self.has("labels") else None,
+            self._columns("labels"),
             None if rows is None else check_integer("--header-rows", rows, 0),
             decimal,
+            self._columns("pivot"),
         )
+
+    def _columns(self, name: str) -> list[str] | None:
+        given = self._values.get(name)
+        words = given.split(",") if isinstance(given, str) else self._list(name)
+        return [word.strip() for word in words if word.strip()] if self.has(name) else None
 
     def mask(self, *, marks_damage: bool = False) -> MaskFile | None:
         """`marks_damage` is what --mask means in this command."""

@@ -72,17 +72,19 @@ def _is_nifti(path: Path, start: bytes) -> bool:
     start = _unzipped(path, start)
     if start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
         return True
-    if path.suffix.lower() not in (".hdr", ".img"):
+    if not (header := nifti.other_of_pair(path, ".hdr")):
         return False
-    with suppress(OSError), path.with_suffix(".hdr").open("rb") as file:  # it starts with its size
-        size = file.read(4)
+    with suppress(OSError), header.open("rb") as file:  # it starts with its size
+        size = _unzipped(header, file.read(4))[:4]
         return any(int.from_bytes(order) in (348, 540) for order in (size, size[::-1]))
     return False
 
 
 def _is_envi(path: Path, _: bytes) -> bool:
     header = envi.header_of(path)
-    return header is not None and (header == path or path.suffix.lower() in envi.DATA_SUFFIXES)
+    return header is not None and (
+        header == path or envi.unzipped_name(path).suffix.lower() in envi.DATA_SUFFIXES
+    )
 
 
 def _is_picture(_: Path, start: bytes) -> bool:

@@ -34,7 +34,7 @@ def frames_in(path: Path, request: Request, kind: Format | None = None) -> Itera
     if kind.open is None:
         yield open_frames(path, kind)
         return
-    with open_array(path, kind.open, request) as content:
+    with open_array(path, kind.open, request._replace(as_picture=True)) as content:
         if content.page is None and content.packing.rescales:
             content = content._replace(array=values_of(content), packing=Packing())
         yield StackReader(path, content)

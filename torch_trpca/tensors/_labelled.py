@@ -15,6 +15,11 @@ from torch import Tensor
 from ..kernels._products import checked_mode
 
 _MOST_NAMED = 8
+# These attributes tell which of a variable's own values are good, so they do not hold for a part.
+VALIDITY_ATTRIBUTES = {
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "actual_range"),
+    *("_Unsigned", "ancillary_variables"),
+}
 
 
 class Labelled(Protocol):
@@ -192,7 +197,8 @@ def labelled_like(x: Any, values: Any, axes: Sequence[int] | None = None) -> Any
     # The encoding is dropped, since a file's packing may not hold the new values.
     array = sys.modules["xarray"].DataArray
     if axes is None:
-        return array(values, x.coords, x.dims, x.name, dict(x.attrs))
+        kept = {name: value for name, value in x.attrs.items() if name not in VALIDITY_ATTRIBUTES}
+        return array(values, x.coords, x.dims, x.name, kept)
     dims = [x.dims[axis] for axis in axes]
     dropped = [name for name, coord in x.coords.items() if not set(coord.dims) <= set(dims)]
     return array(values, x.drop_vars(dropped).coords, dims)

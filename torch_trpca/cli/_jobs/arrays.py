@@ -29,7 +29,7 @@ from ...tensors._arrays import as_tensor, dtype_for
 from ...tensors._cp import CPTensor
 from ...tensors._source import Source
 from ...tensors._stored import boxes, cell_shape
-from .._messages import refuse_infinity, reworded
+from .._messages import refuse_infinity, remarks, reworded
 from .array_preview import Split, write_preview
 from .factors import factor_names, write_factors
 from .fill import filled
@@ -110,9 +110,9 @@ def separate_array(
                 folder,
                 _written_back(split, content, x, folder, device) if own else _parts(*split[:2]),
             )
-    remarks = [str(w.message) for w in (*caught, *later) if issubclass(w.category, UserWarning)]
+    said = remarks([*caught, *later], content)
     if content.empty_rows:
-        remarks.insert(0, f"there is no number in {content.empty_rows}, so low_rank is empty there")
+        said.insert(0, f"there is no number in {content.empty_rows}, so low_rank is empty there")
     seconds = {"read": read - start, "fit": fitted - read, "write": time.perf_counter() - fitted}
     rank = result.low_rank.rank
     report = {
@@ -129,7 +129,7 @@ def separate_array(
         "missing": missing,
         "nan": nan_count,
         "outlier_share": _count(torch.from_numpy(parts[1]), shape) / (math.prod(shape) - missing),
-        "warnings": reworded([*content.warnings, *remarks]),
+        "warnings": reworded([*content.warnings, *said]),
         "seconds": {stage: round(taken, 3) for stage, taken in seconds.items()},
         **({"axes": list(content.axes)} if content.axes else {}),
         **({"table": content.table} if content.table else {}),
@@ -152,7 +152,9 @@ def _written_back(
     if content.table:
         known = observed.any(1, keepdims=True) & observed.any(0)
         fills = filled(content, x, torch.tensor(observed), Options(), device)[0].fitted
-        return _parts(np.where(known, low_rank, np.nan), sparse) | {PARTS[2]: Part(fills, observed)}
+        return _parts(np.where(known, low_rank, np.nan), sparse) | {
+            PARTS[2]: Part(fills, observed, True)
+        }
     time = time_axis(content) if observed.ndim > 2 else None
     if time is None or (seen := observed.any(time.axis, keepdims=True)).all():
         return _parts(low_rank, sparse)

@@ -25,7 +25,7 @@ from ...tasks._fill import counting, fill_array
 from ...tasks._fill.dense import COPIES, Fills, Layout, Options
 from ...tensors._arrays import as_tensor
 from ...tensors._source import Source
-from .._messages import refuse_infinity, reworded
+from .._messages import refuse_infinity, remarks, reworded
 from .array_preview import write_picture
 from .labels import time_axis
 
@@ -109,11 +109,10 @@ def fill_file(
         picture, fills = filled(content, x, observed, options, device)
     assert picture.standard_error is not None
     kept = ~picture.filled & ~np.isnan(picture.given)
-    parts = Part(picture.fitted, kept), Part(picture.standard_error)
-    flags = Part(picture.outliers.astype(np.float32))
-    writer.write(folder, dict(zip(outputs, (*parts, flags))))
+    others = picture.standard_error, picture.outliers.astype(np.float32)
+    parts = Part(picture.fitted, kept, True), *(Part(own, is_complete=True) for own in others)
+    writer.write(folder, dict(zip(outputs, parts)))
     write_picture(folder / f"{outputs.preview}.png", picture, content, fills.is_table)
-    remarks = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
     errors = [e if math.isfinite(e) else None for e in fills.held_out_error.flatten().tolist()]
     report = {
         "version": __version__,
@@ -124,7 +123,7 @@ def fill_file(
         "left_empty": int(np.isnan(picture.fitted).sum()),
         "outliers": int(picture.outliers.sum()),
         "held_out_error": errors if len(x.shape) == 2 else errors[0],
-        "warnings": reworded([*content.warnings, *remarks]),
+        "warnings": reworded([*content.warnings, *remarks(caught, content)]),
         "seconds": round(time.perf_counter() - start, 3),
         **({"axes": list(content.axes)} if content.axes else {}),
         **({"table": content.table} if content.table else {}),

@@ -18,7 +18,9 @@ class Request(NamedTuple):
     labels: Sequence[str] | None = None
     header_rows: int | None = None
     decimal: str | None = None
+    pivot: Sequence[str] | None = None
     as_mask: bool = False
+    as_picture: bool = False  # which keeps its alpha
 
     @property
     def fills(self) -> list[float]:
@@ -31,6 +33,7 @@ class Part(NamedTuple):
 
     values: np.ndarray
     kept: np.ndarray | None = None  # where a table keeps its own cells, as they were spelled
+    is_complete: bool = False  # whether a long table gets the rows that it lacked
 
 
 Parts = Mapping[str, Part]  # by the names of their files

@@ -1,18 +1,18 @@
 """ENVI cubes, as lines, samples and bands whatever their interleave."""
 
 import codecs
+import gzip
 import math
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import RefusedError, library, require_bytes
+from .._errors import RefusedError, library, require_bytes, require_room
 from .contents import Content, Contents, Entry, Request, each_part
 from .packing import Packing, numbers
 
@@ -22,14 +22,25 @@ _STORED_AXES = {"bip": (0, 1, 2), "bil": (0, 2, 1), "bsq": (2, 0, 1)}
 _FILL, _GAINS, _OFFSETS = "data ignore value", "data gain values", "data offset values"
 _DIVISOR = "reflectance scale factor"
 # These describe the stored numbers, and do not hold for the parts.
-_DROPPED = (_FILL, _GAINS, _OFFSETS, _DIVISOR, "default stretch", "z plot range")
+_DROPPED = (
+    _FILL,
+    _GAINS,
+    _OFFSETS,
+    _DIVISOR,
+    "file compression",
+    "default stretch",
+    "z plot range",
+)
+
+
+def unzipped_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
 def header_of(path: Path) -> Path | None:
     """The header that is this file, or lies beside it."""
-    beside = [
-        path.with_name(stem + end) for stem in (path.name, path.stem) for end in (".hdr", ".HDR")
-    ]
+    stems = path.name, path.stem, unzipped_name(path).stem
+    beside = [path.with_name(stem + end) for stem in stems for end in (".hdr", ".HDR")]
     for candidate in [path, *beside]:
         with suppress(OSError), candidate.open("rb") as file:
             if re.match(rb"\s*ENVI\s", file.read(64).removeprefix(codecs.BOM_UTF8)):
@@ -38,7 +49,8 @@ def header_of(path: Path) -> Path | None:
 
 
 def _data_of(header: Path) -> Path:
-    suffixes = [*DATA_SUFFIXES, *map(str.upper, DATA_SUFFIXES)]
+    plain = [*DATA_SUFFIXES, *map(str.upper, DATA_SUFFIXES)]
+    suffixes = [*plain, *(f"{suffix}.gz" for suffix in plain)]
     for path in (header.with_name(header.stem + suffix) for suffix in suffixes):
         if path.is_file() and path != header:
             return path
@@ -60,23 +72,31 @@ def open_envi(path: Path, _: Request) -> Iterator[Contents]:
             text.decode("latin-1").encode("ascii", "xmlcharrefreplace")
         )
         fields = envi.read_envi_header(str(copy))
-    if fields.get("data type") == "1":
-        fields.setdefault("byte order", "0")
+    assumes = "byte order" not in fields and fields.get("data type") != "1"
+    fields.setdefault("byte order", "0")
     envi.check_compatibility(fields)
-    if fields.get("file compression", "0") != "0":
-        raise RefusedError(
-            f"the data of {header} is compressed; unpack it, and say so in the header"
-        )
     shape = tuple(int(fields[name]) for name in ("lines", "samples", "bands"))
     data = _data_of(header) if header == path else path
-    yield {"": Entry(shape, partial(_read, envi, fields, data, shape))}
+    warnings = [
+        f"{header} has no byte order, and is read as little-endian; if the values look wrong, add "
+        "'byte order = 1' to it, and else 'byte order = 0'"
+    ] * assumes
+    yield {"": Entry(shape, lambda: _read(envi, fields, data, shape)._replace(warnings=warnings))}
 
 
 def _read(envi: Any, fields: dict[str, Any], data: Path, shape: tuple[int, ...]) -> Content:
     form, order = envi.gen_params(fields), _STORED_AXES[fields["interleave"].lower()]
     size = math.prod(shape) * np.dtype(form.dtype).itemsize
-    require_bytes(size, data.stat().st_size - form.offset, shape)
-    stored = np.memmap(data, form.dtype, "r", form.offset, tuple(shape[k] for k in order))
+    if fields.get("file compression", "0") != "0" or data.suffix.lower() == ".gz":
+        require_room(data, 2 * size)
+        with gzip.open(data) as file:
+            raw: Any = bytearray(file.read(form.offset + size + 1))  # to its end, and its checksum
+    else:
+        raw = np.memmap(data, mode="r")
+    require_bytes(size, len(raw) - form.offset, shape)
+    stored = (
+        np.asanyarray(raw)[form.offset :][:size].view(form.dtype).reshape([shape[k] for k in order])
+    )
     gains, offsets, divisor = (
         np.array(fields.get(name, default), float)
         for name, default in ((_GAINS, 1), (_OFFSETS, 0), (_DIVISOR, 1))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class _Transposed:
 def open_hdf5(path: Path, request: Request, from_matlab: bool = False) -> Iterator[Contents]:
     h5py = library("h5py", path)
     with h5py.File(path, "r") as file:
+        if "minc-2.0" in file:
+            refuse_minc(path)
         found, contents, seen = list(_members(h5py, file)), {}, set()
         others = coordinates(_attributes(item) for _, item, _ in found if item is not None)
         for name, item, link in sorted(found, key=lambda member: member[2] is not None):
@@ -54,6 +56,13 @@ def open_hdf5(path: Path, request: Request, from_matlab: bool = False) -> Iterat
                 )
                 seen.add(item.id)
         yield contents
+
+
+def refuse_minc(path: Path) -> NoReturn:
+    raise RefusedError(
+        f"{path} is a MINC file, whose slices each have a scale that we do not apply; convert it "
+        "to NIfTI, with mnc2nii or NiBabel"
+    )
 
 
 def _members(h5py: Any, group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any, Any]]:

@@ -14,7 +14,16 @@ from ...tensors._stored import boxes, cell_shape
 from .._errors import library, require_room
 from . import hdf5
 from .contents import Content, Contents, Entry, Request, each_part
-from .packing import PACKING_ATTRIBUTES, Unsigned, coordinates, declared, is_unsigned, unapplied
+from .packing import (
+    PACKING_ATTRIBUTES,
+    ROLES,
+    Unsigned,
+    coordinates,
+    declared,
+    is_unsigned,
+    named_as,
+    unapplied,
+)
 
 _LIBRARY = threading.Lock()  # it is not safe for threads, and frames are read ahead
 
@@ -27,6 +36,12 @@ def open_netcdf(path: Path, _: Request) -> Iterator[Contents]:
         if file.data_model.startswith("NETCDF3"):
             _require_whole(netcdf, path)
         variables = dict(_variables(file))
+        if (
+            "MINC"
+            in str(_attributes(variables["image"]).get("varid") if "image" in variables else "")
+            or "minc-2.0" in file.groups
+        ):
+            hdf5.refuse_minc(path)
         others = coordinates(map(_attributes, [file, *variables.values()]))
         yield {
             name: Entry(item.shape, partial(_read, netcdf, path, file, item), item.name in others)
@@ -142,16 +157,17 @@ def _write(netcdf: Any, source: Any, variable: Any, path: Path, part: np.ndarray
         made = _group(file, original.group()).createVariable(
             original.name, dtype, original.dimensions, fill_value=fill
         )
-        made.setncatts(attributes)
+        made.setncatts(_naming_only(written, attributes))
         _as_stored(made)
         return made
 
+    written = {item.name for item in (variable, *_describing(variable))}
     # The first classic form ends at 2 GB, which unpacked values may pass.
     model = source.data_model.replace("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET")
     try:
         with netcdf.Dataset(path.absolute(), "w", format=model) as file:
-            file.setncatts(_attributes(source))
-            _group(file, variable.group()).setncatts(_attributes(variable.group()))
+            for group in (source, variable.group()):
+                _group(file, group).setncatts(_naming_only(written, _attributes(group)))
             copies = [
                 (create(item, item.dtype, _attributes(item)), item)
                 for item in _describing(variable)
@@ -164,6 +180,19 @@ def _write(netcdf: Any, source: Any, variable: Any, path: Path, part: np.ndarray
                 made[box] = part[box]
     except RuntimeError as error:
         raise OSError(f"cannot write {path.name} ({error}); check the disk's room") from None
+
+
+def _naming_only(written: set[str], attributes: dict[str, Any]) -> dict[str, Any]:
+    """Leave out each mention of a variable that the file will lack."""
+    kept = {name: value for name, value in attributes.items() if name != "ancillary_variables"}
+    for role in ROLES:
+        names = named_as(role, attributes)
+        present = [name for name in names if name.rpartition("/")[2] in written]
+        if role == "coordinates" and present:
+            kept[role] = " ".join(present)
+        elif present != names:
+            del kept[role]
+    return kept
 
 
 def _group(file: Any, original: Any) -> Any:

@@ -22,9 +22,9 @@ def open_nifti(path: Path, _: Request) -> Iterator[Contents]:
     nibabel = library("nibabel", path)
     nibabel.imageglobals.logger.disabled = True  # it prints each oddity of a header that it mends
     with _bytes(path) as file:
-        if path.name.lower().removesuffix(".gz").endswith((".hdr", ".img")):
-            image = nibabel.load(path)
-            data = Path(image.file_map["image"].filename)
+        if header := other_of_pair(path, ".hdr"):
+            data = other_of_pair(path, ".img") or path.with_suffix(".img")
+            image = _pair(nibabel, header, data)
         else:
             second = nibabel.Nifti2Header.may_contain_header(file.read(540))
             file.seek(0)
@@ -33,6 +33,26 @@ def open_nifti(path: Path, _: Request) -> Iterator[Contents]:
                 path,
             )
     yield {"": Entry(image.shape, partial(_read, nibabel, image, data))}
+
+
+def other_of_pair(path: Path, suffix: str) -> Path | None:
+    """A pair's header or its data, given either. Each may be compressed."""
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    if plain.suffix.lower() not in (".hdr", ".img"):
+        return None
+    ends = (own + end for own in (suffix, suffix.upper()) for end in ("", ".gz"))
+    found = [path] if plain.suffix.lower() == suffix else map(plain.with_suffix, ends)
+    return next(filter(Path.is_file, found), None)
+
+
+def _pair(nibabel: Any, header: Path, data: Path) -> Any:
+    with _bytes(header) as file:
+        start = file.read(540)
+    kinds = nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage
+    kind = next((own for own in kinds if own.header_class.may_contain_header(start)), kinds[-1])
+    files = kind.filespec_to_file_map(header)
+    files["header"].filename, files["image"].filename = str(header), str(data)
+    return kind.from_file_map(files)
 
 
 def _is_compressed(path: Path) -> bool:

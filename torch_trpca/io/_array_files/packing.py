@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ...tensors._labelled import VALIDITY_ATTRIBUTES
 from ...tensors._stored import cell_shape
 
 _FILL_NAMES = {"fillvalue", "missingvalue", "nodata", "nodatavalue", "dataignorevalue"}
 _OTHER_SCALE_NAMES = {"scalefactor", "addoffset", "scale", "offset", "slope", "intercept"}
 # Those of a variable's attributes that no longer hold once its values are unpacked and split.
-PACKING_ATTRIBUTES = {
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "actual_range"),
-    *("scale_factor", "add_offset", "_Unsigned", "least_significant_digit"),
-}
+PACKING_ATTRIBUTES = {*VALIDITY_ATTRIBUTES, "scale_factor", "add_offset", "least_significant_digit"}
+# These name other variables, perhaps each after a term and a colon.
+ROLES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 
 
 class Packing(NamedTuple):
@@ -44,16 +44,20 @@ class Packing(NamedTuple):
     def gaps(self, stored: np.ndarray) -> np.ndarray:
         """Where the values themselves say that they are missing."""
         found = np.zeros(stored.shape, bool)
+
+        def as_stored(value: Any) -> Any:  # a float32 array has what it equals rounded to float32
+            with np.errstate(over="ignore"):
+                return stored.dtype.type(value) if stored.dtype.kind == "f" else value
+
         for fill in self.fills:
-            if stored.dtype.kind == "f":  # a float32 array has its fill rounded to float32
-                with np.errstate(over="ignore"):
-                    found |= stored == stored.dtype.type(fill)
+            if stored.dtype.kind == "f":
+                found |= stored == as_stored(fill)
             elif math.isfinite(fill) and fill == int(fill):
                 found |= stored == int(fill)
         if self.lowest is not None:
-            found |= stored < self.lowest
+            found |= stored < as_stored(self.lowest)
         if self.highest is not None:
-            found |= stored > self.highest
+            found |= stored > as_stored(self.highest)
         return found
 
 
@@ -98,8 +102,18 @@ def declared(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
 
 
 def is_unsigned(attributes: Mapping[str, Any], dtype: np.dtype) -> bool:
-    """Classic NetCDF has only signed types, and marks the others."""
-    return dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
+    """Classic NetCDF has only signed types, and marks the others, or gives bytes their range."""
+    if dtype.kind != "i" or "_Unsigned" in attributes:
+        return dtype.kind == "i" and "true" in str(attributes["_Unsigned"]).lower()
+    ends = numbers(attributes.get("valid_range", ())) or [
+        *(numbers(attributes.get("valid_min", 0))[:1]),
+        *numbers(attributes.get("valid_max", ())),
+    ]
+    if dtype.itemsize > 1 or len(ends) != 2 or any(end.dtype.kind == "f" for end in ends):
+        return False
+    return bool(
+        ends[0] >= 0 and (127 < ends[1] <= 255 or ("valid_range" in attributes and ends[1] < 0))
+    )
 
 
 def unapplied(attributes: Mapping[str, Any]) -> list[str]:
@@ -114,10 +128,13 @@ def unapplied(attributes: Mapping[str, Any]) -> list[str]:
 
 
 def coordinates(attributes: Iterable[Mapping[str, Any]]) -> set[str]:
-    """The variables that others name as their coordinates, bounds or projection."""
-    roles = ("coordinates", "bounds", "climatology", "grid_mapping")
-    texts = (own[role] for own in attributes for role in roles if role in own)
-    return {word.rstrip(":") for text in texts if isinstance(text, str) for word in text.split()}
+    """The variables that others name as their coordinates, bounds, projection or the like."""
+    return {name for own in attributes for role in ROLES for name in named_as(role, own)}
+
+
+def named_as(role: str, attributes: Mapping[str, Any]) -> list[str]:
+    words = text.split() if isinstance(text := attributes.get(role), str) else []
+    return [w.rstrip(":") for w in words if role == "grid_mapping" or not w.endswith(":")]
 
 
 def as_numpy(block: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """TIFF stacks, with what ImageJ, OME and GDAL add to them."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ _AXES = {"T": "time", "Z": "depth", "C": "channel", "S": "channel", "Y": "y", "X
 _GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737)
 ORIENTATION, _GDAL_METADATA, _GDAL_NODATA = 274, 42112, 42113
 _RESOLUTIONS, _FAX = (282, 283), (2, 3, 4)  # tags; and compressions
+_ALPHA = (1, 2)  # kinds of extra sample
 _CALIBRATION = ("unit", "spacing", "finterval", "fps")  # ImageJ's
 
 
@@ -37,7 +38,7 @@ class _Alarm(logging.Handler):
 
 
 @contextmanager
-def open_tiff(path: Path, _: Request) -> Iterator[Contents]:
+def open_tiff(path: Path, request: Request) -> Iterator[Contents]:
     tifffile, alarm = library("tifffile", path), _Alarm(logging.ERROR)
     logging.getLogger("tifffile").addHandler(alarm)
     try:
@@ -45,7 +46,15 @@ def open_tiff(path: Path, _: Request) -> Iterator[Contents]:
             series, count = file.series, len(file.pages)
             if alarm.message or not series or not count:
                 raise EOFError(alarm.message or "it has no pages")
-            yield _contents(tifffile, path, series)
+            contents = _contents(tifffile, path, series)
+            yield (
+                contents
+                if request.as_picture or request.as_mask
+                else {
+                    name: entry._replace(open=partial(_without_alpha, entry.open))
+                    for name, entry in contents.items()
+                }
+            )
     finally:
         logging.getLogger("tifffile").removeHandler(alarm)
 
@@ -114,6 +123,23 @@ def _read(
     return Content(array, packing, [_AXES.get(letter, "page") for letter in letters], page=page)
 
 
+def _without_alpha(read: Callable[[], Content]) -> Content:
+    """What is wholly transparent is missing, as GDAL has it."""
+    content = read()
+    page, array, packing = content.page, content.array, content.packing
+    if not page.extrasamples or page.extrasamples[-1] not in _ALPHA:
+        return content
+    axis = array.ndim - len(page.axes) + page.axes.index("S")
+    bands, alpha = ((*[slice(None)] * axis, part) for part in (slice(-1), slice(-1, None)))
+    absent = array[alpha] == 0
+    packing = packing._replace(
+        scale=packing.scale[bands],
+        offset=packing.offset[bands],
+        absent=absent if packing.absent is None else absent | packing.absent,
+    )
+    return content._replace(array=array[bands], packing=packing)
+
+
 def _fax(path: Path, series: Any) -> np.ndarray:
     """Only recent versions of imagecodecs decode these, and every Pillow does."""
     with Image.open(path) as image:
@@ -155,6 +181,7 @@ def kept_tags(page: Any, *, stored_values: bool) -> dict[str, Any]:
             for t in tags
         ]
     }
+    options["extratags"] += [] if stored_values else _band_names(page)
     resolution = [page.tags.valueof(code) for code in _RESOLUTIONS]
     if all(fraction and fraction[1] for fraction in resolution):
         turned = stored_values and page.tags.valueof(ORIENTATION, 1) > 4
@@ -163,11 +190,24 @@ def kept_tags(page: Any, *, stored_values: bool) -> dict[str, Any]:
     return options
 
 
+def _has_bands_of(page: Any, shape: Sequence[int]) -> bool:
+    """Whether a shape ends in the page's, with or without its alpha."""
+    without = tuple(size - (axis == "S") for axis, size in zip(page.axes, page.shape))
+    return tuple(shape[-3:]) in (page.shape, *[without] * (min(without) > 1))
+
+
+def _band_names(page: Any) -> list[tuple]:
+    """GDAL's tag, without the scales and the statistics of the stored values."""
+    items = ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA) or "<none/>")
+    items[:] = [item for item in items if item.get("role") == "description"]
+    return [(_GDAL_METADATA, "s", 0, ElementTree.tostring(items), True)] if len(items) else []
+
+
 def create_tiff(path: Path, shape: Sequence[int], dtype: Any, page: Any, **options: Any) -> Any:
     """Make a stack to be filled in place, with the axes of the file that `page` belongs to."""
     tifffile, file = library("tifffile", path), page and page.parent
     options = {"photometric": "minisblack", "metadata": {}, **options}
-    if page is not None and len(page.shape) > 2 and tuple(shape[-3:]) == page.shape:
+    if page is not None and len(page.shape) > 2 and _has_bands_of(page, shape):
         options["planarconfig"] = page.planarconfig
     named = file and (file.is_imagej or file.is_ome) and file.series[0].shape == tuple(shape)
     if named:

@@ -19,6 +19,10 @@ from .reader import DEFAULT_RATE, LazyPicture, Reader
 _SPARE_FRAMES = 3  # by which a header may overstate the length
 # FFmpeg chooses these by a file's name alone, and draws text as a video.
 _GUESSES = {"tty", "bin", "xbin", "adf", "idf", "rawvideo"}
+_RARE_MATRICES = {  # by their numbers in ITU-T H.273
+    **{8: "YCgCo", 10: "BT.2020 with constant luminance", 11: "SMPTE 2085", 14: "ICtCp"},
+    **{12: "derived from its primaries", 13: "derived from its primaries, with constant luminance"},
+}
 _STEADY_SHARE = 0.8  # of the intervals: with fewer alike, the rate varies by design
 
 
@@ -146,8 +150,17 @@ class VideoReader(Reader):
         cause = f"{self.path} seems to have lost packets: {' and '.join(signs)}"
         return [f"{cause}. The frames that follow may be smeared; check them"] * bool(signs)
 
+    def _inconvertible(self, frame: av.VideoFrame, error: av.FFmpegError) -> ValueError:
+        matrix = _RARE_MATRICES.get(frame.colorspace, f"number {frame.colorspace}")
+        return ValueError(
+            f"FFmpeg cannot convert {self.path} to RGB ({error.strerror}): it has "
+            f"{frame.format.name} pixels and the colour matrix {matrix}; convert it first, as with "
+            "ffmpeg -vf zscale=m=709"
+        )
+
     def _picture(self, frame: av.VideoFrame, index: int) -> Picture:
-        pixels = self._converter.reformat(frame, format=self._format).to_ndarray()
+        with _on_failure(partial(self._inconvertible, frame)):
+            pixels = self._converter.reformat(frame, format=self._format).to_ndarray()
         pixels = upright(np.atleast_3d(pixels), self._orientation)
         return Picture(self._consistent(pixels, f"frame {index}"))
 

@@ -31,13 +31,13 @@ def _is_tiff(path: Path) -> bool:
 def declared_fills(path: Path) -> tuple[Any, ...]:
     if not _is_tiff(path):
         return ()
-    with open_array(path, tiff.open_tiff, Request()) as content:
+    with open_array(path, tiff.open_tiff, Request(as_picture=True)) as content:
         return content.packing.fills
 
 
 def read_picture(path: Path) -> Picture:
     if _is_tiff(path):
-        with open_array(path, tiff.open_tiff, Request()) as content:
+        with open_array(path, tiff.open_tiff, Request(as_picture=True)) as content:
             if (stack := Stack(path, content)).count > 1:
                 raise ValueError(_several(path))
             return stack.picture(0)

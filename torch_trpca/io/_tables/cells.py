@@ -12,6 +12,8 @@ from .._errors import RefusedError
 
 Row = Sequence[Any]
 
+COMMENTS = ("#", "%", "!")
+
 
 class Kind(IntEnum):
     EMPTY = 0

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._array_files.contents import Contents, Entry, Parts, Request
 from .._errors import RefusedError
-from .cells import Row, is_number, is_value
+from .cells import COMMENTS, Row, is_number, is_value
 from .grid import Grid, require_cells
 from .table import Table
 
@@ -28,7 +28,6 @@ _MARKED = {  # UTF-32's mark starts with UTF-16's
 }
 _FORMULA = re.compile(r"\s*[-+=@＝＋－＠]\s*\S|[\t\r]")
 _FILL = re.compile(r"(?im)^\W*(?:no_?data|_?fill|missing)[ _]?value[\s=:,;]+(-?\d[\d.e+]*)[\s,;]*$")
-_COMMENTS = ("#", "%", "!")
 _DIGITS = 12
 
 
@@ -88,7 +87,7 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterat
 
 
 def _words(line: str) -> list[str]:
-    if line.lstrip().startswith(_COMMENTS):
+    if line.lstrip().startswith(COMMENTS):
         return [line.strip()]
     return [word.strip('"') for word in re.findall(r'"[^"]*"|[^ \t\r\n]+', line)]
 
@@ -162,6 +161,8 @@ def _write(table: Table, dialect: _Dialect, suffix: str, folder: Path, parts: Pa
         ]
         for versions in table.rewritten(parts, spell, lambda cell: inert(cell or "")):
             for file, writer, row in zip(files, writers, versions):
+                if row is None:
+                    continue
                 if _is_directive(row, dialect.separator):
                     file.write(dialect.separator.join(row) + dialect.line_end)
                 else:
@@ -170,4 +171,4 @@ def _write(table: Table, dialect: _Dialect, suffix: str, folder: Path, parts: Pa
 
 def _is_directive(row: Row, separator: str) -> bool:
     """Quotes would hide a comment from the programs that skip them."""
-    return separator == " " and len(row) == 1 and row[0].startswith(_COMMENTS)
+    return separator == " " and len(row) == 1 and row[0].startswith(COMMENTS)

@@ -130,6 +130,7 @@ def _write(openpyxl: Any, table: Table, title: str, folder: Path, parts: Parts) 
 
     for versions in table.rewritten(parts, lambda x: x if x == x else None, lambda cell: cell):
         for sheet, row in zip(sheets, versions):
-            sheet.append([as_text(sheet, c) if c and isinstance(c, str) else c for c in row])
+            if row is not None:
+                sheet.append([as_text(sheet, c) if c and isinstance(c, str) else c for c in row])
     for book, name in zip(books, parts):
         book.save(folder / f"{name}.xlsx")

@@ -9,7 +9,7 @@ from .._errors import RefusedError
 
 _WORDS = (
     r"date|datum|fecha|time|zeit|datetime|date[ _]?time|timestamp|year|jahr|month|week|day|hour"
-    r"|minute|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site|sensor|name|wavelength"
+    r"|minute|doy|jday|record|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site|sensor|name|wavelength"
     r"|wavenumber|lat|latitude|lon|longitude|unnamed: 0"
 )
 _LABEL = re.compile(rf"#? ?({_WORDS})([ _]?[(\[].*[)\]]|[ _](s|ms|us|ns|sec|min|h|nm|utc))?")
@@ -34,8 +34,10 @@ def is_counting(values: np.ndarray) -> bool:
     return bool(np.isclose(steps, np.median(steps), rtol=0.01, atol=0).mean() >= 0.75)
 
 
-def named_columns(wanted: Sequence[str], names: Sequence[str], source: str) -> set[int]:
-    """Find the columns that --labels gives by name or by number."""
+def named_columns(
+    wanted: Sequence[str], names: Sequence[str], source: str, option: str = "--labels"
+) -> set[int]:
+    """Find the columns that an option gives by name or by number."""
     found, plain = set(), [name.lower() for name in names]
     for word in wanted:
         if word.lower() in plain:
@@ -45,7 +47,7 @@ def named_columns(wanted: Sequence[str], names: Sequence[str], source: str) -> s
         elif word.lower() != "none":
             listed = ", ".join(filter(None, names[:8])) + ", …" * (len(names) > 8)
             raise RefusedError(
-                f"{source} has no column {word!r}; give --labels a number up to {len(names)}"
+                f"{source} has no column {word!r}; give {option} a number up to {len(names)}"
                 + f", or one of {listed}" * any(names)
             )
     return found

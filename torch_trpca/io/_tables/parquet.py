@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._array_files.contents import Contents, Entry, Request, each_part
+from .._array_files.contents import Contents, Entry, Part, Parts, Request, Writer
 from .._errors import RefusedError, library
 from .cells import is_number
+from .clock import Clock
 from .grid import require_cells
-from .labels import is_label_name, named_columns, numeric_labels, title
-from .table import require_matrix, table_content
+from .labels import is_label_name, named_columns, title
+from .layout import Columns, Layout
 
 _CELLS_LOOKED_AT = 100
 
@@ -31,47 +32,54 @@ def open_parquet(path: Path, request: Request) -> Iterator[Contents]:
     tests += [kinds.is_boolean] * request.as_mask
     columns = {}
     for k, column in enumerate(table.columns):
-        if k in labels or names[k] in index:
+        if names[k] in index:
             continue
         if any(test(column.type) for test in tests):
             columns[k] = column.cast(arrow.float64(), safe=False).to_numpy()
-        elif k and not is_label_name(names[k]) and _spells_numbers(column):
+        elif k and k not in labels and not is_label_name(names[k]) and _spells_numbers(column):
             raise RefusedError(
                 f"{title(names, k)} of {path} holds numbers as text; convert it, or keep it out "
                 f"with --labels {k + 1}"
             )
     empty = [k for k, values in columns.items() if np.isnan(values).all()]
     columns = {k: values for k, values in columns.items() if k not in empty}
-    warnings = [f"{title(names, k)} has no number, and stays empty" for k in empty]
-    if request.labels is None and columns:
-        labels, doubts = numeric_labels(columns, names, len(columns) + len(empty) < len(names))
-        warnings += doubts
-    chosen = [k for k in columns if k not in labels]
-    require_matrix(str(path), len(table), len(chosen))
-    values = np.stack([columns[k] for k in chosen], 1)
-    del columns
+    texts = [k for k in range(len(names)) if k not in columns and k not in empty]
+    dated = [k for k in texts if kinds.is_timestamp(table[k].type) or kinds.is_date(table[k].type)]
+    dates = Clock(dated[:1], table[dated[0]].to_numpy().astype("M8[us]")) if dated else None
 
-    def write(path: Path, part: np.ndarray) -> None:
-        with path.open("wb") as stream:
-            parquet.write_table(_with_columns(arrow, table, chosen, part), stream)
+    def text_of(column: int) -> list[str]:
+        return list(map(str, table[column].to_pylist()))
 
-    def dates() -> dict[int, np.ndarray]:
-        dated = [c for c in table.columns if kinds.is_timestamp(c.type) or kinds.is_date(c.type)]
-        return {0: dated[0].to_numpy().astype("datetime64[us]")} if dated else {}
+    layout = Layout(Columns(str(path), names, columns, texts, text_of, dates), request)
+    layout.warn_of_empty(sorted({*range(len(names))} - {*layout.labels, *layout.fitted}))
 
-    def row_names() -> list[str]:
-        return [" ".join(map(str, row)) for row in zip(*(table[k].to_pylist() for k in kept_out))]
+    def write(folder: Path, parts: Parts) -> None:
+        for name, part in parts.items():
+            rows, values = (
+                _long(arrow, table, layout, part) if layout.pivot else (table, part.values)
+            )
+            with (folder / f"{name}.parquet").open("wb") as stream:
+                parquet.write_table(_with_columns(arrow, rows, layout.fitted, values), stream)
 
-    kept_out = sorted({*range(len(names))} - {*chosen, *empty})
-    content = table_content(
-        values,
-        names,
-        kept_out,
-        each_part([".parquet"], write),
-        warnings,
-        columns=[names[k] for k in chosen],
-    )._replace(coordinates=dates, row_names=row_names)
-    yield {"": Entry(values.shape, lambda: content)}
+    content = layout.content(Writer([".parquet"], write))
+    yield {"": Entry(layout.values.shape, lambda: content)}
+
+
+def _long(arrow: Any, table: Any, layout: Layout, part: Part) -> tuple[Any, np.ndarray]:
+    """A long table's rows for a part, and their values as one column."""
+    assert layout.pivot is not None
+    values = part.values[layout.pivot.rows.places, layout.pivot.columns.places]
+    down, across, follows = layout.pivot.absent()
+    if not (part.is_complete and len(follows)):
+        return table, values[:, None]
+    sources, own = dict(layout.sources(down, across)), np.arange(len(table))
+    rows = (np.insert(own, follows + 1, sources.get(k, -1)) for k in range(table.num_columns))
+    columns = [column.take(arrow.array(k, mask=k < 0)) for column, k in zip(table.columns, rows)]
+    schema = arrow.schema(
+        [field.with_nullable(True) for field in table.schema], table.schema.metadata
+    )
+    values = np.insert(values, follows + 1, part.values[down, across])
+    return arrow.table(columns, schema=schema), values[:, None]
 
 
 def _spells_numbers(column: Any) -> bool:

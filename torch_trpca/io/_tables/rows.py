@@ -29,6 +29,7 @@ class _Survey:
         self.numbers, self.words = number[:, self.numeric].sum(1), text[:, self.numeric].sum(1)
         usual = np.median(self.numbers[busy]) if busy.any() else 1
         self.full = (2 * self.numbers >= usual) & (self.numbers > self.words)
+        self.width = 1 + int(np.flatnonzero(grid.kinds[self.full].any(0)).max(initial=0))
         self.lone = (np.count_nonzero(grid.kinds, 1) == 1) & text.any(1)
         # The key is the column of dates, or else the first of names.
         labels = np.flatnonzero(2 * text[busy].sum(0) > busy.sum())
@@ -72,15 +73,19 @@ def _find_header(
 ) -> tuple[int | None, int, list[str]]:
     """Return the row of names, the first row of data, and any doubts."""
     count, before = len(grid.kinds), np.cumsum(survey.full)
-    columns, header, most = np.flatnonzero(survey.numeric), None, 0
+    columns, header, most = np.flatnonzero(survey.numeric), None, (False, 0, False)
     for k, cells in texts.items():
         names = len({cells[c] for c in columns if c < len(cells)} - {""})
         if 5 * before[k] > before[-1] or names < max(2, len(columns) / 3):
             continue
         # Details of the export may form a small table of their own, above the real one.
         later = header is not None and before[k] > before[header] and cells != texts[header]
-        if names > most or (later and 2 * names > len(columns)):
-            header, most = k, names
+        # A logger's line about itself has a length of its own, and numbers among its words.
+        words = names - int((grid.kinds[k, columns] == Kind.NUMBER).sum())
+        is_keyed = survey.key is not None and is_label_name("".join(cells[survey.key :][:1]))
+        merit = not grid.kinds[k, survey.width :].any(), words, is_keyed
+        if merit > most or (later and 2 * names > len(columns)):
+            header, most = k, merit
     warnings = []
     if header is None:
         plausible = survey.full | (survey.dated & survey.keyed) | (grid.kinds < Kind.TEXT).all(1)

@@ -2,8 +2,8 @@
 
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,87 +12,48 @@ import numpy as np
 from .._array_files.contents import Content, Parts, Request, Writer
 from .._errors import RefusedError
 from .cells import Kind, Row
+from .clock import Clock
 from .dates import as_dates
 from .grid import Grid
-from .labels import is_label_name, named_columns, numeric_labels, title
-from .rows import Rows, find_rows
+from .header import column_names
+from .labels import is_label_name, named_columns, title
+from .layout import Columns, Layout, require_matrix
+from .rows import find_rows
 
 _ROWS_LOOKED_AT = 100
 
-
-def table_content(
-    values: np.ndarray,
-    names: Sequence[str],
-    labels: Sequence[int],
-    writer: Writer,
-    warnings: Sequence[str],
-    **details: Any,
-) -> Content:
-    """`names` are those of all columns, of which `labels` were kept out."""
-    kept_out = [names[k] or f"column {k + 1}" for k in labels]
-    return Content(
-        values,
-        axes=("row", "column"),
-        writer=writer,
-        warnings=warnings,
-        table={"labels": kept_out, **details},
-    )
-
-
-def require_matrix(source: str, rows: int, columns: int) -> None:
-    if columns == 1 and rows > 1:
-        raise RefusedError(
-            f"{source} has only one column of numbers; give each sensor or variable a column of "
-            "its own"
-        )
-    if min(rows, columns) < 2:
-        raise RefusedError(
-            f"{source} holds no table of numbers; it needs at least two rows and two columns of "
-            "them, without units, and separated by commas, semicolons, tabs, bars or spaces"
-        )
+Versions = Sequence[Row | None]  # of one row, in each of the parts that has it
 
 
 class Table:
     def __init__(self, grid: Grid, request: Request) -> None:
-        self._grid, self._rows = grid, find_rows(grid, request.header_rows)
-        body, self._warnings = self._rows.body, list(self._rows.warnings)
-        self.mark = grid.mark
+        self._grid, self._rows, self.mark = grid, find_rows(grid, request.header_rows), grid.mark
+        body = self._rows.body
         if len(body) < 2:
             require_matrix(grid.source, len(body), 0)
         kinds = grid.kinds[body]
-        self._names = _names(grid, self._rows, kinds)
+        self._names, doubts = column_names(grid, self._rows, kinds)
         given = named_columns(request.labels or (), self._names, grid.source)
-        numbers, words = (kinds == Kind.NUMBER).sum(0), (kinds >= Kind.TEXT).sum(0)
-        texts = set(np.flatnonzero(words).tolist())
-        for k in sorted(texts - given):
+        texts = np.flatnonzero((kinds >= Kind.TEXT).any(0)).tolist()
+        for k in (k for k in texts if k not in given):
             self._require_label(k, kinds[:, k], leading=not kinds[:, :k].any())
-        columns = {
-            k: grid.values[body, k]
-            for k in np.flatnonzero(numbers).tolist()
-            if k not in texts and k not in given
-        }
-        if request.labels is None and columns:
-            cells = (cell for row in grid.texts(body[:_ROWS_LOOKED_AT]) for cell in enumerate(row))
-            padded = {k for k, cell in cells if re.match(r"0\d", cell)}
-            given, doubts = numeric_labels(columns, self._names, bool(texts), padded)
-            self._warnings += doubts
-        self._labels = sorted(texts | given)
-        for column in columns.values():  # only now, since a header or a time may be 0 too
-            column[np.isin(column, request.fills)] = np.nan
-        self._columns = [k for k in columns if k not in given and not np.isnan(columns[k]).all()]
-        require_matrix(grid.source, len(body), len(self._columns))
-        unused = sorted({*range(len(numbers))} - {*self._labels, *self._columns})
-        self._warnings += [
-            f"{title(self._names, k)} has no number, and stays empty"
-            for k in unused
-            if self._names[k] or kinds[:, k].any() or self._columns[0] < k < self._columns[-1]
-        ]
-        self.values = np.stack([columns[k] for k in self._columns], 1)
+        numeric = np.flatnonzero((kinds == Kind.NUMBER).any(0)).tolist()
+        numbers = {k: grid.values[body, k] for k in numeric if k not in texts}
+        first = grid.texts(body[:_ROWS_LOOKED_AT])
+        padded = {k for row in first for k, cell in enumerate(row) if re.match(r"0\d", cell)}
+        dates = self._dates(texts, first)
+        columns = Columns(grid.source, self._names, numbers, texts, self._text_of, dates, padded)
+        self._layout = layout = Layout(columns, request)
+        layout.warnings[:0] = [*self._rows.warnings, *doubts]
+        unused = sorted({*range(kinds.shape[1])} - {*layout.labels, *layout.fitted})
+        inside = range(layout.fitted[0], layout.fitted[-1])
+        layout.warn_of_empty(
+            [k for k in unused if self._names[k] or kinds[:, k].any() or k in inside]
+        )
         self._empty_rows = None
-        if len(empty := body[np.isnan(self.values).all(1)]):
-            self._empty_rows = grid.place(empty[0]) + f" and {len(empty) - 1} more" * (
-                len(empty) > 1
-            )
+        if len(empty := np.flatnonzero(np.isnan(layout.values).all(1))):
+            row = body[layout.pivot.rows.firsts[empty[0]] if layout.pivot else empty[0]]
+            self._empty_rows = grid.place(row) + f" and {len(empty) - 1} more" * (len(empty) > 1)
         del grid.values, grid.kinds  # only the rows are needed again
 
     def _require_label(self, column: int, kinds: np.ndarray, *, leading: bool) -> None:
@@ -110,54 +71,39 @@ class Table:
             f"with --missing, or keep the column out with --labels {column + 1}"
         )
 
-    def content(self, suffix: str, write: Callable[[Path, Parts], None]) -> Content:
-        lines = self._grid.lines[self._rows.body[[0, -1]]] + 1
-        return table_content(
-            self.values,
-            self._names,
-            self._labels,
-            Writer([suffix], write),
-            self._warnings,
-            columns=[self._names[k] for k in self._columns],
-            first_row=int(lines[0]),
-            last_row=int(lines[1]),
-        )._replace(
-            coordinates=cache(self._dates), row_names=self._row_names, empty_rows=self._empty_rows
-        )
+    def _text_of(self, column: int) -> list[str]:
+        return ["".join(row[column:]) for row in self._grid.texts(self._rows.body, column + 1)]
 
-    def _row_names(self) -> list[str]:
-        if not self._labels:
-            return []
-        rows = self._grid.texts(self._rows.body, max(self._labels) + 1)
-        return [" ".join(row[k] for k in self._labels) for row in rows]
-
-    def _dates(self) -> dict[int, np.ndarray]:
-        """Those of the first label that holds dates, joined to the next if that has their times."""
-        body, labels = self._rows.body, self._labels
-        if not labels:
-            return {}
-        choices = [own for k in labels for own in ([k, k + 1], [k]) if set(own) <= set(labels)]
+    def _dates(self, texts: list[int], first: list[list[str]]) -> Clock | None:
+        """Those of the first text that holds dates, joined to the next if that has their times."""
+        choices = [own for k in texts for own in ([k, k + 1], [k]) if set(own) <= set(texts)]
 
         def read(columns: list[int], rows: list[list[str]]) -> np.ndarray | None:
             return as_dates([" ".join(row[columns[0] : columns[-1] + 1]) for row in rows])
 
-        first = self._grid.texts(body[:_ROWS_LOOKED_AT])
         for columns in (own for own in choices if read(own, first) is not None):
-            if (dates := read(columns, self._grid.texts(body, columns[-1] + 1))) is not None:
-                return {0: dates}
-        return {}
+            dates = read(columns, self._grid.texts(self._rows.body, columns[-1] + 1))
+            if dates is not None:
+                return Clock(columns, dates)
+        return None
+
+    def content(self, suffix: str, write: Callable[[Path, Parts], None]) -> Content:
+        first, last = (self._grid.lines[self._rows.body[[0, -1]]] + 1).tolist()
+        content = self._layout.content(Writer([suffix], write), first_row=first, last_row=last)
+        return content._replace(empty_rows=self._empty_rows)
 
     def rewritten(
         self, parts: Parts, spell: Callable[[float], Any], keep: Callable[[Any], Any]
-    ) -> Iterator[Sequence[Row]]:
+    ) -> Iterator[Versions]:
         """Yield each row of the sheet as it is in each of the parts.
 
         `spell` makes a cell of a number, or of NaN, and `keep` makes one of the sheet's own.
         """
-        columns = self._columns
+        columns, pivot = self._layout.fitted, self._layout.pivot
         others = sorted({*range(len(self._names))} - {*columns})
         body = enumerate(self._grid.lines[self._rows.body].tolist())
         summaries = set(self._grid.lines[self._rows.summaries].tolist())
+        added = self._added(parts, spell, keep)
         k, coming = next(body)
         for line, row in enumerate(self._grid.rows()):
             if line != coming:
@@ -170,39 +116,40 @@ class Table:
                 if c < len(own):
                     own[c] = keep(own[c])
             versions = [own.copy() for _ in parts]
-            for version, (values, kept) in zip(versions, parts.values()):
-                flags = itertools.repeat(False) if kept is None else kept[k].tolist()
-                for c, value, is_kept in zip(columns, (values[k] + 0).tolist(), flags):
+            place = (pivot.rows.places[k], [pivot.columns.places[k]]) if pivot else k
+            for version, (values, kept, _) in zip(versions, parts.values()):
+                flags = itertools.repeat(False) if kept is None else kept[place].tolist()
+                for c, value, is_kept in zip(columns, (values[place] + 0).tolist(), flags):
                     if not is_kept:
                         version[c] = spell(value)
+            yield from added.pop(-1, ())
             yield versions
+            yield from added.pop(k, ())
             k, coming = next(body, (k, -1))
 
-
-def _names(grid: Grid, rows: Rows, kinds: np.ndarray) -> list[str]:
-    """Each column's name, or "". In a text file, raise if the rows' cells may be out of line."""
-    names = [] if rows.header is None else grid.texts([rows.header])[0]
-    if grid.separator:
-        used = kinds.shape[1] - (kinds[:, ::-1] != Kind.EMPTY).argmax(1)
-        lengths = grid.lengths[rows.body]
-        width = int(np.bincount(lengths).argmax())
-        # R writes no name above its rows' names, and a date and its time may share one.
-        unnamed, leading = width - len(names), int((kinds[0] == Kind.NUMBER).argmax())
-        if names and 0 < unnamed <= leading and used.max() > len(names):
-            names = [""] * unnamed + names
-        elif grid.separator == " " and unnamed:
-            names = []
-        width = len(names) or width
-        short = (lengths < min(width, used.max())) & (kinds == Kind.NUMBER).any(1)
-        if len(wrong := np.flatnonzero((used > width) | short)):
-            row = rows.body[wrong[0]]
-            remedy = (
-                "write nan for each gap, or if it is part of the heading, give --header-rows"
-                if grid.separator == " "
-                else "check that the file is whole, and that numbers with commas are in quotes"
+    def _added(
+        self, parts: Parts, spell: Callable[[float], Any], keep: Callable[[Any], Any]
+    ) -> dict[int, list[Versions]]:
+        """The rows that a long table lacks, by the row that they follow."""
+        added: dict[int, list[Versions]] = defaultdict(list)
+        if (pivot := self._layout.pivot) is None:
+            return added
+        down, across, follows = pivot.absent()
+        lines = self._grid.lines[self._rows.body]
+        sources = {k: lines[rows].tolist() for k, rows in self._layout.sources(down, across)}
+        wanted = set().union(*sources.values())
+        known = {line: row for line, row in enumerate(self._grid.rows()) if line in wanted}
+        for n, (i, j, row) in enumerate(zip(down, across, follows.tolist())):
+            cells = [spell(np.nan)] * len(self._names)
+            for k, origins in sources.items():
+                cells[k] = keep(next(iter(known[origins[n]][k:]), None))
+            before, after = cells[: pivot.value], cells[pivot.value + 1 :]
+            added[row].append(
+                [
+                    [*before, spell(float(part.values[i, j]) + 0), *after]
+                    if part.is_complete
+                    else None
+                    for part in parts.values()
+                ]
             )
-            raise RefusedError(
-                f"{grid.place(row)} has {grid.lengths[row]} cells, but "
-                f"{'the header has' if names else 'most rows have'} {width}; {remedy}"
-            )
-    return [*names, *[""] * kinds.shape[1]][: kinds.shape[1]]
+        return added

@@ -21,7 +21,7 @@ from ...tensors._packing import has_gradient, pack
 from ...tensors._source import Source
 from .._result import Join, Result, stack_results
 from .._verdict.audit import Verdict
-from .._verdict.warnings import warn_of_faults
+from .._verdict.warnings import warn_of_faults, warn_of_gap_codes
 from . import operators  # noqa: F401 (an exported program needs them registered)
 from .call import Call, Callback
 from .deferred import case_of, deferred, is_worth_deferring
@@ -152,6 +152,8 @@ class Solver(nn.Module):
         result = stack_results(results, source, join) if join else results[0]
         result._labels = fingerprints(call.x) if call.operator is None else ()
         if finished and not call.quiet:
+            if call.operator is None:
+                warn_of_gap_codes(source, self.seed)
             warn_of_faults(self._get_name(), result._verdict, source, self.max_iter, self._remedy)
         pending = defers and call.judges
         return result, call._replace(x=source.array, mask=source.mask) if pending else None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from ...tensors._gap_codes import gap_code_warning
 from ...tensors._source import Source
 from .audit import Fault, Verdict
 
@@ -34,7 +35,7 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however many of our frames and torch's lie between."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
@@ -85,6 +86,11 @@ def warn_of_faults(name: str, verdict: Verdict, source: Source, max_iter: int, r
     if fault != Fault.EMPTY_SLICES and (empty := _empty_slices(source)):
         message += f". Besides, no entry is observed in {empty}"
     warn(f"{name} did not converge{where}: {message}.", ConvergenceWarning)
+
+
+def warn_of_gap_codes(source: Source, seed: int) -> None:
+    if warning := gap_code_warning(source, seed):
+        warn(warning)
 
 
 def warn_of_filled_slices(source: Source) -> None:

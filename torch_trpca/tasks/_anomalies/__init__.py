@@ -12,6 +12,7 @@ from ..._runtime.precision import full_precision
 from ..._runtime.tracing import refuse_vmap
 from ...solvers._engine.loop import Run
 from ...solvers._shrinkage.fit import fit_by_shrinkage
+from ...solvers._verdict.warnings import warn_of_gap_codes
 from ...tensors._arrays import Array
 from ...tensors._checks import check_integer
 from ...tensors._labelled import axis_name, axis_of, fingerprints, labelled_like
@@ -86,6 +87,7 @@ def anomaly_scores(
     source = Source(x, mask, device=device)
     axes = _axes(x, mode, len(source.shape))
     parts = [_items(source, axes)]
+    warn_of_gap_codes(source, seed)
     if reference is not None:
         parts.insert(0, _reference_items(reference, x, source, axes))
     with full_precision(source.device):

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._runtime.ticker import every_second
 from ..._runtime.tracing import refuse_vmap
 from ...solvers._plot.picture import Picture
+from ...solvers._verdict.warnings import warn_of_gap_codes
 from ...tensors._arrays import Array, as_array, as_tensor, observed_in
 from ...tensors._checks import check_choice, check_flag, check_integer, check_modes
 from ...tensors._labelled import aligned, is_frame, is_instance
@@ -121,6 +122,7 @@ def fill_array(
     assert seen is not None
     if not seen.any():
         raise ValueError("x has no observed entry; it is all NaN, or mask is false everywhere")
+    warn_of_gap_codes(source, options.seed)
     wanted = None if wanted is None else wanted.to(source.device)
     fills = fill_dense(values[0], seen[0], wanted, layout, options, tick)
     kept = given.to(source.device, source.dtype).where(seen[0], math.nan)
