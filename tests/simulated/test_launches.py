@@ -8,6 +8,7 @@ from tests import real_data as real
 from tests.problems import relative_error
 from tests.simulated.device import DEVICE, counting
 from torch_trpca.datasets import demo_clip, planted_ring, planted_tucker
+from torch_trpca.kernels._linalg import cholesky_qr
 
 pytest.importorskip("triton")
 
@@ -61,3 +62,16 @@ def test_a_run_of_full_hd_masks():
     assert real.f_measure(masks.cpu(), truth[:10] * 255) > 0.9
     assert counts.launches.total() <= 20
     assert counts.waits.total() == 0
+
+
+@pytest.mark.parametrize(("length", "is_fused"), [(1000, True), (29000, False)])
+def test_long_rows_are_left_to_matrix_products(length, is_fused):
+    from tests.simulated.kernels import triton_on_device
+
+    rows = torch.randn(1, 3, length).to(DEVICE)
+    with triton_on_device():
+        cholesky_qr(rows)
+        with counting() as counts:
+            white = cholesky_qr(rows)[0]
+    assert torch.allclose((white @ white.mT).cpu(), torch.eye(3), atol=1e-4)
+    assert (counts.launches.total() == 1) == is_fused

@@ -11,6 +11,7 @@ from ._sampling import generator
 from ._source import Source
 
 _TABLE_ENTRIES, _ARRAY_ENTRIES = 1 << 18, 1 << 14  # that are looked at
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly, and in step with no period
 _LEAST_REPEATS, _LEAST_OTHERS = 3, 8  # the others are distinct, unlike those of a switch
 _FAR, _FAR_FOR_NINES = 10.0, 0.75  # from the nearest other value, in the range of the others
 _TRIMMED = 0.01  # of the others, at each end, since they may have outliers
@@ -55,10 +56,15 @@ def spelled(code: float) -> str:
 def _sample(source: Source, seed: int) -> np.ndarray:
     """Some fibers of the last mode as rows, with NaN in their gaps."""
     most = _TABLE_ENTRIES if len(source.shape) == 2 else _ARRAY_ENTRIES
-    if source.is_at_hand and math.prod(source.full_shape) <= most and not source.masked:
-        return source.array.detach().to("cpu", source.dtype).reshape(-1, source.shape[-1]).numpy()
-    count = math.ceil(most / source.shape[-1] / source.batch)
-    mode = len(source.shape) - 1
+    *others, length = source.full_shape
+    count, total = math.ceil(most / length), math.prod(others)
+    if source.is_at_hand and not source.masked:  # directly, at a fraction of the cost of a draw
+        rows = source.array.detach()
+        if count < total:
+            spread = (np.arange(count) * _GOLDEN % 1 * total).astype(np.int64)
+            rows = rows[np.unravel_index(spread, others)]
+        return rows.to("cpu", source.dtype).numpy().reshape(-1, length)
+    mode, count = len(source.shape) - 1, math.ceil(count / source.batch)
     values, observed = source.fibers(source.draw_fibers(generator(seed, "codes"), mode, count))
     values = values if observed is None else values.where(observed, math.nan)
     return values.detach().mT.flatten(0, 1).cpu().numpy()

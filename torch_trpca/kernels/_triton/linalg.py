@@ -35,7 +35,8 @@ def thin_tiles(rows: int, *lengths: int) -> dict[str, int]:
     """The tile in which one program reads matrices of so many rows, and these lengths."""
     side = padded(rows, MOST_ROWS)
     width = 2 * TILE // side**2
-    require_short(max(lengths), width)
+    # At a low rank a tile is wide, but its float64 products cost one program as much as several.
+    require_short(max(lengths), min(width, 16))
     return {"SIDE": side, "WIDTH": width}
 
 
