@@ -37,7 +37,8 @@ class RTCUR(Solver):
         resample: keep drawing new samples: at every third step, or as published at each.
         sampling_constant: υ. Mode i samples υ r_i log(d_i) rows and, with "fiber", υ r_i
             log(∏_{j≠i} d_j) fibers. None takes 3 for the rows and 15 for the fibers, and
-            samples ranks under 3 as it does rank 3.
+            samples ranks under 3 as it does rank 3. With `decay` None too, it first tries a
+            thinner sample, which is enough for an easy problem.
         threshold: the first ζ applied, in x's unit; it must exceed L's largest magnitude.
             None estimates it.
         decay: γ, between 0 and 1. None sets it anew at each step, from how much L moved.
