@@ -1,7 +1,5 @@
 """The kernel of `_probe.py`: a program for each frame."""
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
@@ -90,10 +88,10 @@ def _exposure_gains(probe: Probe, pixels: Matrix, seen: Matrix, FEW: tl.constexp
 
 
 @triton.jit
-def _errors(probe: Any, pixels: Matrix, coefficients: Tile, channel: Tile, j: Tile) -> tl.tuple:
+def _errors(probe: Probe, pixels: Matrix, coefficients: Tile, channel: Tile, j: Tile) -> tl.tuple:
     """In one channel, and 0 beyond the edge; and the design there."""
     inside = j < pixels.columns
-    column = tl.where(inside, channel * pixels.columns + j, probe.design.columns)
+    column = tl.where(inside, channel * pixels.columns + j, pixels.rows * pixels.columns)
     design = load(probe.design, down(0, coefficients.shape[0]), column)
     values = load(pixels, channel, j) - load(probe.origin, channel, j)
     values = clamp(values / broadcast(probe.scale, 0, j), 1e6)
@@ -109,8 +107,8 @@ def _sizes(probe: Probe, pixels: Matrix, seen: Matrix, coefficients: Tile, j: Ti
 
 
 @triton.jit
-def _unrest(probe: Any, pixels: Matrix, seen: Matrix, coefficients: Tile, k: Tile) -> Tile:
-    count = probe.quiet.columns
+def _unrest(probe: Probe, pixels: Matrix, seen: Matrix, coefficients: Tile, k: Tile) -> Tile:
+    count = probe.quiet.columns  # type: ignore[attr-defined]  # a launch makes it a Matrix
     quiet = _sizes(probe, pixels, seen, coefficients, chosen_at(probe.quiet, k, pixels.columns))
     hidden = total((quiet > 1).to(quiet.dtype)) / count.to(quiet.dtype)
     ratios = _sizes(probe, pixels, seen, coefficients, chosen_at(probe.restless, k, pixels.columns))
