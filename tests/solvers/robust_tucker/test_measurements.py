@@ -156,7 +156,8 @@ def test_small_tables(rng, shape):
 def test_marks_for_no_data(rng, mark):
     truth = cp(*rng.standard_normal((3, 40, 3))) / 10
     marked = rng.random(truth.shape) < 0.05
-    result = decompose(x := np.where(marked, mark, truth).astype("f4"))
+    with pytest.warns(UserWarning, match="recurs exactly"):
+        result = decompose(x := np.where(marked, mark, truth).astype("f4"))
     assert relative_error(dense(result), truth) < 1e-3
     assert (flagged(result, x) == marked).all()
 
