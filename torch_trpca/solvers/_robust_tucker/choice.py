@@ -61,11 +61,10 @@ class Choice:
             return search(stages, seed)
         trial = None
         is_large = self._size > 3 * RANK_ENTRIES / source.observed_share
-        if is_large or source.observed_entries > _AMPLE * parameter_count(
-            self._trial_rank, source.shape
-        ):
-            trial, beyond_doubt = self._trial()
-            if run.interrupted or (beyond_doubt and not self._rejects_steps(trial)):
+        ample = _AMPLE * parameter_count(self._trial_rank, source.shape)
+        if is_large or source.observed_entries > ample:
+            trial, beyond_doubt = self._trial(only_if_settled=not is_large)
+            if trial and (run.interrupted or (beyond_doubt and not self._rejects_steps(trial))):
                 return trial
         if not source.has_room(COPIES):
             return search(stages, seed)
@@ -122,11 +121,13 @@ class Choice:
         """A trial's spare components need no fibers of their own."""
         return self._stages.fitter([min(r, _SAMPLED_RANK) for r in self._trial_rank], Stage.FIRST)
 
-    def _trial(self) -> tuple[Fit, bool]:
+    def _trial(self, *, only_if_settled: bool) -> tuple[Fit | None, bool]:
         """A few steps with components to spare, and whether the rest fit beyond doubt."""
         fitter = self._fitter
         self._source.require_finite()
         state = fitter.polish(fitter.begin(self._trial_rank), limit=_TRIAL_STEPS)
+        if only_if_settled and not (self._run.interrupted or self._run.settled):
+            return None, False
         state = pruned(state, fitter.samples, LEAST_SHARE)
         verdict = fitter.audit(state)
         # A component that leaves most slices alone may be a block of outliers.
