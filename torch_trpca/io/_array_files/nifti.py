@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import library, require_bytes, require_room
 from .contents import Content, Contents, Entry, Request, each_part
+from .envi import unzipped_name
 from .packing import Packing
 
 _GZIP = b"\x1f\x8b"
@@ -37,7 +38,7 @@ def open_nifti(path: Path, _: Request) -> Iterator[Contents]:
 
 def other_of_pair(path: Path, suffix: str) -> Path | None:
     """A pair's header or its data, given either. Each may be compressed."""
-    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    plain = unzipped_name(path)
     if plain.suffix.lower() not in (".hdr", ".img"):
         return None
     ends = (own + end for own in (suffix, suffix.upper()) for end in ("", ".gz"))

@@ -9,8 +9,8 @@ from .._errors import RefusedError
 
 _WORDS = (
     r"date|datum|fecha|time|zeit|datetime|date[ _]?time|timestamp|year|jahr|month|week|day|hour"
-    r"|minute|doy|jday|record|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site|sensor|name|wavelength"
-    r"|wavenumber|lat|latitude|lon|longitude|unnamed: 0"
+    r"|minute|doy|jday|record|index|id|no\.?|nr\.?|#|row|frame|step|sample|station|site"
+    r"|sensor|name|wavelength|wavenumber|lat|latitude|lon|longitude|unnamed: 0"
 )
 _LABEL = re.compile(rf"#? ?({_WORDS})([ _]?[(\[].*[)\]]|[ _](s|ms|us|ns|sec|min|h|nm|utc))?")
 _ENDS_AS_LABEL = re.compile(r".*[ _.](id|date|timestamp)")

@@ -135,6 +135,8 @@ class Table:
         if (pivot := self._layout.pivot) is None:
             return added
         down, across, follows = pivot.absent()
+        if not len(follows):  # so the sheet need not be read again
+            return added
         lines = self._grid.lines[self._rows.body]
         sources = {k: lines[rows].tolist() for k, rows in self._layout.sources(down, across)}
         wanted = set().union(*sources.values())
