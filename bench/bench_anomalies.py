@@ -1,6 +1,4 @@
-"""`anomaly_scores` on labelled data, beside two standard detectors and the last release."""
-
-import time
+"""`anomaly_scores` on labelled data, beside two standard detectors."""
 
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 
 import torch_trpca as trpca
-from bench.release import ours_and_released
 from bench.timing import medians
 from tests.real_data import DATA
 
@@ -32,33 +29,18 @@ def _ours(x):
     return np.asarray(trpca.anomaly_scores(x, tuple(range(x.ndim - 1))))
 
 
-def _residuals(x):
-    """What the release's users had."""
-    start, result = time.perf_counter(), trpca.decompose(x)
-    scores = np.square(x - result.low_rank).sum(-1) if x.ndim == 3 else result.slice_scores(x)
-    return np.asarray(scores), time.perf_counter() - start
-
-
 def _auc(labels, scores):
     return roc_auc_score(labels.ravel(), scores.ravel())
 
 
-@pytest.fixture(scope="module")
-def released():
-    with ours_and_released() as (_, pool):
-        pool.submit(_residuals, np.eye(30)).result()  # loads its code
-        yield pool
-
-
 @pytest.mark.parametrize("name", SCENES + TABLES)
-def test_labelled_anomalies(figure, released, name):
-    """Ours and its time; then the AUC and the ratio of Mahalanobis, the forest and the release."""
+def test_labelled_anomalies(figure, name):
+    """Ours and its time; then the AUC and the ratio of Mahalanobis and of the forest."""
     data, detectors = np.load(DATA / "anomalies" / f"{name}.npz"), (_ours, _mahalanobis, _forest)
     x, labels = data["x"].astype(np.float32), data["labels"]
-    scores, then = released.submit(_residuals, x).result()
-    ours, *peers = [_auc(labels, own) for own in (*(f(x) for f in detectors), scores)]
+    ours, *peers = [_auc(labels, f(x)) for f in detectors]
     taken, *times = medians(*(lambda f=f: f(x) for f in detectors), rounds=3)
-    cells = [f"{auc:.3f}, {own / taken:.3g}×" for auc, own in zip(peers, (*times, then))]
+    cells = [f"{auc:.3f}, {own / taken:.3g}×" for auc, own in zip(peers, times)]
     figure(f"| {name} | {ours:.3f} | {taken:.2g} s | {' | '.join(cells)} |")
 
 
@@ -72,4 +54,4 @@ def test_strangers_from_other_classes(figure, name):
         rows = np.append(own, rng.choice(others, len(own) // 20, replace=False))
         labels = classes[rows] != normal
         found.append([_auc(labels, f(x[rows])) for f in (_ours, _mahalanobis, _forest)])
-    figure("| {} | {:.3f} | | {:.3f} | {:.3f} | |".format(name, *np.mean(found, 0)))
+    figure("| {} | {:.3f} | | {:.3f} | {:.3f} |".format(name, *np.mean(found, 0)))

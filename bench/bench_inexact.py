@@ -1,4 +1,4 @@
-"""`decompose` on data with no exact rank, beside the last release and a total-variation peer."""
+"""`decompose` on data with no exact rank, beside total variation and a median filter."""
 
 import functools
 import statistics
@@ -12,7 +12,6 @@ import torch_trpca as trpca
 from bench.bench_real import TENSORS
 from bench.memory import in_fresh_process, peak_during
 from bench.plain_tv import robust_tv
-from bench.release import ours_and_released
 from bench.settings import PEERS
 from tests import real_data as real
 from tests.problems import decaying, relative_error
@@ -56,22 +55,12 @@ def _decomposed(x):
     return np.asarray(trpca.decompose(x).low_rank)
 
 
-@pytest.fixture(scope="module")
-def processes():
-    with ours_and_released() as pools:
-        for pool in pools:  # loads their code
-            pool.submit(_decomposed, decaying((100,) * 3)[0]).result()
-        yield pools
-
-
 @pytest.mark.parametrize("name", CASES)
-def test_against_the_release(figure, processes, name):
-    (x, score), (ours, released) = CASES[name](), processes
-    runs = [pool.submit(_timed, _decomposed, x).result() for pool in (ours, released, ours, ours)]
-    theirs, their_seconds = runs.pop(1)
+def test_beside_peers(figure, name):
+    x, score = CASES[name]()
+    runs = [_timed(_decomposed, x) for _ in range(3)]
     seconds = statistics.median(seconds for _, seconds in runs)
-    line = f"| {name} | {score(runs[0][0]):.3g} | {seconds:.2g} s | {score(theirs):.3g} | "
-    line += f"{their_seconds / seconds:.1f}× |"
+    line = f"| {name} | {score(runs[0][0]):.3g} | {seconds:.2g} s |"
     if name.endswith("dB"):
         peer = functools.partial(robust_tv, **PEERS["robust_tv"])
         found, peer_seconds = min((_timed(peer, x) for _ in range(2)), key=lambda run: run[1])

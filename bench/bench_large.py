@@ -16,7 +16,6 @@ import zarr
 from torch import distributed
 
 from bench.memory import command_cost, in_fresh_process, resident
-from bench.release import ROOT
 from tests.problems import relative_error
 from tests.slabs import in_processes
 from torch_trpca import RTCUR, RobustTucker, TuckerTensor, decompose
@@ -121,7 +120,7 @@ def test_a_longer_video(figure, tmp_path, mode):
             for _ in range(repeats):
                 write(frames)
         job = "separate", tmp_path / "in.mp4", "-o", tmp_path / str(repeats), *mode
-        seconds, peak = command_cost(ROOT, *job)
+        seconds, peak = command_cost(*job)
         costs.append((peak / 1e6, seconds))
     (memory, seconds), longer = costs
     figure(

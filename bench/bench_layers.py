@@ -1,15 +1,10 @@
 """Solvers in training loops: compiling, batching, backward memory and learning."""
 
-import statistics
-from functools import partial
-
 import pytest
 import torch
 
 from bench.memory import in_fresh_process, peak_during
-from bench.release import ours_and_released
 from bench.timing import medians, seconds
-from bench.training_step import step_seconds
 from tests.layers import LAYERS, Layer, errors, planted_batch, train_schedule, train_upstream
 from torch_trpca import RTCUR, SAWRTRD
 from torch_trpca.datasets import planted_ring
@@ -62,16 +57,6 @@ def test_the_backward_pass(figure, name, device):
         )
         costs.append(f"{gradient} {both / forward - 1:.2f}")
     figure(f"{name} {device}: backward, in forward passes: {', '.join(costs)}")
-
-
-def test_a_training_step_against_the_release(figure):
-    with ours_and_released() as (ours, released):
-        for name in ("RobustTucker", "RTCUR-FF", "SAWRTRD"):
-            step = partial(step_seconds, name.removesuffix("-FF"), _batch(name, "cpu")[0].numpy())
-            calls = (ours, {"gradient": "detached"}), (released, {})
-            times = [[pool.submit(step, **own).result() for pool, own in calls] for _ in range(8)]
-            now, then = map(statistics.median, zip(*times[1:]))
-            figure(f"{name}, detached: {now:.2f} s for both passes, {then / now:.1f}x the release")
 
 
 def _backward_memory(name, steps, device):

@@ -1,14 +1,12 @@
 """`restore` beside OpenCV and scikit-image. The error column is PSNR in decibels."""
 
 import functools
-import time
 
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
 from bench import peers
-from bench.release import ours_and_released
 from tests import real_data as real
 from tests.problems import central_hole, psnr, random_mask, salt_and_pepper
 from torch_trpca import restore
@@ -65,18 +63,6 @@ def test_inpainting(race, name, gaps, who, device):
         )
 
 
-@pytest.fixture(scope="module")
-def processes():
-    with ours_and_released() as pools:
-        yield pools
-
-
-def _restored(x, mask):
-    restore(x[:64, :64], mask=None if mask is None else mask[:64, :64] | True)  # loads the code
-    start = time.perf_counter()
-    return restore(x, mask=mask), time.perf_counter() - start
-
-
 def _best_gaussian_mean(x, mask, score):
     def blurred(part, width):
         return gaussian_filter(part.astype(float), (width, width, 0), truncate=8)
@@ -84,23 +70,13 @@ def _best_gaussian_mean(x, mask, score):
     return max(score(blurred(x, w) / (blurred(mask, w) + 1e-30)) for w in (1, 2, 3, 4, 6, 8, 11))
 
 
-@pytest.mark.parametrize("damage", ["salt and pepper", *GAPS, 0.8, 0.99])
-def test_against_the_release(figure, processes, damage):
-    """A number is the share of the entries that is missing."""
+@pytest.mark.parametrize("missing", [0.8, 0.99])
+def test_few_entries(figure, missing):
     rows = []
     for clean in map(real.picture, real.KODAK):
-        x, mask = salt_and_pepper(clean).numpy(), None
-        if damage != "salt and pepper":
-            drawn = (
-                GAPS[damage](clean.shape) if damage in GAPS else random_mask(clean.shape, damage)
-            )
-            x, mask = (clean * drawn).numpy(), drawn.expand_as(clean).numpy().copy()
-        score = functools.partial(psnr, clean=clean, where=None if mask is None else ~mask)
-        runs = [pool.submit(_restored, x, mask).result() for pool in processes]
-        peer = _best_gaussian_mean(x, mask, score) if isinstance(damage, float) else np.nan
-        rows.append([*(score(found) for found, _ in runs), peer, *(taken for _, taken in runs)])
-    ours, released, peers, seconds, their_seconds = np.transpose(rows)
-    figure(
-        f"{damage}: {ours.round(1)} dB in {seconds.mean():.1f} s; the release {released.round(1)} "
-        f"in {their_seconds.sum() / seconds.sum():.2f}×; a Gaussian mean {peers.round(1)}"
-    )
+        drawn = random_mask(clean.shape, missing)
+        x, mask = (clean * drawn).numpy(), drawn.numpy()
+        score = functools.partial(psnr, clean=clean, where=~mask)
+        rows.append([score(restore(x, mask=mask)), _best_gaussian_mean(x, mask, score)])
+    ours, means = np.transpose(rows).round(1)
+    figure(f"{missing:.0%} of the entries missing: {ours} dB; a Gaussian mean {means}")

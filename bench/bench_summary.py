@@ -1,4 +1,4 @@
-"""Every solver in one table: its fastest peer at equal accuracy, the release, memory and growth.
+"""Every solver in one table: its fastest peer at equal accuracy, memory and growth.
 
 It runs on the CPU, where the peers do. Where the start matters, times are medians over seeds.
 """
@@ -13,7 +13,6 @@ import pytest
 
 from bench.experiments import timed
 from bench.memory import in_fresh_process, peak_during
-from bench.release import ours_and_released
 from bench.settings import config
 from bench.summary_problems import ENTRANTS
 from tests.problems import relative_error
@@ -22,12 +21,6 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 ROUNDS, PATIENCE = 9, 5.5  # at most so many rounds, and none begun after so many seconds
 SCALES = 1, 10
 PAUSE = 0.15  # seconds: NumPy's idle threads spin for a while, which can halve torch's speed
-
-
-@pytest.fixture(scope="module")
-def released():
-    with ours_and_released() as (_, pool):
-        yield pool
 
 
 @functools.lru_cache(maxsize=2)
@@ -40,11 +33,6 @@ def times_of(solve):
     time.sleep(PAUSE)
     found, alone = timed(solve)
     return alone, alone + (timed(found.to_dense)[1] if hasattr(found, "to_dense") else 0)
-
-
-def times_of_entrant(name, seed, scale=1):
-    family, solve = ENTRANTS[name]
-    return times_of(functools.partial(solve, problem_of(family, scale), seed))
 
 
 def race(timers, patience):
@@ -69,18 +57,16 @@ def finalists(family, seed):
     return found
 
 
-def measure(name, seed, released):
-    """Our error, the fastest peer's name, and the times of ours, the release and that peer."""
-    (family, solve), own = ENTRANTS[name], functools.partial(times_of_entrant, name, seed)
+def measure(name, seed):
+    """Our error, the fastest peer's name, and the times of ours and of that peer."""
+    family, solve = ENTRANTS[name]
     problem, peers = problem_of(family, 1), finalists(family, seed)
-    timers = [own, lambda: released.submit(own).result()]
-    if not seed:
-        timers[1]()  # loads the libraries' code
-    error = relative_error(solve(problem, seed), problem.truth)
-    timers += [functools.partial(times_of, run) for _, run in peers]
-    ours, release, *theirs = race(timers, PATIENCE / family.seeds)
+    runs = [functools.partial(solve, problem, seed), *(run for _, run in peers)]
+    error = relative_error(runs[0](), problem.truth)
+    timers = [functools.partial(times_of, run) for run in runs]
+    ours, *theirs = race(timers, PATIENCE / family.seeds)
     _, peer = min(zip(theirs, (peer for peer, _ in peers)), default=(None, None))
-    return error, peer, *ours, release[0], *map(min, zip(*theirs, [math.inf] * 2))
+    return error, peer, *ours, *map(min, zip(*theirs, [math.inf] * 2))
 
 
 def growth(name, seed):
@@ -104,10 +90,10 @@ def memory(name):
 
 
 @pytest.mark.parametrize("name", ENTRANTS)
-def test_summary(figure, released, name):
+def test_summary(figure, name):
     family, solve = ENTRANTS[name]
-    errors, peers, *times = zip(*(measure(name, seed, released) for seed in range(family.seeds)))
-    alone, dense, release, their_alone, their_dense = map(statistics.median, times)
+    errors, peers, *times = zip(*(measure(name, seed) for seed in range(family.seeds)))
+    alone, dense, their_alone, their_dense = map(statistics.median, times)
     assert max(errors) <= family.accuracy
     assert their_alone < math.inf
     large = problem_of(family, SCALES[1])
@@ -117,6 +103,5 @@ def test_summary(figure, released, name):
     figure(
         f"| {name} | {dense:.2g} s | {max(errors):.0e} | {statistics.mode(filter(None, peers))} | "
         f"{their_dense / dense:.1f}× | {alone:.2g} s | {their_alone / alone:.1f}× | "
-        f"{release / alone:.1f}× | {extra:.0f} MB, {size:.0f} MB | {slowdown:.1f}× | "
-        f"{more:.0f} MB |"
+        f"{extra:.0f} MB, {size:.0f} MB | {slowdown:.1f}× | {more:.0f} MB |"
     )

@@ -8,7 +8,6 @@ import pandas
 import pytest
 
 from bench.memory import command_cost
-from bench.release import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 WRITERS = {
@@ -35,7 +34,7 @@ def test_a_longer_table(figure, tmp_path, kind, rows):
     for length in (rows, 10 * rows):
         table, truth = sensors(length)
         WRITERS[kind](table, path := tmp_path / f"x.{kind}")
-        seconds, peak = command_cost(ROOT, "separate", path, "-o", out := tmp_path / str(length))
+        seconds, peak = command_cost("separate", path, "-o", out := tmp_path / str(length))
         assert (np.load(out / "low_rank.npy") - truth).std() < 0.01
         stages = json.loads((out / "report.json").read_text())["seconds"]
         costs.append({"all": seconds, **stages, "MB": peak / 1e6})

@@ -11,7 +11,6 @@ import torch
 import torch_trpca
 from bench import peers
 from bench.memory import command_cost, in_fresh_process
-from bench.release import ROOT, released_package
 from bench.timing import seconds
 from bench.video_problems import ALTERATIONS, full_hd, write_full_hd
 from tests import real_data as real
@@ -110,13 +109,8 @@ def test_the_first_call_in_a_process(figure, tmp_path):
 def test_video_command(figure, tmp_path):
     write_full_hd(tmp_path / "clip.mp4", 250)
     job = ["separate", tmp_path / "clip.mp4", "-o", tmp_path / "out", "--force", "--device", "cpu"]
-    with released_package() as release:
-        entrants = {
-            "ours": [ROOT, *job],
-            "the release": [release, *job],
-            "--online": [ROOT, *job, "--online"],
-        }
-        rounds = [[command_cost(*entrant) for entrant in entrants.values()] for _ in range(3)]
+    entrants = {"two passes": job, "--online": [*job, "--online"]}
+    rounds = [[command_cost(*entrant) for entrant in entrants.values()] for _ in range(3)]
     for who, runs in zip(entrants, zip(*rounds)):
         times, peaks = zip(*runs)
         figure(

@@ -19,12 +19,10 @@ torch_trpca.cli.main()
 """
 
 
-def command_cost(folder, *arguments):
-    """Run the command of the package in this folder, and return its seconds and peak bytes."""
+def command_cost(*arguments):
+    """Run the command, and return its seconds and peak bytes."""
     start = time.perf_counter()
-    printed = subprocess.check_output(
-        [sys.executable, "-c", _REPORTING, *arguments], cwd=folder, text=True
-    )
+    printed = subprocess.check_output([sys.executable, "-c", _REPORTING, *arguments], text=True)
     return time.perf_counter() - start, 1024 * int(printed.split("VmHWM:")[1].split()[0])
 
 

@@ -29,7 +29,7 @@ def _process(folder):
 
 
 @contextmanager
-def released_package():
+def _released_package():
     """Yield a folder that holds the release's package, with its C++ kernels built."""
     parts = "torch_trpca", "setup.py", "pyproject.toml", "README.md"
     archive = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
@@ -44,5 +44,5 @@ def released_package():
 @contextmanager
 def ours_and_released():
     """Yield two executors: one with this checkout's package, and one with the release's."""
-    with released_package() as folder, _process(ROOT) as ours, _process(folder) as released:
+    with _released_package() as folder, _process(ROOT) as ours, _process(folder) as released:
         yield ours, released
