@@ -72,6 +72,18 @@ def test_small_whole_measurements_are_no_parts_of_a_date(layout, tmp_path):
         assert_array_equal(content.array, counts)
 
 
+@pytest.mark.parametrize("date", ["%Y %j %m %d %H %M", "%Y-%m-%dT%H:%M"])
+def test_the_time_of_day_again_is_a_label(date, tmp_path):
+    times = pandas.date_range("2024-12-29", periods=90, freq="40min")
+    local, hours = times - pandas.Timedelta(hours=7), (times.hour + times.minute / 60).to_numpy()
+    # Two measurements are nearly as regular: a daily cycle, and a meter that is reset each day.
+    x = np.c_[np.sin(2 * np.pi * hours / 24 + 0.3), hours * times.day.to_numpy(), X].round(3)
+    clocks = np.c_[hours.round(2), 100 * local.hour + local.minute]
+    with opened(written(tmp_path, rows(times, date, np.c_[clocks, x]))) as content:
+        assert_array_equal(content.array, x)
+        assert not content.warnings
+
+
 def test_a_header_behind_a_hash(tmp_path):
     times = pandas.date_range("2024-12-29", periods=90, freq="h")
     heading = [
@@ -185,7 +197,7 @@ def test_several_columns_of_values_need_the_option(tmp_path):
     LONG.assign(other=2 * LONG.value).to_csv(path := tmp_path / "t.csv", index=False)
     with opened(path) as content:
         assert content.array.shape == (len(LONG), 2)
-        assert "--pivot time,sensor,value" in content.warnings[0]
+        assert "--pivot time,sensor,value+other;" in content.warnings[0]
     with opened(path, pivot=["none"]) as content:
         assert (content.array.shape, content.warnings) == ((len(LONG), 2), [])
     assert run("fill", path, "-o", tmp_path / "out", "--pivot", "time,2,other").exit_code == 0
@@ -193,6 +205,23 @@ def test_several_columns_of_values_need_the_option(tmp_path):
     found = pandas.read_csv(tmp_path / "out" / "filled.csv")
     assert_allclose(found.value, LONG.value)
     assert_allclose(found.other, 2 * FILLED.to_numpy().T.ravel(), atol=0.01)
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_several_columns_of_values_are_filled_together(suffix, tmp_path):
+    truth = TRUTH.iloc[:, :6].reset_index().melt("time", var_name="sensor", value_name="wind")
+    truth = truth.assign(unit="SI", rain=TRUTH.iloc[:, 6:].to_numpy().T.ravel())
+    given = truth.assign(rain=truth.rain.mask(truth.index % 19 == 3))[truth.index % 23 != 5]
+    (write, read), path = FORMATS[suffix], tmp_path / f"t{suffix}"
+    getattr(given, write)(path, index=False)
+    assert run("fill", path, "-o", tmp_path / "out", "--pivot", "1,2,wind+rain").exit_code == 0
+    report = json.loads((tmp_path / "out" / "report.json").read_text())
+    assert report["table"]["columns"][:3] == ["s0 wind", "s0 rain", "s1 wind"]
+    found = getattr(pandas, read)(tmp_path / "out" / f"filled{suffix}")
+    assert found[["sensor", "unit"]].values.tolist() == truth[["sensor", "unit"]].values.tolist()
+    assert_array_equal(pandas.to_datetime(found.time), truth.time)
+    # The readings have no noise, and deviations of 0.5 or more.
+    assert_allclose(found[["wind", "rain"]], truth[["wind", "rain"]], atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ Pivot = Annotated[
     str | None,
     _option(
         "For a table with a row for each time and sensor: the columns that give a value's row and "
-        "column, and the values, as in time,sensor,value; or none.",
+        "column, and the values, as in time,sensor,value or time,site,wind+rain; or none.",
         metavar="ROW,COLUMN,VALUE",
         panel=_TABLES,
     ),

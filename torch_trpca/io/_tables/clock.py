@@ -54,6 +54,22 @@ def find_clock(
     return max(found, key=lambda pair: pair[0], default=(None, dates))[1]
 
 
+def times_of_day(numbers: Mapping[int, np.ndarray], stamps: np.ndarray) -> set[int]:
+    """The columns that only repeat the time of day, as decimal hours or local time do.
+
+    Such a column is the same every day, and rises all day but for one fall at its own midnight.
+    """
+    clock_times = stamps - stamps.astype("M8[D]")
+    _, firsts, places = np.unique(clock_times, return_index=True, return_inverse=True)
+    if not _LEAST_ROWS <= len(firsts) < len(np.unique(stamps)):
+        return set()
+    return {
+        k
+        for k, values in numbers.items()
+        if (np.diff(day := values[firsts]) <= 0).sum() <= 1 and (day[places] == values).all()
+    }
+
+
 def _part(name: str) -> str | None:
     plain = name.lower().lstrip("# ")
     return next((part for part, words in _NAMES.items() if re.fullmatch(words, plain)), None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._array_files.contents import Content, Request, Writer
 from .._errors import RefusedError
-from .clock import Clock, find_clock
+from .clock import Clock, find_clock, times_of_day
 from .labels import named_columns, numeric_labels, title
 from .pivot import Keys, Pivot, key_of
 
@@ -49,11 +49,13 @@ class Layout:
             self.values = np.stack(list(measured.values()), 1)
             self.names = [names[k] for k in measured]
         else:
-            rows, across, value = self.pivot
-            self.fitted, labels = [value], (labels | measured.keys()) - {value}
-            self.values = self.pivot.matrix(numbers[value])
+            rows, across, fitted = self.pivot
+            self.fitted, labels = list(fitted), (labels | measured.keys()) - set(fitted)
+            self.values = self.pivot.matrix(numbers)
             require_matrix(columns.source, *self.values.shape)
-            self.names = self._keys.spelled(across, across.firsts)
+            endings = [f" {names[k] or k + 1}" for k in fitted] if fitted[1:] else [""]
+            sensors = self._keys.spelled(across, across.firsts)
+            self.names = [sensor + ending for sensor in sensors for ending in endings]
             self._stamps = clock.stamps[rows.firsts] if clock and rows is time else None
         self.labels = sorted(labels)
         for k in self.fitted:
@@ -76,6 +78,7 @@ class Layout:
         # A constant before the time is the station's number.
         before = [k for k in numbers if k < min(timing, default=0)]
         timing |= {k for k in before if (numbers[k] == numbers[k][0]).all()}
+        timing |= times_of_day(numbers, clock.stamps) if clock else set()
         rest = {k: values for k, values in numbers.items() if k not in timing}
         found, doubts = numeric_labels(rest, names, bool(texts or timing), padded)
         self.warnings += doubts
@@ -99,6 +102,10 @@ class Layout:
         if self.pivot:
             return self._keys.spelled(self.pivot.rows, self.pivot.rows.firsts)
         return list(map(" ".join, zip(*map(self._columns.text_of, self.labels))))
+
+    def cells(self, matrix: np.ndarray) -> np.ndarray:
+        """The inverse of `values`: a row for each of the file's, and a column for each fitted."""
+        return self.pivot.cells(matrix) if self.pivot else matrix
 
     def sources(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """For entries that a long table lacks: each label that is known, and the rows with it."""

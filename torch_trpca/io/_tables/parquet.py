@@ -66,20 +66,20 @@ def open_parquet(path: Path, request: Request) -> Iterator[Contents]:
 
 
 def _long(arrow: Any, table: Any, layout: Layout, part: Part) -> tuple[Any, np.ndarray]:
-    """A long table's rows for a part, and their values as one column."""
+    """A long table's rows for a part, and their values."""
     assert layout.pivot is not None
-    values = part.values[layout.pivot.rows.places, layout.pivot.columns.places]
+    values = layout.pivot.cells(part.values)
     down, across, follows = layout.pivot.absent()
     if not (part.is_complete and len(follows)):
-        return table, values[:, None]
+        return table, values
     sources, own = dict(layout.sources(down, across)), np.arange(len(table))
     rows = (np.insert(own, follows + 1, sources.get(k, -1)) for k in range(table.num_columns))
     columns = [column.take(arrow.array(k, mask=k < 0)) for column, k in zip(table.columns, rows)]
     schema = arrow.schema(
         [field.with_nullable(True) for field in table.schema], table.schema.metadata
     )
-    values = np.insert(values, follows + 1, part.values[down, across])
-    return arrow.table(columns, schema=schema), values[:, None]
+    values = np.insert(values, follows + 1, layout.pivot.cells(part.values, (down, across)), 0)
+    return arrow.table(columns, schema=schema), values
 
 
 def _spells_numbers(column: Any) -> bool:

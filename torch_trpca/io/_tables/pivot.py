@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import RefusedError
-from .labels import is_whole, named_columns
+from .labels import is_whole, named_columns, title
 
 _LEAST_REPEATS = 1.5  # rows of the file for each row of the matrix
 _LEAST_DENSITY = 0.1  # of the matrix, which the rows have to fill
@@ -37,23 +37,32 @@ def key_of(columns: Sequence[int], values: np.ndarray, *, sort: bool = False) ->
 
 
 class Pivot(NamedTuple):
+    """In the matrix, the values of one sensor lie side by side."""
+
     rows: Key
     columns: Key
-    value: int
+    values: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows.firsts), len(self.columns.firsts)
 
-    def matrix(self, values: np.ndarray) -> np.ndarray:
-        matrix = np.full(self.shape, np.nan)
-        matrix[self.rows.places, self.columns.places] = values
-        return matrix
+    def matrix(self, numbers: Mapping[int, np.ndarray]) -> np.ndarray:
+        stacked = np.stack([numbers[k] for k in self.values], 1)
+        pairs = np.full((*self.shape, len(self.values)), np.nan)
+        pairs[self.rows.places, self.columns.places] = stacked
+        return pairs.reshape(len(pairs), -1)
+
+    def cells(self, matrix: np.ndarray, pairs: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
+        """A row of values for each pair of keys, by default for those of the file's rows."""
+        return matrix.reshape(*self.shape, -1)[pairs or (self.rows.places, self.columns.places)]
 
     def absent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries that have no row, in the file's order, and the row that each follows."""
+        """The pairs that have no row, in the file's order, and the row that each follows."""
         own, (height, width) = (self.rows.places, self.columns.places), self.shape
-        lacking = np.isnan(self.matrix(np.zeros(len(own[0])))).nonzero()
+        is_lacking = np.ones(self.shape, bool)
+        is_lacking[own] = False
+        lacking = is_lacking.nonzero()
         for down, across in ((width, 1), (1, height), (-width, 1), (-1, height)):
             ranks, wanted = (down * i + across * j for i, j in (own, lacking))
             if (np.diff(ranks) > 0).all():
@@ -92,33 +101,33 @@ class Keys:
         ]
 
     def option(self, pivot: Pivot) -> str:
-        keys = pivot.rows.columns, pivot.columns.columns, [pivot.value]
+        keys = pivot.rows.columns, pivot.columns.columns, pivot.values
         return "--pivot " + ",".join(
             "+".join(self._names[k] or str(k + 1) for k in key) for key in keys
         )
 
     def named(self, words: Sequence[str], numbers: Collection[int]) -> Pivot:
-        """That of --pivot, in which + joins the columns of a key."""
+        """That of --pivot, in which + joins the columns of a key, or those of values."""
         parts = [[word] if word in self._names else word.split("+") for word in words]
         found = [
             tuple(sorted(named_columns(own, self._names, self._source, "--pivot"))) for own in parts
         ]
         every = [k for own in found for k in own]
-        if len(found) != 3 or not all(found) or len(found[2]) > 1 or len(set(every)) < len(every):
+        if len(found) != 3 or not all(found) or len(set(every)) < len(every):
             raise RefusedError(
                 "--pivot takes three different columns, as in time,sensor,value; join the columns "
-                "of a key with +"
+                "of a key, or those of several values, with +"
             )
-        if found[2][0] not in numbers:
+        if texts := [k for k in found[2] if k not in numbers]:
             raise RefusedError(
-                f"{words[2]!r} of {self._source} is not a column of numbers; name the values last "
-                "in --pivot"
+                f"{title(self._names, texts[0])} of {self._source} is not a column of numbers; "
+                "name the values last in --pivot"
             )
         # One part of a date stands for all of it, unless another is used otherwise.
         rows, time = self.of(*found[0]), self._time
         if time and set(every) & set(time.columns) == set(found[0]):
             rows = time
-        return self._unrepeated(Pivot(rows, self.of(*found[1]), found[2][0]))
+        return self._unrepeated(Pivot(rows, self.of(*found[1]), found[2]))
 
     def guessed(
         self, labels: Collection[int], numbers: Mapping[int, np.ndarray]
@@ -135,15 +144,14 @@ class Keys:
         # A sensor's height, say, is fixed by its key.
         free = [k for k in numbers if not (rows.fixes(self.of(k)) or columns.fixes(self.of(k)))]
         flags = [k for k in free if k in whole and len(self.of(k).firsts) <= _MOST_FLAGS]
-        values = [k for k in free if k not in flags] or flags
-        if len(values) == 1:
-            return self._unrepeated(Pivot(rows, columns, values[0])), []
-        if not values or _repeats(rows, columns):
+        pivot = Pivot(rows, columns, tuple([k for k in free if k not in flags] or flags))
+        if len(pivot.values) == 1:
+            return self._unrepeated(pivot), []
+        if not pivot.values or _repeats(rows, columns):
             return None, []
-        option = self.option(Pivot(rows, columns, values[0]))
         return None, [
             f"{self._source} is long, but has several columns of values, so its rows are fitted as "
-            f"they are. To fit one column across sensors, pass {option}; --pivot none keeps it so"
+            f"they are. To fit across sensors, pass {self.option(pivot)}; --pivot none keeps it so"
         ]
 
     def _pairs(self, usable: Sequence[int]) -> Iterator[tuple[Key, Key]]:

@@ -99,11 +99,15 @@ class Table:
 
         `spell` makes a cell of a number, or of NaN, and `keep` makes one of the sheet's own.
         """
-        columns, pivot = self._layout.fitted, self._layout.pivot
+        columns, cells_of = self._layout.fitted, self._layout.cells
         others = sorted({*range(len(self._names))} - {*columns})
         body = enumerate(self._grid.lines[self._rows.body].tolist())
         summaries = set(self._grid.lines[self._rows.summaries].tolist())
         added = self._added(parts, spell, keep)
+        by_row = [
+            (cells_of(values), None if kept is None else cells_of(kept))
+            for values, kept, _ in parts.values()
+        ]
         k, coming = next(body)
         for line, row in enumerate(self._grid.rows()):
             if line != coming:
@@ -116,10 +120,9 @@ class Table:
                 if c < len(own):
                     own[c] = keep(own[c])
             versions = [own.copy() for _ in parts]
-            place = (pivot.rows.places[k], [pivot.columns.places[k]]) if pivot else k
-            for version, (values, kept, _) in zip(versions, parts.values()):
-                flags = itertools.repeat(False) if kept is None else kept[place].tolist()
-                for c, value, is_kept in zip(columns, (values[place] + 0).tolist(), flags):
+            for version, (values, kept) in zip(versions, by_row):
+                flags = itertools.repeat(False) if kept is None else kept[k].tolist()
+                for c, value, is_kept in zip(columns, (values[k] + 0).tolist(), flags):
                     if not is_kept:
                         version[c] = spell(value)
             yield from added.pop(-1, ())
@@ -141,17 +144,15 @@ class Table:
         sources = {k: lines[rows].tolist() for k, rows in self._layout.sources(down, across)}
         wanted = set().union(*sources.values())
         known = {line: row for line, row in enumerate(self._grid.rows()) if line in wanted}
-        for n, (i, j, row) in enumerate(zip(down, across, follows.tolist())):
+        lacking = [pivot.cells(part.values, (down, across)) + 0 for part in parts.values()]
+        for n, row in enumerate(follows.tolist()):
             cells = [spell(np.nan)] * len(self._names)
             for k, origins in sources.items():
                 cells[k] = keep(next(iter(known[origins[n]][k:]), None))
-            before, after = cells[: pivot.value], cells[pivot.value + 1 :]
-            added[row].append(
-                [
-                    [*before, spell(float(part.values[i, j]) + 0), *after]
-                    if part.is_complete
-                    else None
-                    for part in parts.values()
-                ]
-            )
+            versions = []
+            for part, values in zip(parts.values(), lacking):
+                for k, value in zip(pivot.values, values[n].tolist()):
+                    cells[k] = spell(value)
+                versions.append(cells.copy() if part.is_complete else None)
+            added[row].append(versions)
         return added

@@ -166,7 +166,7 @@ def decompose(
     device: torch.device | str | None = None,
     group: Any = None,
 ) -> Result:
-    """Split a matrix or a tensor into a low-rank part and sparse outliers, with nothing to tune.
+    """Split a matrix or a tensor into a low-rank part and sparse outliers, at a rank that it finds.
 
     Args:
         x: `(d_0, …, d_n)`, as a tensor, a NumPy array (masked or mapped too), an HDF5 dataset, a
