@@ -127,6 +127,20 @@ def test_a_table_past_recovery_keeps_its_warning(seed):
     assert rms(np.asarray(result.low_rank) - truth) > 0.1 * truth.std()
 
 
+@pytest.mark.parametrize("max_iter", [500, 150])
+def test_a_search_that_ends_at_full_rank_is_not_believed(max_iter):
+    x, truth = planted_tucker((1000, 6), 2, seed=2)
+    result = told(RobustTucker(max_iter=max_iter), x)
+    assert not result.converged or relative_error(result.low_rank, truth) < 3 * result.uncertainty
+
+
+def test_a_long_table_keeps_the_rank_of_a_sample_of_its_rows():
+    x, truth = planted_tucker((6000, 4, 3), 3)
+    low_rank = told(decompose, x).low_rank
+    assert low_rank.rank == (3, 3, 3)
+    assert relative_error(low_rank, truth) < 0.01
+
+
 def test_an_array_too_large_to_hold_keeps_its_sampled_fit(monkeypatch):
     monkeypatch.setattr(Source, "has_room", lambda self, copies: False)
     monkeypatch.setattr("torch_trpca.solvers._robust_tucker.choice.fit_by_shrinkage", None)

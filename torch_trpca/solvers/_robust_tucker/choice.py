@@ -70,8 +70,12 @@ class Choice:
             return search(stages, seed)
         rows = max(source.shape)
         if rows > 4 * _PROBED_ROWS and rows**2 >= self._size:  # no sample of fibers is small
-            part = self._on_part(self._size / rows * _PROBED_ROWS)
-            return part.exact_fit() and search(stages, seed)
+            probed = self._on_part(self._size / rows * _PROBED_ROWS).exact_fit()
+            fit = probed and search(stages, seed)
+            # Among many rows, those that cannot be recovered can draw the search to full rank.
+            if probed and fit and fit.verdict.fault == Fault.UNDERDETERMINED:
+                return stages.fit(probed.low_rank.rank)
+            return fit
         if is_large and trial and trial.verdict.inexact_model and self._fades():
             return None
         with run.reserving(_SHRINKING_STEPS):

@@ -20,7 +20,16 @@ _UNDERFITTED = (Fault.PATTERN, Fault.UNEXPLAINED_SLICES, Fault.PATTERNED_OUTLIER
 
 
 def search(stages: Stages, seed: int, is_futile: Callable[[], bool] = bool) -> Fit | None:
-    """Estimate the rank of one tensor on ever larger subtensors, which share it, and fit."""
+    """Estimate the rank of one tensor, and fit. A rank that would fit any data is a fault."""
+    fit = _fit_on_growing_parts(stages, seed, is_futile)
+    if fit is None or fit.low_rank._parameter_count() < stages.source.observed_entries:
+        return fit
+    everywhere = torch.ones_like(fit.verdict.noisy)
+    return fit._replace(verdict=fit.verdict.faulted(everywhere, Fault.UNDERDETERMINED))
+
+
+def _fit_on_growing_parts(stages: Stages, seed: int, is_futile: Callable[[], bool]) -> Fit | None:
+    """Subtensors share the whole's rank, if they are large enough."""
     source, run = stages.source, stages.run
     entries, fit_at = RANK_ENTRIES / source.observed_share, cache(stages.fit)
     while math.prod(source.shape) > 3 * entries or run.tol is None:
