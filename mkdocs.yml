@@ -60,7 +60,7 @@ nav:
       - anomalies.md
       - solvers.md
       - notebook.md
-  - Methods: [default.md, rings.md, tubal.md, streams.md, tasks.md, papers.md]
+  - Methods: [default.md, shrinkage.md, rings.md, tubal.md, streams.md, tasks.md, papers.md]
   - Files: [cli.md, formats.md, tables.md]
   - At scale: [training.md, gpu.md, kernels.md, large.md]
   - The project: [limits.md, benchmarks.md, architecture.md]
