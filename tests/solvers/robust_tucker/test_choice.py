@@ -141,6 +141,12 @@ def test_a_long_table_keeps_the_rank_of_a_sample_of_its_rows():
     assert relative_error(low_rank, truth) < 0.01
 
 
+def test_a_small_tensor_of_many_modes_is_spared_the_trial(monkeypatch):
+    monkeypatch.setattr("torch_trpca.solvers._robust_tucker.choice.Choice._trial", None)
+    x, truth = planted_tucker((12,) * 5, 2)
+    assert relative_error(decompose(x).low_rank, truth) < 1e-4
+
+
 def test_an_array_too_large_to_hold_keeps_its_sampled_fit(monkeypatch):
     monkeypatch.setattr(Source, "has_room", lambda self, copies: False)
     monkeypatch.setattr("torch_trpca.solvers._robust_tucker.choice.fit_by_shrinkage", None)

@@ -22,6 +22,7 @@ from .stages import Stages, TuckerModel
 
 _TRIAL_RANK, _SAMPLED_RANK, _TRIAL_STEPS = 5, 3, 10
 _AMPLE = 15  # entries for each of the trial's parameters; fewer leave its fit in doubt
+_CHEAP_CORE = _TRIAL_RANK**4  # with a larger one, the trial costs more than a small tensor's search
 _SPREAD_OUT = 0.35  # a median magnitude over the root mean square; half that of a Gaussian
 _TIE = 2.0  # standard errors; it goes to shrinkage, which assumes less, if that has converged
 _SHRINKING_STEPS = 100  # kept from the search
@@ -62,7 +63,8 @@ class Choice:
         trial = None
         is_large = self._size > 3 * RANK_ENTRIES / source.observed_share
         ample = _AMPLE * parameter_count(self._trial_rank, source.shape)
-        if is_large or source.observed_entries > ample:
+        is_cheap = math.prod(self._trial_rank) <= _CHEAP_CORE
+        if is_large or (is_cheap and source.observed_entries > ample):
             trial, beyond_doubt = self._trial(only_if_settled=not is_large)
             if trial and (run.interrupted or (beyond_doubt and not self._rejects_steps(trial))):
                 return trial
