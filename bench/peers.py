@@ -10,14 +10,19 @@ import torch
 from rpca import RobustPCA
 from skimage.restoration import inpaint_biharmonic
 from tensorly.decomposition import robust_pca, tensor_ring_als, tensor_ring_als_sampled
+from threadpoolctl import ThreadpoolController
 
 from torch_trpca import RingTensor
+
+_THREADS = ThreadpoolController()
 
 
 def tensorly(x, mask=None, *, normalise=False, **settings):
     unit = np.abs(x).max() if normalise else 1
     weights = None if mask is None else mask.astype(x.dtype)
-    return robust_pca(x / unit, mask=weights, verbose=0, **settings)[0] * unit
+    # On small inputs, a second BLAS thread can double its time.
+    with _THREADS.limit(limits=1 if x.size <= 1e6 else None, user_api="blas"):
+        return robust_pca(x / unit, mask=weights, verbose=0, **settings)[0] * unit
 
 
 def rpca(x, rank, **settings):
